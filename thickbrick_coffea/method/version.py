@@ -1,0 +1,3 @@
+"""The release number. It is plain code so that a copy shipped to workers knows it too."""
+
+__version__ = "1.0.0"
