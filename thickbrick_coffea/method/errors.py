@@ -33,9 +33,10 @@ def warn(messages: Iterable[str]) -> None:
 
 def suggestion(word: object, known: Iterable[str]) -> str:
     """A sentence that offers the nearest known word, or lists them."""
-    known = list(known)
-    close = difflib.get_close_matches(str(word).lower(), known, n=1)
-    return f"Did you mean {close[0]!r}?" if close else f"Choose from: {listing(known, 20)}."
+    by_lower = {name.lower(): name for name in known}
+    if close := difflib.get_close_matches(str(word).lower(), by_lower, n=1):
+        return f"Did you mean {by_lower[close[0]]!r}?"
+    return f"Choose from: {listing(by_lower.values(), 20)}."
 
 
 def listing(items: Iterable[object], most: int = 6) -> str:

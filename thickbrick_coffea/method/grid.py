@@ -199,6 +199,11 @@ class Grid(Stored):
             bins = bins.repeat(self.subdivisions, axis=self.smooth_axis)
         return bins.ravel()
 
+    @property
+    def unrolled(self) -> Array:
+        """The bins with the first component running fastest, as fits and plots show them."""
+        return np.arange(self.size).reshape(self.shape).ravel(order="F")
+
     def sum_rows(self, values: Array) -> Array:
         """Adds the rows of each bin, which run along the last axis but one."""
         if self.subdivisions == 1:
@@ -242,9 +247,9 @@ class Grid(Stored):
         index[outside] = -1
         return index
 
-    def describe(self, bins: Any) -> str:
+    def describe(self, bins: Any, most: int = 8) -> str:
         def one(index: int) -> str:
             places = zip(self.components, np.unravel_index(index, self.shape), strict=True)
             return " & ".join(component.describe(int(i)) for component, i in places)
 
-        return listing((one(index) for index in bins), 8) if self.components else "the only bin"
+        return listing((one(index) for index in bins), most) if self.components else "the only bin"

@@ -91,6 +91,7 @@ class Record(Stored):
     weight_size: float = 0.0
     genweight_size: float = 0.0
     fold_rules: tuple[FoldRule, ...] = ()
+    event_files: tuple[str, ...] = ()
     #: By variation and reason.
     cutflow: dict[str, dict[str, tuple[int, float]]] = Field(default_factory=dict)
 
@@ -110,6 +111,7 @@ class Record(Stored):
             weight_size=self.weight_size + other.weight_size,
             genweight_size=self.genweight_size + other.genweight_size,
             fold_rules=tuple(sorted({*self.fold_rules, *other.fold_rules})),
+            event_files=tuple(sorted({*self.event_files, *other.event_files})),
             cutflow=cutflow,
         )
 

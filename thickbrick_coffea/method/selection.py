@@ -42,7 +42,11 @@ class Selection:
         if not unwanted.any():
             return
         weight = self.weight[unwanted]
-        self.left_out[reason] = len(weight), float(weight[np.isfinite(weight)].sum())
+        count, total = self.left_out.get(reason, (0, 0.0))
+        self.left_out[reason] = (
+            count + len(weight),
+            total + float(weight[np.isfinite(weight)].sum()),
+        )
         keep = np.flatnonzero(~unwanted)
         self.rows = keep if isinstance(self.rows, slice) else self.rows[keep]
         self.x = [column[keep] for column in self.x]

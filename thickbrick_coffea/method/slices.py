@@ -32,7 +32,9 @@ def _rounded(edges: Array) -> Array:
     """To few digits, so that thresholds read well and any JSON parser gets them exactly."""
     edges = np.unique(edges)
     digits = 2 - np.floor(np.log10(np.gradient(edges))).astype(int)
-    return np.unique([round(e, d) + 0.0 for e, d in zip(edges.tolist(), digits.tolist(), strict=True)])
+    return np.unique(
+        [round(e, d) + 0.0 for e, d in zip(edges.tolist(), digits.tolist(), strict=True)]
+    )
 
 
 @lru_cache(maxsize=16)

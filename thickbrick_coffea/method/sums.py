@@ -196,7 +196,9 @@ class TrainingSums(Ledger):
         p = layout.slices.probability(events.score)
         record = Record(
             dataset=Dataset(name="arrays", role=None, process="arrays"),
-            files=(FileCoverage(path="arrays", uuid=content_digest(events), ranges=((0, length),)),),
+            files=(
+                FileCoverage(path="arrays", uuid=content_digest(events), ranges=((0, length),)),
+            ),
             fold_rules=(rule,),
             cutflow={NOMINAL: events.tally()},
         )
@@ -228,7 +230,9 @@ class TrainingSums(Ledger):
         layout = self._layout
         keys = {key for entry in self._entries for key in entry.arrays}
         starts = [layout.place(key)[1] for key in keys] or [0]
-        first, last = (min(starts), max(starts)) if layout.categorizer is None else (0, layout.width)
+        first, last = (
+            (min(starts), max(starts)) if layout.categorizer is None else (0, layout.width)
+        )
         dense = np.zeros((layout.folds, 3, 2, layout.rows, last + _BLOCK - first))
         for entry in self._entries:
             scale = entry.record.scale

@@ -1,0 +1,74 @@
+"""Estimates of the signal and background in each slice, from all folds or from some."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from .arrays import Array
+from .errors import InputError
+from .logistic import Model, Regression
+from .table import BACKGROUND, SIGNAL, Table, score_as_p
+
+LeftOut = tuple[int, ...]
+
+# The share of the labels in "blended". It lets through what the model is too stiff for.
+_BLEND = 0.2
+
+
+class Estimates:
+    """By bin, or with `by_row` by row. Each is worked out once."""
+
+    def __init__(self, table: Table, training_ratio: float | None, *, by_row: bool = False) -> None:
+        grid = table.grid.rows if by_row else table.grid.divided(1)
+        folds = table.folds if by_row else table.grid.sum_rows(table.folds)
+        self.table, self._ratio = replace(table, folds=folds, grid=grid), training_ratio
+        self._raw: dict[LeftOut, Array] = {}
+        self._models: dict[LeftOut, Model] = {}
+
+    @cached_property
+    def _regression(self) -> Regression:
+        return Regression(self.table.grid, self.table.logits)
+
+    def raw(self, left_out: LeftOut) -> Array:
+        if left_out not in self._raw:
+            self._raw[left_out] = self.table.without(left_out)
+        return self._raw[left_out]
+
+    def _model(self, left_out: LeftOut) -> Model:
+        if left_out not in self._models:
+            self._models[left_out] = self._regression(self.raw(left_out))
+        return self._models[left_out]
+
+    def guide(self, purity: str, left_out: LeftOut = ()) -> Array:
+        raw = self.raw(left_out)
+        if purity == "labels":
+            return raw
+        if purity == "score":
+            assert self._ratio is not None
+            return score_as_p(raw, self._ratio)
+        modelled = self._model(left_out).sums
+        return modelled if purity == "calibrated" else (1 - _BLEND) * modelled + _BLEND * raw[:4]
+
+    def log_ratio(self, purity: str, left_out: LeftOut = ()) -> Array:
+        """log(s / b) in each slice, rising with the score."""
+        if purity != "score":
+            return self._model(left_out).log_ratio
+        raw, logits = self.raw(left_out), self.table.logits
+        shift = score_shift(raw, self._ratio or 1.0)
+        return np.tile((logits[:-1] + logits[1:]) / 2 + shift, (raw.shape[1], 1))
+
+
+def score_shift(sums: Array, training_ratio: float) -> float:
+    """What to add to the logit of a score that is p, to get log(s / b) of the expected events."""
+    return float(np.log(sums[SIGNAL].sum() / sums[BACKGROUND].sum() / training_ratio))
+
+
+def require_probability(filled_as: object, table: Table) -> None:
+    if filled_as == "auto" and table.slices.score_range != (0.0, 1.0):
+        found = table.slices.score_range
+        raise InputError(
+            f"The score is not in [0, 1], so to take it as p, fill the sums with score_range={found!r}."
+        )
