@@ -1,0 +1,1 @@
+"""The two passes under coffea, and what they need: filesets, clusters, checkpoints."""

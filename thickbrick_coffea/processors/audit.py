@@ -1,0 +1,129 @@
+"""Compares what a pass read with what it was asked to read."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from coffea.processor import Runner
+
+from ..method.errors import InputError, listing
+from ..method.ledger import Entry
+from ..method.records import NOMINAL, Dataset, Record
+from ..method.selection import NOT_TRAINED_ON
+from ..method.text_files import decode, parse_json, read_bytes
+from .filesets import load_fileset
+from .metadata import read_dataset
+
+
+@dataclass(frozen=True)
+class Expected:
+    #: In one of the Runner's own forms.
+    fileset: Mapping[str, Any] = field(default_factory=dict)
+    #: Whether the Runner may have passed over files.
+    lossy: bool = True
+    #: Whether it was told to stop after a few chunks.
+    trial: bool = False
+    #: Whether the output can only be one processor's.
+    alone: bool = False
+
+
+def of_fileset(fileset: Any) -> Expected:
+    return Expected(load_fileset(fileset))
+
+
+def of_calling_runner(processor: object) -> Expected:
+    """What the Runner that is calling `postprocess` was asked to read.
+
+    coffea tells a processor nothing of files that it skipped, so a partial result would look
+    complete. The only witness is the Runner's own call, further up the stack.
+    """
+    frame = inspect.currentframe()
+    while frame is not None:
+        names = frame.f_locals if frame.f_globals.get("__name__") == Runner.__module__ else {}
+        if isinstance(runner := names.get("self"), Runner) and "fileset" in names:
+            fileset = names["fileset"]
+            if isinstance(fileset, str):
+                fileset = parse_json(decode(read_bytes(fileset), fileset), fileset)
+            elif not isinstance(fileset, Mapping):
+                fileset = fileset_of_chunks(names.get("chunks", ()))
+            trial = runner.maxchunks is not None
+            lossy = bool(runner.skipbadfiles or trial or getattr(runner.executor, "recoverable", 0))
+            return Expected(fileset, lossy, trial, names.get("processor_instance") is processor)
+        frame = frame.f_back
+    return Expected()
+
+
+def fileset_of_chunks(chunks: Any) -> dict[str, Any]:
+    fileset: dict[str, Any] = {}
+    for chunk in chunks:
+        dataset = fileset.setdefault(chunk.dataset, {"files": {}, "metadata": chunk.usermeta})
+        dataset["files"][chunk.filename] = chunk.treename
+    return fileset
+
+
+def _refreshed(seen: Dataset, wanted: Dataset) -> list[str]:
+    """A warning if the raw sums serve the wanted metadata as well; else an error."""
+
+    def affects_filling(dataset: Dataset) -> object:
+        total = dataset.sum_genweights
+        return dataset.role, dataset.variation, dataset.xsec is None, total is None, total == "runs"
+
+    if seen == wanted:
+        return []
+    cause = (
+        f"Dataset {seen.name!r} was run with the metadata of an earlier run, which the Runner or "
+        "its checkpoints had kept"
+    )
+    if affects_filling(seen) != affects_filling(wanted):
+        raise InputError(f"{cause}. Pass metadata_cache={{}} to the Runner, or use tb.run.")
+    return [
+        f"{cause}. The normalisation uses today's, but observe saw the old. "
+        "Pass metadata_cache={} to the Runner, or use tb.run."
+    ]
+
+
+def compare(
+    entries: list[Entry],
+    expected: Expected,
+    luminosity: float | None,
+    uses: Callable[[Dataset], bool],
+) -> tuple[list[Entry], list[str]]:
+    """The entries with today's metadata and their absent files, and warnings."""
+    audited = [e for e in entries if e.record.dataset.name not in expected.fileset]
+    notes = []
+    for name, listed in expected.fileset.items():
+        spec = listed if isinstance(listed, Mapping) else {"files": listed}
+        found = [entry for entry in entries if entry.record.dataset.name == name]
+        if not (found or expected.lossy):
+            continue
+        wanted = read_dataset(name, spec.get("metadata") or {}, luminosity)
+        cutflow = {} if uses(wanted) else {NOMINAL: {NOT_TRAINED_ON: (0, 0.0)}}
+        total = Entry(Record(dataset=wanted, cutflow=cutflow), {})
+        for entry in found:
+            notes += _refreshed(entry.record.dataset, wanted)
+            total += entry
+        trees = {file.path: file.tree for file in total.record.files}
+        if isinstance(spec["files"], Mapping):
+            notes += _other_trees(name, spec["files"], trees)
+        if expected.lossy and all(file.path != name for file in total.record.files):
+            absent = tuple(sorted({str(path) for path in spec["files"]} - set(trees)))
+            total = replace(total, record=total.record.model_copy(update={"absent_files": absent}))
+        audited.append(total)
+    return audited, notes
+
+
+def _other_trees(name: str, listed: Mapping[str, Any], read: Mapping[str, str]) -> list[str]:
+    others = [
+        f"{read[path]!r} instead of {tree!r} in {path}"
+        for path, tree in listed.items()
+        if isinstance(tree, str) and read.get(path) and read[path] != tree
+    ]
+    if not others:
+        return []
+    return [
+        f"Dataset {name!r}: treename overrode the fileset's trees, and read {listing(others, 2)}. "
+        "Leave treename out."
+    ]

@@ -1,0 +1,115 @@
+"""What is known of a chunk of events before any physics: its dataset, file and generator weights."""
+
+from __future__ import annotations
+
+import zlib
+from dataclasses import dataclass
+from pathlib import PurePosixPath
+from typing import Any
+
+import numpy as np
+
+from ..method.arrays import Array, flat_floats
+from ..method.errors import InputError
+from ..method.folds import FoldRule, deal, deal_by_values, identifiers
+from ..method.records import Dataset, FileCoverage
+from ..method.selection import Selection
+
+
+@dataclass(frozen=True)
+class Chunk:
+    dataset: Dataset
+    length: int
+    #: None for events that did not come through a Runner.
+    file: FileCoverage | None
+    #: None where the dataset's normalisation does not use them.
+    genweights: Array | None
+
+    def entries(self, events: Selection) -> Array:
+        start = self.file.ranges[0][0] if self.file else 0
+        return np.arange(start, start + self.length)[events.rows]
+
+    def fold_rule(self, event_id: Any) -> FoldRule:
+        return "event_id" if event_id is not None else "entry" if self.file else "values"
+
+    def folds(self, events: Selection, event_id: Any, count: int) -> Array:
+        if event_id is not None:
+            return deal(identifiers(event_id, self.length, events.rows), count)
+        if self.file is None:
+            return deal_by_values([*events.x, events.score], [events.weight], count)
+        # The name alone, so that a copy at another site keeps its folds.
+        name = zlib.crc32(PurePosixPath(self.file.path).name.encode())
+        return deal([np.full(len(events), name), self.entries(events)], count)
+
+
+def genweight_column(events: Any, dataset: Dataset, name: str | None) -> Any:
+    """The generator weights that normalise this dataset, still unread; or None."""
+    if dataset.xsec is None or name is None:
+        return None
+    if name in events.fields:
+        return events[name]
+    if dataset.sum_genweights is None:
+        raise InputError(
+            f"it has an xsec but no column {name!r} to normalise by. Name the column with "
+            "generator_weight=, pass generator_weight=None to count events, or give "
+            "sum_genweights in its metadata."
+        )
+    return None
+
+
+def read_genweights(column: Any, dataset: Dataset, length: int) -> Array | None:
+    if column is not None:
+        return flat_floats("the generator weight", column, length)
+    return np.ones(length) if dataset.xsec is not None and dataset.sum_genweights is None else None
+
+
+def _generated(directory: Any) -> dict[str, float]:
+    """From NanoAOD's Runs tree, whose names end in an underscore in some campaigns."""
+    if "Runs" not in directory:
+        return {}
+    runs = directory["Runs"]
+    fields = {"generated_events": "genEventCount", "generated_weight": "genEventSumw"}
+    return {
+        field: float(np.sum(np.asarray(runs[branch + end].array(), float)))
+        for field, branch in fields.items()
+        for end in ("", "_")
+        if branch + end in runs
+    }
+
+
+def require_runner_for_runs(dataset: Dataset) -> None:
+    if dataset.sum_genweights == "runs":
+        raise InputError('sum_genweights "runs" needs a Runner. Give the number instead.')
+
+
+def file_coverage(events: Any, dataset: Dataset) -> FileCoverage | None:
+    metadata = getattr(events, "metadata", None) or {}
+    facts: dict[str, Any] = {}
+    if "entrystart" not in metadata:
+        require_runner_for_runs(dataset)
+        return None
+    start, stop, tree = metadata["entrystart"], metadata["entrystop"], metadata["treename"]
+    if len(events) != stop - start:
+        raise InputError(
+            f"{len(events)} events were given of a chunk of {stop - start}. Pass the uncut "
+            "events, with the selection as mask: the normalisation counts them all."
+        )
+    source = getattr(events.attrs.get("@events_factory"), "file_handle", None)
+    if hasattr(source, "classname_of"):
+        facts["entries"] = source[tree].num_entries
+        if dataset.xsec is not None and (start == 0 or dataset.sum_genweights == "runs"):
+            facts |= _generated(source)
+    elif hasattr(source, "num_row_groups"):
+        facts["entries"], tree = source.metadata.num_rows, ""
+    if dataset.sum_genweights == "runs" and "generated_weight" not in facts and len(events):
+        raise InputError(
+            f"{metadata['filename']} has no Runs tree with genEventSumw. "
+            "Give sum_genweights as a number."
+        )
+    return FileCoverage(
+        path=str(metadata["filename"]),
+        uuid=metadata["fileuuid"],
+        tree=tree or "",
+        ranges=((start, stop),),
+        **facts,
+    )

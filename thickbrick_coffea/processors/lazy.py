@@ -1,0 +1,65 @@
+"""A pass on dask-awkward arrays, as `coffea.dataset_tools.apply_to_fileset` gives them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import dask
+import dask_awkward
+from coffea.processor import accumulate
+
+from ..method.records import Dataset
+from .chunk import Chunk, genweight_column, read_genweights, require_runner_for_runs
+from .observables import Observables, changes, plain
+
+if TYPE_CHECKING:
+    from .base import Pass
+
+_FAN_IN = 16
+
+
+@dataclass(frozen=True)
+class _Column:
+    name: str
+
+
+def _replace_arrays(value: Any, kind: type, by: Callable[[Any], Any]) -> Any:
+    if isinstance(value, kind):
+        return by(value)
+    if isinstance(value, dict):
+        return {key: _replace_arrays(item, kind, by) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return tuple(_replace_arrays(item, kind, by) for item in value)
+    return value
+
+
+def fill_lazily(processor: Pass, dataset: Dataset, events: Any, observables: Observables) -> Any:
+    """One delayed output for the dataset. Only the columns behind the observables are read."""
+    require_runner_for_runs(dataset)
+    needed = replace(plain(observables), variations=None, columns=None)
+    if processor._reads_variations:
+        columns = dict(observables.columns or {})
+        needed = replace(needed, variations=dict(changes(observables)), columns=columns)
+    arrays: dict[str, Any] = {}
+
+    def set_aside(array: Any) -> _Column:
+        arrays[name := f"column{len(arrays)}"] = array
+        return _Column(name)
+
+    generator = genweight_column(events, dataset, processor._generator_weight)
+    recipe = _replace_arrays((vars(needed), generator), dask_awkward.Array, set_aside)
+
+    def fill(partition: Any) -> Any:
+        fields, column = _replace_arrays(recipe, _Column, lambda column: partition[column.name])
+        length = len(partition)
+        chunk = Chunk(dataset, length, None, read_genweights(column, dataset, length))
+        return processor._output(chunk, Observables(**fields) if length else None, None)
+
+    partitions = dask_awkward.zip(arrays, depth_limit=1).to_delayed(optimize_graph=True)
+    outputs = [dask.delayed(fill)(partition) for partition in partitions]
+    while len(outputs) > 1:
+        groups = [outputs[i : i + _FAN_IN] for i in range(0, len(outputs), _FAN_IN)]
+        outputs = [dask.delayed(accumulate)(group) for group in groups]
+    return outputs[0]
