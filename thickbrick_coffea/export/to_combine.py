@@ -1,0 +1,63 @@
+"""A datacard and its shapes for CMS Combine."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+from ..method.storage import PathLike
+from ..processors.templates import Templates
+from .fit_input import FitInput
+
+
+def _aligned(rows: list[list[str]]) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+
+
+def combine_datacard(
+    templates: Templates,
+    directory: PathLike,
+    *,
+    unblind: bool = False,
+    asimov_mu: float = 1.0,
+    overwrite: bool = False,
+) -> Path:
+    """Writes `datacard.txt`, `shapes.root` and `names.json`, and returns the datacard's path."""
+    fit = FitInput(templates, unblind, asimov_mu)
+    signals = [name for name, role in fit.roles.items() if role == "signal"]
+    backgrounds = [name for name in fit.roles if name not in signals]
+    # Combine knows a signal by an index of zero or less.
+    index = {name: i for i, name in enumerate(signals + backgrounds, 1 - len(signals))}
+    columns = [
+        (c, name, c.samples[name]) for c in fit.channels for name in index if name in c.samples
+    ]
+    table = [
+        ["bin", "", *(channel.name for channel, _, _ in columns)],
+        ["process", "", *(fit.processes[name] for _, name, _ in columns)],
+        ["process", "", *(str(index[name]) for _, name, _ in columns)],
+        ["rate", "", *(f"{sample.nominal[0].sum():.12g}" for _, _, sample in columns)],
+    ] + [
+        [
+            safe,
+            "shape",
+            *("1" if systematic in sample.systematics else "-" for _, _, sample in columns),
+        ]
+        for systematic, safe in fit.systematics.items()
+    ]
+    observations = [
+        ["bin", *(channel.name for channel in fit.channels)],
+        ["observation", *(f"{fit.observed(channel).sum():.12g}" for channel in fit.channels)],
+    ]
+    data = "collision data" if unblind else f"Asimov data with mu = {asimov_mu:g}"
+    lines = [
+        f"# Written by thickbrick_coffea, with {data}",
+        f"imax {len(fit.channels)}",
+        f"jmax {len(index) - 1}",
+        f"kmax {len(fit.systematics)}",
+        "shapes * * shapes.root $CHANNEL/$PROCESS/nominal $CHANNEL/$PROCESS/$SYSTEMATIC",
+        *_aligned(observations),
+        *_aligned(table),
+        "* autoMCStats 10",
+    ]
+    fit.write(Path(directory), {"datacard.txt": "\n".join(lines) + "\n"}, overwrite)
+    return Path(directory) / "datacard.txt"
