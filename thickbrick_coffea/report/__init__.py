@@ -1,0 +1,21 @@
+"""Plots, which take and return matplotlib axes, and one HTML page that gathers them."""
+
+from .page import write_html
+from .plots import (
+    plot_calibration,
+    plot_convergence,
+    plot_scan,
+    plot_sculpting,
+    plot_templates,
+    plot_thresholds,
+)
+
+__all__ = [
+    "plot_calibration",
+    "plot_convergence",
+    "plot_scan",
+    "plot_sculpting",
+    "plot_templates",
+    "plot_thresholds",
+    "write_html",
+]

@@ -1,0 +1,207 @@
+"""One function for each plot."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import mplhep
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+from matplotlib.ticker import MaxNLocator, NullLocator
+
+from ..method.arrays import Array, divide
+from ..method.calibration import Calibration, sliced_table
+from ..method.categorizer import Categorizer
+from ..method.curves import CLOSED
+from ..method.errors import InputError, check_count
+from ..method.evaluation import evaluate
+from ..method.grid import Grid
+from ..method.records import NOMINAL
+from ..method.result import TrainingResult
+from ..method.scanning import Scan
+from ..method.sums import TrainingSums
+from ..processors.templates import Templates
+from .style import colour, drawing, label_x, legend
+
+
+def _unroll(ax: Axes, grid: Grid) -> tuple[Array, Array]:
+    """Labels the x axis. Returns the bins from left to right, and their edges there."""
+    order, edges = grid.unrolled, np.arange(grid.size + 1.0)
+    if len(grid.components) == 1 and grid.components[0].edges:
+        edges = np.array(grid.components[0].edges)
+        label_x(ax, grid.components[0].label)
+    elif len(grid.components) == 1:
+        ax.set_xticks(edges[:-1] + 0.5, map(str, grid.components[0].labels), parse_math=False)
+        label_x(ax, grid.components[0].label)
+    else:
+        label_x(ax, "bin of " + " within ".join(grid.names) if grid.names else "all events")
+        for edge in edges[grid.shape[0] : -1 : grid.shape[0]] if grid.names else ():
+            ax.axvline(edge, color="grey", linewidth=0.7, linestyle=":")
+    ax.set_xlim(edges[0], edges[-1])
+    return order, edges
+
+
+def plot_thresholds(
+    categorizer: Categorizer, sums: TrainingSums, *, ax: Axes | None = None
+) -> Axes:
+    """The thresholds, over the density of the background (grey) and the signal (contours)."""
+    table = sliced_table(sums)
+    rows, bounded = table.grid.rows, table.slices.score_range != "logit"
+    with drawing(ax) as ax:
+        order, edges = _unroll(ax, rows)
+        share = np.cumsum(sum(np.abs(q).sum(axis=0) / np.abs(q).sum() for q in table.total[:2]))
+        low, high = np.searchsorted(share, [0.01, 1.9995])
+        bounds = np.unique(np.linspace(low, high + 1, 41).astype(int))
+        logits = table.logits[bounds]
+        density = np.add.reduceat(table.total[:2, order, : bounds[-1]], bounds[:-1], axis=-1)
+        signal, background = divide(density, np.diff(edges)[:, None] * np.diff(logits))
+        top = background.max() or 1.0
+        shown = np.ma.masked_less_equal(background.T, 0)
+        ax.pcolormesh(edges, logits, shown, cmap="Greys", norm=LogNorm(top / 1e4, top * 10))
+        if min(signal.shape) > 1:
+            middles = (edges[:-1] + edges[1:]) / 2, (logits[:-1] + logits[1:]) / 2
+            levels = signal.max() * np.array([0.1, 0.4, 0.75])
+            ax.contour(*middles, signal.T, levels, colors="#1a7f4b", linewidths=1)
+        entries: list[tuple[Any, str]] = [(Patch(color="0.6"), "background")]
+        entries.append((Line2D([], [], color="#1a7f4b", linewidth=1), "signal"))
+
+        curved = categorizer.smooth and len(rows.components) == 1
+        x = np.linspace(edges[0], edges[-1], 400, endpoint=False)
+        scores = categorizer.thresholds(x if curved else tuple(rows.centres) or None)
+        scores = scores if curved else np.broadcast_to(scores, (len(scores), rows.size))[:, order]
+        levels = np.where(np.abs(scores) < CLOSED, table.slices.to_logit(scores), np.nan)
+        for c, level in enumerate(levels, int(not categorizer.reject)):
+            look: dict[str, Any] = {"color": colour(c), "linewidth": 2.2}
+            line = (
+                ax.plot(x, level, **look)[0]
+                if curved
+                else ax.stairs(level, edges, baseline=None, **look)
+            )
+            entries.append((line, f"category {c} from"))
+        ax.set_ylim(logits[0], logits[-1])
+        if bounded:
+            shares = np.array([1e-6, 1e-4, 1e-3, 0.01, 0.1, 0.5])
+            shares = (
+                np.r_[shares, 1 - shares[-2::-1]] if np.ptp(logits) > 5 else np.arange(1, 10) / 10
+            )
+            ticks = np.log(shares / (1 - shares))
+            ticks = ticks[(ticks >= logits[0]) & (ticks <= logits[-1])]
+            ax.set_yticks(ticks, [f"{score:.6g}" for score in table.slices.from_logit(ticks)])
+            ax.yaxis.set_minor_locator(NullLocator())
+        ax.set_ylabel("score")
+        legend(ax, entries)
+    return ax
+
+
+def plot_templates(
+    templates: Templates, category: int, *, unblind: bool = False, ax: Axes | None = None
+) -> Axes:
+    """The stacked processes of one category, with the background's MC error."""
+    category = check_count("category", category, 0, templates.categorizer.categories - 1)
+    with drawing(ax) as ax:
+        order, edges = _unroll(ax, templates._layout.grid)
+        by_role: dict[str, dict[str, Array]] = {"background": {}, "signal": {}, "data": {}}
+        for name, process in templates._yields.items():
+            by_role[process.role][name] = process.sums[NOMINAL][:, category][:, order]
+        entries, floor = [], np.zeros(len(order))
+        for i, (name, (values, _)) in enumerate(
+            (by_role["background"] | by_role["signal"]).items()
+        ):
+            entries.append(
+                (ax.stairs(floor + values, edges, baseline=floor, fill=True, color=colour(i)), name)
+            )
+            floor = floor + values
+        total, variance = sum(by_role["background"].values(), np.zeros((2, len(order))))
+        error = np.sqrt(variance)
+        band = ax.stairs(
+            total + error, edges, baseline=total - error, hatch="////", linewidth=0, color="black"
+        )
+        entries.append((band, "MC error"))
+        if unblind and by_role["data"]:
+            counts = np.sum(list(by_role["data"].values()), axis=0)[0]
+            points = mplhep.histplot(
+                counts, edges, yerr=True, histtype="errorbar", color="black", ax=ax
+            )
+            entries.append((points[0].errorbar, "data"))
+        ax.autoscale(axis="y")
+        ax.set_ylim(min(0.0, float((total - error).min())), None)
+        ax.set_ylabel(f"events in category {category}")
+        legend(ax, entries)
+    return ax
+
+
+def plot_scan(scan: Scan, *, ax: Axes | None = None) -> Axes:
+    """Z against the number of categories, beside flat cuts and the limit."""
+    counts, results = np.array(list(scan.results)), list(scan.results.values())
+    with drawing(ax) as ax:
+        entries: list[tuple[Any, str]] = []
+        for shift, field, label in (
+            (-0.05, "significance", "held out"),
+            (0.05, "flat_significance", "flat, held out"),
+        ):
+            if getattr(results[0], field) is not None:
+                z, error = np.array([getattr(result, field) for result in results]).T
+                bars = ax.errorbar(counts + shift, z, error, fmt="o-", color=colour(len(entries)))
+                entries.append((bars, label))
+        in_sample = [result.in_sample.significance() for result in results]
+        entries.append((ax.plot(counts, in_sample, ":", color=colour(0))[0], "in sample"))
+        entries.append(
+            (ax.axhline(scan.limit, color="black", linestyle="--"), "C → ∞, no MC error")
+        )
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+        ax.xaxis.set_minor_locator(NullLocator())
+        ax.set(xlabel="categories", ylabel="expected significance")
+        legend(ax, entries)
+    return ax
+
+
+def plot_sculpting(categorizer: Categorizer, sums: TrainingSums, *, ax: Axes | None = None) -> Axes:
+    """Each category's background shape over the inclusive one. Unsculpted is level at 1."""
+    evaluation = evaluate(categorizer, sums)
+    inclusive = evaluation._inclusive[1]
+    with drawing(ax) as ax:
+        order, edges = _unroll(ax, sums._layout.grid)
+        entries = []
+        for c, (background, sculpting) in enumerate(
+            zip(evaluation.background.T, evaluation.sculpting, strict=True)
+        ):
+            ratio = divide(background * inclusive.sum(), inclusive * background.sum())
+            ratio[inclusive <= 0] = np.nan
+            line = ax.stairs(ratio[order], edges, baseline=None, color=colour(c), linewidth=2)
+            entries.append((line, f"{c}: JS {sculpting.distance:.2f}, noise {sculpting.noise:.2f}"))
+        ax.axhline(1, color="black", linewidth=0.8, linestyle="--")
+        ax.set_ylim(0, None)
+        ax.set_ylabel("background shape / inclusive")
+        legend(ax, entries)
+    return ax
+
+
+def plot_calibration(calibration: Calibration, *, ax: Axes | None = None) -> Axes:
+    """The share of signal against the predicted p, with the classes balanced."""
+    closure = calibration.closure
+    with drawing(ax) as ax:
+        (diagonal,) = ax.plot([0, 1], [0, 1], "--", color="black", linewidth=1)
+        points = ax.errorbar(
+            closure.predicted, closure.observed, closure.uncertainty, fmt="o", color=colour(0)
+        )
+        ax.set(xlabel="predicted p, classes balanced", ylabel="share of signal")
+        outcome = "passes" if closure.passes else "fails"
+        legend(ax, [(points, f"labels: closure {outcome}"), (diagonal, "perfect")])
+    return ax
+
+
+def plot_convergence(result: TrainingResult | Categorizer, *, ax: Axes | None = None) -> Axes:
+    """The distance after each step of Lloyd's algorithm."""
+    training = (result if isinstance(result, Categorizer) else result.categorizer).training
+    if not training.get("history"):
+        raise InputError('Only Lloyd\'s algorithm takes steps. Train with method="lloyd".')
+    with drawing(ax) as ax:
+        (line,) = ax.plot([step[0] for step in training["history"]], "o-", color=colour(0))
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+        ax.set(xlabel="step", ylabel=f"{training['distance']} distance")
+        ax.ticklabel_format(axis="y", useOffset=False)
+        legend(ax, [(line, training["stopped"])])
+    return ax

@@ -1,0 +1,85 @@
+"""The look of all plots, and users' text kept from being read as mathematics."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import matplotlib.style
+import mplhep
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+# Petroff's ten colours (arXiv:2107.02270), which stay apart for colour-blind readers.
+COLOURS = (
+    *("#3f90da", "#ffa90e", "#bd1f01", "#94a4a2", "#832db6"),
+    *("#a96b59", "#e76300", "#b9ac70", "#717581", "#92dadd"),
+)
+_SIZES = {
+    "font.family": "DejaVu Sans",
+    "font.size": 12,
+    "mathtext.fontset": "dejavusans",
+    "axes.labelsize": 13,
+    "axes.linewidth": 1.2,
+    "legend.fontsize": 10.5,
+    "figure.figsize": (6.6, 4.9),
+    "figure.constrained_layout.use": True,
+    **{f"{axis}tick.labelsize": 11.5 for axis in "xy"},
+    **{f"{axis}tick.major.size": 7 for axis in "xy"},
+    **{f"{axis}tick.minor.size": 3.5 for axis in "xy"},
+}
+
+
+def styled() -> Any:
+    return matplotlib.style.context([mplhep.style.ROOT, _SIZES])
+
+
+@contextmanager
+def drawing(ax: Axes | None) -> Iterator[Axes]:
+    """The given axes, or new ones in our style."""
+    if ax is not None:
+        yield ax
+        return
+    from matplotlib import pyplot
+
+    with styled():
+        yield pyplot.subplots()[1]
+
+
+def detached_axes() -> Axes:
+    """Axes that pyplot does not know of, so that they open no window. Use within `styled`."""
+    return Figure().subplots()
+
+
+def colour(index: int) -> str:
+    return COLOURS[index % len(COLOURS)]
+
+
+def legend(ax: Axes, entries: list[tuple[Any, str]]) -> None:
+    """Above the axes, where it hides nothing. Labels are shown exactly as they are."""
+    columns = 3 if max(len(label) for _, label in entries) < 17 else 2
+    box = ax.legend(
+        [handle for handle, _ in entries],
+        ["." for _ in entries],
+        loc="lower left",
+        bbox_to_anchor=(0, 1),
+        ncols=columns,
+        frameon=False,
+        borderpad=0,
+        columnspacing=1.2,
+    )
+    for text, (_, label) in zip(box.get_texts(), entries, strict=True):
+        text.set(text=label, parse_math=False)
+
+
+def label_x(ax: Axes, label: str) -> None:
+    """An axis label may be mathematics, as in hist; if it does not parse, it is text."""
+    from matplotlib.mathtext import MathTextParser
+
+    try:
+        MathTextParser("path").parse(label)
+    except ValueError:
+        ax.set_xlabel(label, parse_math=False)
+    else:
+        ax.set_xlabel(label)
