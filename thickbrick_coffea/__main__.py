@@ -1,0 +1,8 @@
+"""`python -m thickbrick_coffea`."""
+
+import sys
+
+from .cli.main import main
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,1 @@
+"""The `thickbrick-coffea` command and its configuration."""

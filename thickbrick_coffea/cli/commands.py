@@ -1,0 +1,69 @@
+"""What each command does with its arguments."""
+
+from __future__ import annotations
+
+import json
+from argparse import Namespace
+from importlib import resources
+from pathlib import Path
+
+from ..method.errors import InputError
+from ..method.storage import refuse_existing, write_text
+from .config import load_config
+from .workflow import PRODUCTS, Workflow
+
+
+def _packaged(package: str, name: str) -> str:
+    return resources.files(package).joinpath(name).read_text("utf-8")
+
+
+def _analyse(arguments: Namespace, path: Path, steps: list[str], output: Path | None) -> None:
+    config, flags, base = load_config(path), vars(arguments), path.absolute().parent
+    chosen = {key: flags[key] for key in ("executor", "workers", "scheduler") if flags.get(key)}
+    if chosen.get("executor", "dask") != "dask":
+        if "scheduler" in chosen:
+            raise InputError("--scheduler is a dask scheduler. Leave out --executor.")
+        chosen["scheduler"] = None
+    config.execution = config.execution.model_copy(update=chosen)
+    if flags.get("fileset"):
+        config.fileset = str(arguments.fileset.absolute())
+    output, trial = output or path.parent / Path(config.output).expanduser(), flags.get("trial")
+    output = output / "trial" if trial else output
+    Workflow(config, base, output, trial, flags.get("unblind", False), arguments.overwrite).perform(
+        steps
+    )
+
+
+def _demo(arguments: Namespace) -> None:
+    from ..demo.synthetic import write_samples
+
+    folder = arguments.output
+    refuse_existing([folder], arguments.overwrite)
+    print(f"Writing synthetic NanoAOD files to {folder / 'example_data'}")
+    fileset = write_samples(folder, events=arguments.events, seed=arguments.seed)
+    write_text(folder / "datasets.json", json.dumps(fileset, indent=2) + "\n")
+    demo = f"{__name__.partition('.')[0]}.demo"
+    for name in ("thickbrick.yaml", "dimuon.py", "classifier.json"):
+        write_text(folder / name, _packaged(demo, name))
+    _analyse(arguments, folder / "thickbrick.yaml", list(PRODUCTS), None)
+
+
+def dispatch(arguments: Namespace) -> None:
+    if arguments.command == "init":
+        refuse_existing([arguments.config], arguments.overwrite)
+        write_text(arguments.config, _packaged(__name__.rpartition(".")[0], "starter.yaml"))
+        print(
+            f"Wrote {arguments.config}. Edit it, then: thickbrick-coffea run {arguments.config} --trial"
+        )
+    elif arguments.command == "toy":
+        from ..report.toy_figures import draw_toy_figures
+
+        for path in draw_toy_figures(
+            arguments.output, arguments.events, arguments.seed, arguments.overwrite
+        ):
+            print(f"Wrote {path}")
+    elif arguments.command == "demo":
+        _demo(arguments)
+    else:
+        steps = list(PRODUCTS) if arguments.command == "run" else [arguments.command]
+        _analyse(arguments, arguments.config, steps, arguments.output)

@@ -1,0 +1,193 @@
+"""The configuration file. Its keys are the arguments of the functions that they feed."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self, get_args
+
+import hist
+import numpy as np
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
+
+from ..method.errors import InputError, suggestion
+from ..method.selection import DEFAULT_SENTINELS
+from ..method.settings import DEFAULT_MAX_MC_UNCERTAINTY
+from ..method.slices import DEFAULT_SLICES
+from ..method.sums import MAX_CELLS_PER_DATASET
+from ..processors.documents import read_document
+
+
+def _as_list(value: Any) -> Any:
+    return value if isinstance(value, list) else [value]
+
+
+Names = Annotated[list[str], BeforeValidator(_as_list)]
+Export = Literal["pyhf", "combine", "cabinetry", "correctionlib"]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", allow_inf_nan=False, str_strip_whitespace=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, given: Any) -> Any:
+        for key in given if isinstance(given, dict) else ():
+            if key not in cls.model_fields:
+                raise ValueError(f"unknown key {key!r}. {suggestion(key, cls.model_fields)}")
+        # A section whose every line is commented out reads as null.
+        return {} if given is None else given
+
+
+class Axis(Section):
+    name: str = "x"
+    label: str = ""
+    bins: int | None = Field(None, gt=0, le=MAX_CELLS_PER_DATASET)
+    low: float | None = None
+    high: float | None = None
+    edges: list[float] | None = None
+    categories: list[int] | list[str] | None = None
+
+    @model_validator(mode="after")
+    def _one_form(self) -> Self:
+        given = {name for name, value in self if value is not None} - {"name", "label"}
+        if given not in ({"bins", "low", "high"}, {"edges"}, {"categories"}):
+            raise ValueError("give either bins, low and high; or edges; or categories")
+        edges: Any = [self.low, self.high] if self.bins else self.edges
+        if edges is not None and (len(edges) < 2 or (np.diff(edges) <= 0).any()):
+            raise ValueError("the edges must rise")
+        if self.categories is not None and not 0 < len(self.categories) == len(
+            set(self.categories)
+        ):
+            raise ValueError("list each category once")
+        return self
+
+    def build(self) -> Any:
+        names = {"name": self.name, "label": self.label}
+        if self.categories is not None:
+            textual = isinstance(self.categories[0], str)
+            return (hist.axis.StrCategory if textual else hist.axis.IntCategory)(
+                self.categories, **names
+            )
+        if self.edges is not None:
+            return hist.axis.Variable(self.edges, **names)
+        return hist.axis.Regular(self.bins, self.low, self.high, **names)
+
+
+class Columns(Section):
+    """`observe` for a flat ntuple. Several weights multiply, and several masks must all pass."""
+
+    x: Names = []
+    score: str
+    weight: Names = []
+    mask: Names = []
+    label: str | None = None
+    event_id: Names = []
+    variations: dict[str, dict[Literal["x", "score", "weight", "mask"], Names]] = {}
+
+
+class Accumulate(Section):
+    folds: int = 5
+    score_range: Literal["auto", "logit"] | tuple[float, float] = "auto"
+    slices: int = DEFAULT_SLICES
+    subdivisions: int = 1
+    clamp: bool = False
+
+
+class LloydOptions(Section):
+    start: str | list[float] = "quantiles"
+    restarts: int = 0
+    seed: int = 0
+    min_reassigned: float = 0.0
+    min_gain: float = 0.0
+    max_steps: int = 200
+    kernel: str | None = None
+    bandwidth: Literal["auto"] | float | list[float] = "auto"
+
+
+class Train(Section):
+    categories: int | Literal["auto"] = "auto"
+    reject: bool = False
+    distance: str = "kl"
+    method: str = "auto"
+    lloyd: LloydOptions | None = None
+    min_background: float = 0.0
+    max_mc_uncertainty: float | None = DEFAULT_MAX_MC_UNCERTAINTY
+    mc_statistics: bool | None = None
+    signal_strength: float | Literal["discovery", "limit"] = 1.0
+    purity: str | None = None
+    training_ratio: float | None = None
+    smooth: bool = False
+    regions: list[dict[str, Any]] = []
+
+    @model_validator(mode="after")
+    def _lloyd_is_asked_for(self) -> Self:
+        if self.lloyd is not None and self.method != "lloyd":
+            raise ValueError("the options under lloyd need method: lloyd")
+        return self
+
+
+class Events(Section):
+    #: By default `events` in the output folder.
+    directory: str | None = None
+    format: Literal["parquet", "root"] = "parquet"
+    columns: Names = []
+
+
+class Apply(Section):
+    cross_fit: bool = False
+    allow_lost_data: bool = False
+    events: Events | None = None
+
+
+class Execution(Section):
+    executor: Literal["iterative", "futures", "dask"] = "futures"
+    workers: int = Field(2, gt=0)
+    scheduler: str | None = None
+    chunksize: int = Field(100_000, gt=0)
+    skip_bad_files: bool = False
+    checkpoints: str | None = None
+    ship: Names = []
+
+
+class Config(Section):
+    version: Literal[1] = 1
+    title: str = "Event categories"
+    fileset: str | dict[str, Any]
+    roles: dict[str, str] = {}
+    metadata: dict[str, dict[str, Any]] = {}
+    treename: str = "Events"
+    events_schema: str | None = None
+    observe: str | Columns
+    axis: Annotated[list[Axis], BeforeValidator(lambda v: [] if v is None else _as_list(v))]
+    luminosity: float | None = Field(None, gt=0)
+    generator_weight: str | None = "genWeight"
+    sentinels: Annotated[list[float], BeforeValidator(_as_list)] = list(DEFAULT_SENTINELS)
+    output: str = "results"
+    accumulate: Accumulate = Accumulate()
+    train: Train = Train()
+    apply: Apply = Apply()
+    export: Annotated[list[Export], BeforeValidator(_as_list)] = list(get_args(Export))
+    execution: Execution = Execution()
+
+
+def _explain(error: ValidationError) -> str:
+    # Where several types are allowed, each fails in turn; the deepest failure says the most.
+    first = error.errors()[0]
+    same_key = [one for one in error.errors() if one["loc"][:1] == first["loc"][:1]]
+    worst = max(same_key, key=lambda one: (one["type"] == "value_error", len(one["loc"])))
+    noise = ("[", "function-", "Columns")
+    keys = [
+        str(k)
+        for k in worst["loc"]
+        if k not in ("str", "int", "float") and not any(n in str(k) for n in noise)
+    ]
+    message = worst["msg"].removeprefix("Value error, ").rstrip(".")
+    found = "" if worst["type"] in ("value_error", "missing") else f", but it is {worst['input']!r}"
+    return f"{'.'.join(keys) + ': ' if keys else ''}{message}{found}" + "." * (message[-1] != "?")
+
+
+def load_config(path: Path) -> Config:
+    try:
+        return Config.model_validate(read_document(path))
+    except ValidationError as error:
+        raise InputError(f"{path}: {_explain(error)}") from None

@@ -1,0 +1,120 @@
+"""Arguments and errors. Nothing heavy is imported before a command runs, so --help is instant."""
+
+from __future__ import annotations
+
+import argparse
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+from ..method.errors import AnalysisWarning, InputError, suggestion
+from ..method.version import __version__
+
+_STEPS = {
+    "run": "do all the steps below",
+    "accumulate": "pass 1: read the simulation, and save the sums",
+    "train": "learn the categories from the saved sums; reads no events",
+    "apply": "pass 2: categorize all events, and save the templates",
+    "export": "write the files for the fitting tools, and the cuts for correctionlib",
+    "report": "write the HTML report",
+}
+_OTHERS = {
+    "demo": "make synthetic NanoAOD files and run a whole analysis on them",
+    "init": "write a commented starting configuration",
+    "toy": "redraw the figures of the paper's toy",
+}
+
+
+def _count(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"needs a whole number above zero, not {text!r}")
+    return int(text)
+
+
+def _add_execution(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("--executor", choices=["iterative", "futures", "dask"], help="how chunks are run")
+    add("--workers", type=_count, help="local processes, for futures and dask")
+    add("--scheduler", metavar="ADDRESS", help="a running dask scheduler; implies --executor dask")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="thickbrick-coffea",
+        description="Learn score cuts that depend on the fitted variable, and fill the templates.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, purpose in (_OTHERS | _STEPS).items():
+        command = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+        add = command.add_argument
+        if name in ("demo", "toy"):
+            add(
+                "--output",
+                type=Path,
+                default=Path(f"thickbrick-{name}"),
+                help="default: %(default)s",
+            )
+            add("--events", type=_count, default=100_000, help="of each kind; default: %(default)s")
+            add("--seed", type=int, default=0)
+        else:
+            add(
+                "config",
+                type=Path,
+                nargs="?",
+                default=Path("thickbrick.yaml"),
+                help="default: %(default)s",
+            )
+        if name in _STEPS:
+            add("--output", type=Path, help="the folder of results, instead of the configuration's")
+            add("--trial", type=_count, nargs="?", const=2, metavar="CHUNKS",
+                help="only a few chunks of each dataset (default 2), into the subfolder 'trial'")  # fmt: skip
+        if name in ("run", "accumulate", "apply"):
+            add("--fileset", type=Path, help="instead of the configuration's")
+        if name in ("demo", "run", "accumulate", "apply"):
+            _add_execution(command)
+        if name in ("run", "export", "report"):
+            add("--unblind", action="store_true", help="use and show the collision data")
+        add("--overwrite", action="store_true", help="replace results that exist")
+        add("--traceback", action="store_true", help="show where an error arose")
+    return parser
+
+
+def _show_each_warning_once() -> None:
+    shown: set[str] = set()
+    default = warnings.showwarning
+
+    def show(message: Warning | str, category: type[Warning], *where: Any) -> None:
+        if not issubclass(category, AnalysisWarning):
+            default(message, category, *where)
+        elif str(message) not in shown:
+            shown.add(str(message))
+            print(f"warning: {message}", file=sys.stderr)
+
+    warnings.simplefilter("always", AnalysisWarning)
+    warnings.showwarning = show  # type: ignore[assignment]
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    parser, words = _parser(), list(sys.argv[1:] if argv is None else argv)
+    if words and not words[0].startswith("-") and words[0] not in _OTHERS | _STEPS:
+        parser.error(f"unknown command {words[0]!r}. {suggestion(words[0], _OTHERS | _STEPS)}")
+    arguments = parser.parse_args(words)
+    try:
+        with warnings.catch_warnings():
+            _show_each_warning_once()
+            import_module(".commands", __package__).dispatch(arguments)
+    except KeyboardInterrupt:
+        print("Interrupted. The files that were finished are whole.", file=sys.stderr)
+        return 130
+    except Exception as error:
+        if arguments.traceback:
+            raise
+        hint = f"{type(error).__name__}: {error}\nRun again with --traceback to see where."
+        print(f"error: {error if isinstance(error, InputError) else hint}", file=sys.stderr)
+        return 1
+    return 0

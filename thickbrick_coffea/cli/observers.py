@@ -1,0 +1,94 @@
+"""`observe` from the configuration: a user's function, or the names of columns."""
+
+from __future__ import annotations
+
+import importlib
+import operator
+import sys
+from dataclasses import dataclass
+from functools import reduce
+from pathlib import Path
+from typing import Any
+
+import awkward as ak
+
+from ..method.arrays import flat_floats
+from ..method.errors import InputError, suggestion
+from ..processors.observables import Observables, Observe
+from .config import Columns
+
+
+def _column(events: Any, name: str) -> Any:
+    values = events
+    for field in [name] if name in events.fields else name.split("."):
+        if field not in values.fields:
+            raise InputError(
+                f"the events have no column {name!r}. {suggestion(field, values.fields)}"
+            )
+        values = values[field]
+    return values
+
+
+@dataclass(frozen=True)
+class ColumnObserver:
+    #: The configuration's `Columns`, as plain values.
+    names: dict[str, Any]
+
+    def _fields(self, events: Any, names: dict[str, Any]) -> dict[str, Any]:
+        fields: dict[str, Any] = {}
+        for field, given in names.items():
+            listed = [given] if isinstance(given, str) else given
+            columns = [_column(events, name) for name in listed or ()]
+            if not columns:
+                continue
+            if field == "weight":
+                fields[field] = reduce(operator.mul, (flat_floats(field, c, None) for c in columns))
+            elif field == "mask":
+                fields[field] = reduce(operator.and_, (ak.fill_none(c, 0) != 0 for c in columns))
+            else:
+                fields[field] = columns[0] if len(columns) == 1 else tuple(columns)
+        return fields
+
+    def __call__(self, events: Any) -> Observables:
+        names = dict(self.names)
+        variations = names.pop("variations")
+        if events.metadata.get("role") == "data":
+            # Data has no variations or labels, and often lacks the simulation's weights.
+            names |= {"label": None, "weight": [w for w in names["weight"] if w in events.fields]}
+            variations = {}
+        shifted = {name: self._fields(events, one) for name, one in variations.items()}
+        return Observables(**{"x": None, **self._fields(events, names)}, variations=shifted)
+
+
+def _function(reference: str, base: Path) -> Observe:
+    place, _, name = reference.rpartition(":")
+    if not place or not name.isidentifier():
+        place, name = reference, "observe"
+    module, folder = place, base
+    if place.endswith(".py"):
+        path = (base / place).resolve()
+        if not path.is_file():
+            raise InputError(f"observe: there is no file {path}. Check the path.")
+        module, folder = path.stem, path.parent
+        while (folder / "__init__.py").exists():
+            module, folder = f"{folder.name}.{module}", folder.parent
+    # By name, not by path, so that workers can import it in the same way.
+    sys.path[:0] = [str(folder), str(Path.cwd())]
+    try:
+        loaded = importlib.import_module(module)
+    except ModuleNotFoundError as error:
+        raise InputError(f"observe: cannot import {module!r}: {error}. Check the name.") from error
+    if place.endswith(".py") and Path(loaded.__file__ or "").resolve() != path:
+        raise InputError(f"observe: {module!r} is the name of another module. Rename {path.name}.")
+    if not callable(function := getattr(loaded, name, None)):
+        functions = [key for key, value in vars(loaded).items() if callable(value)]
+        raise InputError(
+            f"observe: {place} has no function {name!r}. {suggestion(name, functions)}"
+        )
+    return function
+
+
+def make_observe(described: str | Columns, base: Path) -> Observe:
+    if isinstance(described, str):
+        return _function(described, base)
+    return ColumnObserver(described.model_dump())

@@ -1,0 +1,62 @@
+# Relative paths start at this file's folder. Commented values are defaults or examples.
+version: 1
+title: Event categories
+
+# JSON or YAML, in coffea's, PocketCoffea's or the Analysis Grand Challenge's form.
+fileset: datasets.json
+# treename: Events
+# roles:                     # by name, process or pattern; "*" is for those with no role
+#   "ttH*": signal
+#   "*": background
+# metadata:
+#   "ttH*": {xsec: 0.5}      # in pb
+
+# For flat ntuples, name the columns...
+observe:
+  x: mass
+  score: bdt
+  weight: weight             # a list multiplies
+  # mask: [passed_trigger]
+  # event_id: event
+  # variations:
+  #   pileupUp: {weight: weight_pileup_up}
+# ...or else name a function: "analysis.py:observe" or "package.module:observe".
+# events_schema: NanoAODSchema   # the default for a function; BaseSchema for columns
+
+# The fitted variable: bins, low and high; or edges; or categories. A list gives several axes.
+axis: {name: mass, label: "mass [GeV]", bins: 20, low: 110, high: 150}
+
+# luminosity: 138000         # in 1/pb, for datasets with an xsec
+# generator_weight: genWeight
+# sentinels: [-999]          # values of x or the score that mean "missing"
+output: results
+
+accumulate:
+  folds: 5
+  # score_range: auto        # or logit, or [low, high]
+  # subdivisions: 1          # 4 or more for smooth thresholds
+
+train:
+  categories: auto           # or a number
+  reject: false
+  # distance: kl
+  # method: auto             # exact, lloyd, flat, constant_efficiency
+  # min_background: 0
+  # max_mc_uncertainty: 0.3
+  # signal_strength: 1       # or discovery, or limit
+  # smooth: false
+
+apply:
+  cross_fit: false           # true keeps the templates free of the training's luck
+  # events: {format: parquet, columns: [n_jets]}
+
+export: [pyhf, combine, cabinetry, correctionlib]
+
+execution:
+  executor: futures          # iterative, futures or dask
+  workers: 2
+  # scheduler: tls://localhost:8786
+  # chunksize: 100000
+  # skip_bad_files: false
+  # checkpoints: checkpoints # a folder or URL that all workers reach
+  # ship: [model.onnx]       # further files for a scheduler's workers

@@ -1,0 +1,247 @@
+"""The steps of an analysis. Each reads the files of the one before, and writes its own."""
+
+from __future__ import annotations
+
+import json
+import shutil
+import warnings
+from collections.abc import Sequence
+from contextlib import ExitStack, chdir
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from rich.console import Console
+
+from .. import export
+from ..method.categorizer import Categorizer
+from ..method.errors import AnalysisWarning, InputError, LostDataError
+from ..method.grid import Grid
+from ..method.scanning import scan
+from ..method.settings import Settings
+from ..method.stopping import Lloyd
+from ..method.storage import write_text
+from ..method.sums import TrainingSums
+from ..method.training import train
+from ..processors.application import ApplicationProcessor
+from ..processors.event_output import EventOutput
+from ..processors.filesets import load_fileset
+from ..processors.metadata import missing_role
+from ..processors.running import run
+from ..processors.templates import Templates
+from ..processors.training import TrainingProcessor
+from .config import Columns, Config
+from .execution import make_runner, schema_named
+from .observers import make_observe
+
+PRODUCTS = {
+    "accumulate": "sums.zip",
+    "train": "categories.json",
+    "apply": "templates.zip",
+    "export": "export",
+    "report": "report.html",
+}
+
+
+@dataclass
+class Workflow:
+    config: Config
+    #: Where the configuration's relative paths start.
+    base: Path
+    output: Path
+    trial: int | None = None
+    unblind: bool = False
+    overwrite: bool = False
+    _console: Console = field(default_factory=lambda: Console(markup=False, highlight=False))
+    _open: ExitStack = field(default_factory=ExitStack)
+
+    def perform(self, steps: Sequence[str]) -> None:
+        for step in steps:
+            if (path := self.output / PRODUCTS[step]).exists() and not self.overwrite:
+                raise InputError(f"{path} exists. Pass --overwrite, or another --output.")
+        if "accumulate" in steps:
+            self._check_training(whole="train" in steps)
+        with self._open:
+            for step in steps:
+                self._console.rule(step)
+                getattr(self, f"_{step}")(path := self.output / PRODUCTS[step])
+                self._console.print(f"Wrote {path}", soft_wrap=True)
+
+    def _product(self, step: str) -> Path:
+        if not (path := self.output / PRODUCTS[step]).exists():
+            raise InputError(f"There is no {path} yet. Run `thickbrick-coffea {step}` first.")
+        return path
+
+    def _place(self, url: str) -> str:
+        return url if "://" in url else str(self.base / Path(url).expanduser())
+
+    @cached_property
+    def _observe(self) -> Any:
+        return make_observe(self.config.observe, self.base)
+
+    @cached_property
+    def _fileset(self) -> dict[str, Any]:
+        config = self.config
+        source = self._place(config.fileset) if isinstance(config.fileset, str) else config.fileset
+        with chdir(self.base):
+            return load_fileset(
+                source, roles=config.roles, metadata=config.metadata, treename=config.treename
+            )
+
+    @cached_property
+    def _runner(self) -> Any:
+        options, flat = self.config.execution, isinstance(self.config.observe, Columns)
+        if options.checkpoints:
+            options = options.model_copy(update={"checkpoints": self._place(options.checkpoints)})
+        schema = schema_named(
+            self.config.events_schema or ("BaseSchema" if flat else "NanoAODSchema")
+        )
+        code = [self._observe, *map(self._place, options.ship)]
+        return self._open.enter_context(make_runner(options, schema, self.trial, code))
+
+    @property
+    def _reading(self) -> dict[str, Any]:
+        return self.config.model_dump(include={"luminosity", "generator_weight", "sentinels"})
+
+    @cached_property
+    def _training_processor(self) -> TrainingProcessor:
+        axes = [axis.build() for axis in self.config.axis]
+        return TrainingProcessor(
+            self._observe, axes, **self._reading, **self.config.accumulate.model_dump()
+        )
+
+    @property
+    def _training_options(self) -> dict[str, Any]:
+        options = self.config.train.model_dump()
+        if (lloyd := options.pop("lloyd")) is not None:
+            options["method"] = Lloyd(**lloyd)
+        return options
+
+    def _check_training(self, whole: bool) -> None:
+        """What would otherwise only fail after the long pass."""
+        Settings.of(self._training_processor._layout.grid, **self._training_options)
+        roles = {name: spec["metadata"].get("role") for name, spec in self._fileset.items()}
+        observe = self.config.observe
+        if isinstance(observe, Columns) and observe.label is not None:
+            return
+        unknown = [name for name, role in roles.items() if role is None]
+        if unknown and isinstance(observe, Columns):
+            raise missing_role(unknown[0])
+        for role in ("signal", "background") if whole and not unknown else ():
+            if role not in roles.values():
+                raise InputError(f"No dataset has the role {role!r}. Give it to one, under roles.")
+
+    def _show(self, result: Any) -> None:
+        # Its warnings have been printed already.
+        summary = result._summary()
+        notes = [
+            note for note in summary.notes if note.removeprefix("Warning: ") not in result.warnings
+        ]
+        self._console.print(replace(summary, notes=notes))
+
+    def _accumulate(self, path: Path) -> None:
+        sums = run(self._runner, self._fileset, self._training_processor)
+        sums.save(path)
+        self._show(sums)
+
+    def _sums(self) -> TrainingSums:
+        sums = TrainingSums.load(path := self._product("accumulate"))
+        wanted = Grid.of(
+            [axis.build() for axis in self.config.axis], clamp=self.config.accumulate.clamp
+        )
+        if not sums._layout.grid.same_bins(wanted):
+            raise InputError(f"{path} has other axes than the configuration. Accumulate again.")
+        filled_at = {entry.record.dataset.luminosity for entry in sums._entries} - {None}
+        if len(filled_at) == 1 and filled_at != {self.config.luminosity}:
+            raise InputError(
+                f"{path} has another luminosity than the configuration. Accumulate again."
+            )
+        return sums
+
+    def _train(self, path: Path) -> None:
+        with self._console.status("Training"):
+            result = train(self._sums(), **self._training_options)
+        result.categorizer.save(path)
+        self._show(result)
+
+    def _event_output(self) -> EventOutput | None:
+        if (events := self.config.apply.events) is None:
+            return None
+        own = self.output / "events"
+        if events.directory is None and own.exists():
+            if not self.overwrite:
+                raise InputError(f"{own} exists. Pass --overwrite, or another --output.")
+            if not self.config.execution.checkpoints:
+                shutil.rmtree(own)
+        place = (
+            own
+            if events.directory is None
+            else self._place(events.directory) + "/trial" * bool(self.trial)
+        )
+        return EventOutput(place, format=events.format, columns=events.columns)
+
+    def _apply(self, path: Path) -> None:
+        processor = ApplicationProcessor(
+            self._observe,
+            Categorizer.load(self._product("train")),
+            events=self._event_output(),
+            **self._reading,
+            **self.config.apply.model_dump(exclude={"events"}),
+        )
+        try:
+            templates = run(self._runner, self._fileset, processor)
+        except LostDataError as error:
+            error.result.save(rescued := path.with_name("templates-with-lost-data.zip"))
+            raise InputError(str(error).replace("this error's `result`", str(rescued))) from error
+        templates.save(path)
+        self._show(templates)
+
+    def _templates(self) -> Templates:
+        templates = Templates.load(path := self._product("apply"))
+        if templates.categorizer != Categorizer.load(self._product("train")):
+            raise InputError(f"{path} was filled before the last training. Apply again.")
+        return templates
+
+    def _export(self, folder: Path) -> None:
+        formats = self.config.export
+        if set(formats) - {"correctionlib"}:
+            templates = self._templates()
+        if "pyhf" in formats:
+            workspace = export.pyhf_workspace(templates, unblind=self.unblind)
+            write_text(folder / "workspace.json", json.dumps(workspace, indent=1))
+        for name, write in (
+            ("combine", export.combine_datacard),
+            ("cabinetry", export.cabinetry_config),
+        ):
+            if name in formats:
+                write(templates, folder / name, unblind=self.unblind, overwrite=self.overwrite)
+        if "correctionlib" in formats:
+            corrections = export.correction_set(Categorizer.load(self._product("train")))
+            write_text(
+                folder / "correctionlib.json", corrections.model_dump_json(exclude_unset=True)
+            )
+
+    def _report(self, path: Path) -> None:
+        from ..report import write_html
+
+        sums, categorizer = self._sums(), Categorizer.load(self._product("train"))
+        templates = self._templates() if (self.output / PRODUCTS["apply"]).exists() else None
+        options = self._training_options
+        del options["categories"]
+        options["signal_strength"] = categorizer.training.get("solved_signal_strength", 1.0)
+        if isinstance(options["method"], Lloyd):
+            options["method"] = replace(options["method"], start="quantiles")
+        counts = sorted({*range(1, min(categorizer.categories + 3, 7)), categorizer.categories})
+        with self._console.status("Drawing"), warnings.catch_warnings():
+            warnings.simplefilter("ignore", AnalysisWarning)  # about trainings that nobody will use
+            write_html(
+                path,
+                categorizer,
+                sums,
+                templates,
+                scan=scan(sums, counts, **options),
+                title=self.config.title,
+                unblind=self.unblind,
+                overwrite=self.overwrite,
+            )

@@ -1,0 +1,1 @@
+"""The analysis that `thickbrick-coffea demo` runs, and the synthetic events that it reads."""
