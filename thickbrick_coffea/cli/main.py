@@ -59,7 +59,7 @@ def _parser() -> argparse.ArgumentParser:
                 default=Path(f"thickbrick-{name}"),
                 help="default: %(default)s",
             )
-            add("--events", type=_count, default=100_000, help="of each kind; default: %(default)s")
+            add("--events", type=_count, default=200_000, help="of each kind; default: %(default)s")
             add("--seed", type=int, default=0)
         else:
             add(

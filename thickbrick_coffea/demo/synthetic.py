@@ -31,9 +31,9 @@ class Process(NamedTuple):
 
 
 PROCESSES = {
-    "higgs": Process("signal", 0.012, None, 45, 1.3, 2.3, 18, 0.02),
-    "drell_yan": Process("background", 1.5, 17, 22, 0.5, 1.4, 18, 0.1),
-    "top": Process("background", 0.25, 70, 50, 2.0, 1.2, 60, 0.0),
+    "higgs": Process("signal", 0.005, None, 42, 0.6, 1.5, 18, 0.02),
+    "drell_yan": Process("background", 0.6, 17, 18, 0.5, 1.4, 18, 0.05),
+    "top": Process("background", 0.1, 70, 50, 2.0, 1.2, 60, 0.0),
 }
 
 
@@ -67,7 +67,7 @@ def _muons(random: np.random.Generator, mass: Array, pair_pt: Array, signal: boo
 
 def generate(process: Process, n: int, random: np.random.Generator) -> dict[str, Any]:
     if process.mass_slope is None:
-        mass = random.normal(125, np.where(random.random(n) < 0.8, 1.7, 4.0))
+        mass = random.normal(125, np.where(random.random(n) < 0.7, 2.2, 5.0))
     else:
         reach = 1 - np.exp(-50 / process.mass_slope)
         mass = 105 - process.mass_slope * np.log1p(-reach * random.random(n))
@@ -81,7 +81,7 @@ def generate(process: Process, n: int, random: np.random.Generator) -> dict[str,
     met = {"pt": random.rayleigh(process.met, n), "phi": random.uniform(-np.pi, np.pi, n)}
     return {
         "Muon": _muons(
-            random, mass, random.gamma(1.5, process.pair_pt / 1.5, n), process.role == "signal"
+            random, mass, random.gamma(process.pair_pt / 15, 15, n), process.role == "signal"
         ),
         "Jet": ak.unflatten(ak.zip({k: v.astype(np.float32) for k, v in jets.items()}), counts),
         **{f"MET_{name}": values.astype(np.float32) for name, values in met.items()},
@@ -109,7 +109,7 @@ def _write(path: Path, branches: dict[str, Any], first_event: int) -> None:
         stream.write(buffer.getvalue())
 
 
-def write_samples(folder: Path, *, events: int = 100_000, seed: int = 0) -> dict[str, Any]:
+def write_samples(folder: Path, *, events: int = 200_000, seed: int = 0) -> dict[str, Any]:
     """`events` of each process, and pseudo-data. Returns the fileset, relative to `folder`."""
     random, fileset = np.random.default_rng(seed), {}
     for name in (*PROCESSES, "data"):

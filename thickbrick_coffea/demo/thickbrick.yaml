@@ -6,6 +6,6 @@ observe: dimuon.py:observe
 axis: {name: mass, label: "dimuon mass [GeV]", bins: 20, low: 110, high: 150}
 luminosity: 138000
 output: .
-train: {categories: 3}
+train: {categories: 2}
 apply: {cross_fit: true}
 execution: {executor: dask, workers: 2, chunksize: 50000}

@@ -117,7 +117,12 @@ class Ladder:
                 if known.sum() > design.shape[1]:
                     w, target = weight[known], table.logits[free[known, c]]
                     curve = np.linalg.lstsq(design[known] * w[:, None], target * w, rcond=None)[0]
-                    cuts[region, c] = np.searchsorted(middles, design[region] @ curve)
+                    scatter = np.average((design[known] @ curve - target) ** 2, weights=w * w)
+                    # In the sidebands a parabola would run away from the events: hold it near.
+                    own, reach = table.logits[free[region, c]], 3 * np.sqrt(scatter)
+                    held = np.where(known[region], reach, np.inf)
+                    level = np.clip(design[region] @ curve, own - held, own + held)
+                    cuts[region, c] = np.searchsorted(middles, level)
         return loosen(problem, np.sort(cuts, axis=1))
 
     def choose(self, left_out: LeftOut) -> Choice:

@@ -112,6 +112,8 @@ def verdict(z: Estimate | None, gain: Estimate | None, gains: bool, in_sample: f
     start = f"Z = {z} on held-out events."
     if gain is None:
         return f"{start} There is too little signal or simulation to compare with flat cuts."
+    if gain == (0, 0):
+        return f"{start} Cuts that depend on x bring no measurable gain, so these are flat."
     if gains:
         return f"{start} Cuts that depend on x gain {percent(gain)} over the best flat cuts."
     if gain.value < -max(_SIGMAS_TO_CLAIM * gain.uncertainty, _LEAST_CLAIM):

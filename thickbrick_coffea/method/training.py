@@ -14,6 +14,7 @@ from .distances import Distance
 from .errors import InputError, warn
 from .evaluation import Evaluation, on_table
 from .held_out import Estimate, Score
+from .ladder import FLAT
 from .result import TrainingResult, about_cells, percent
 from .settings import DEFAULT_MAX_MC_UNCERTAINTY, Settings
 from .splitting import Split
@@ -163,6 +164,8 @@ def _held_out_figures(trainers: list[Trainer], chosen: Trainer, folds: int) -> d
     by_fold = [_fewest(trainers, fold) for fold in range(folds)]
     own = Score.spliced([trainer.held_out for trainer in by_fold])
     flat = Score.spliced([trainer.held_out_flat for trainer in by_fold])
+    if chosen.settings.method == "auto" and chosen.choice.method == FLAT and not chosen.material.split:
+        own = flat  # the same cuts must not get two figures
     figures = {
         "significance": own.root(),
         "flat_significance": flat.root(),

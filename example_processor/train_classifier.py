@@ -1,4 +1,4 @@
-"""Trains classifier.json on events of its own: `python -m thickbrick_coffea.demo.train_classifier`."""
+"""Trains classifier.json on events of its own: `python -m example_processor.train_classifier`."""
 
 from __future__ import annotations
 
@@ -11,9 +11,9 @@ from coffea.nanoevents import NanoEventsFactory
 from scipy.optimize import minimize
 from scipy.special import expit
 
-from ..method.arrays import Array
+from thickbrick_coffea.method.arrays import Array
 from .dimuon import CLASSIFIER, reconstruct
-from .synthetic import PROCESSES, write_samples
+from thickbrick_coffea.demo.synthetic import PROCESSES, write_samples
 
 _HIDDEN, _SEED = 12, 1911
 

@@ -1,0 +1,51 @@
+PYTHON ?= python3
+BIN = .venv/bin
+# Two test workers share two cores, so numpy's own threads would only get in each other's way.
+SINGLE = OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1
+
+.PHONY: demo test lint test-main test-dask-awkward test-oldest bench study
+
+demo: .venv/installed
+	$(BIN)/python -m example_processor
+
+test: lint test-main test-dask-awkward
+
+lint: .venv/installed-test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+test-main: .venv/installed-test
+	$(SINGLE) $(BIN)/pytest -n 2 --dist loadfile --ignore tests/dask_awkward
+
+test-dask-awkward: .venv-dask-awkward/installed
+	.venv-dask-awkward/bin/pytest tests/dask_awkward
+
+# The whole suite on the oldest coffea that pyproject.toml admits.
+test-oldest: .venv-oldest/installed
+	$(SINGLE) .venv-oldest/bin/pytest -n 2 --dist loadfile --ignore tests/dask_awkward
+
+bench: .venv/installed-test
+	$(SINGLE) $(BIN)/python -m benchmarks.speed
+
+study: .venv/installed-test
+	$(SINGLE) $(BIN)/python -m benchmarks.statistics
+
+.venv/installed: pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+.venv/installed-test: .venv/installed
+	$(BIN)/pip install --quiet --editable '.[test]'
+	touch $@
+
+.venv-dask-awkward/installed: pyproject.toml
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/pip install --quiet --no-compile --editable '.[dask-awkward]' pytest
+	touch $@
+
+.venv-oldest/installed: pyproject.toml
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/pip install --quiet --editable '.[test]' 'coffea==2026.7.0'
+	touch $@

@@ -1,0 +1,1 @@
+"""An H→μμ-like search on synthetic NanoAOD files, run from Python."""
