@@ -11,9 +11,10 @@ from coffea.nanoevents import NanoEventsFactory
 from scipy.optimize import minimize
 from scipy.special import expit
 
-from thickbrick_coffea.method.arrays import Array
-from .dimuon import CLASSIFIER, reconstruct
 from thickbrick_coffea.demo.synthetic import PROCESSES, write_samples
+from thickbrick_coffea.method.arrays import Array
+
+from .dimuon import CLASSIFIER, reconstruct
 
 _HIDDEN, _SEED = 12, 1911
 

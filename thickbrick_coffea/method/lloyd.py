@@ -12,13 +12,13 @@ from .objective import Problem, shares_below
 from .partition import gap_middles
 from .repair import compact, merge_thin
 from .stopping import Lloyd, Run
-from .table import SIGNAL, above, cells, read_at
+from .table import above, cells, read_at
 
 
 def starts(problem: Problem, options: Lloyd, given: Array | None) -> Iterator[Array]:
     """The first cuts of each run."""
     random = np.random.default_rng(options.seed)
-    shares = shares_below(problem.guide[SIGNAL])
+    shares = shares_below(problem.guide[:2]).mean(axis=0)
     for run in range(options.restarts + 1):
         if run == 0 and given is not None:
             cuts = np.rint(given).astype(np.intp)

@@ -55,6 +55,21 @@ def _event_weights(sums: Array, width: float) -> Array:
     return np.exp(estimate)
 
 
+def _settled(counts: Array) -> Array:
+    """Cancels each negative count against its neighbours in the score, which keeps the total.
+
+    Clipping would bias p, and a negative count would let the likelihood grow without bound.
+    """
+    if (counts >= 0).all():
+        return counts
+    running = np.cumsum(counts, axis=-1)
+    from_below = np.maximum.accumulate(running, axis=-1)
+    from_above = np.minimum.accumulate(running[..., ::-1], axis=-1)[..., ::-1]
+    total = np.maximum(running[..., -1:], 0)
+    rising = np.clip((from_below + from_above) / 2, 0, total)
+    return np.diff(rising[..., :-1], prepend=0.0, append=total)
+
+
 def _roughness(grid: Grid) -> sparse.sparray:
     """The precision of a random walk over the bins that wanders by 1 across each axis."""
     total = sparse.csr_array((grid.size, grid.size))
@@ -128,7 +143,7 @@ class Regression:
         def averaged(values: Array) -> Array:
             return np.add.reduceat(values * mass, starts, axis=-1) / np.add.reduceat(mass, starts)
 
-        grouped = np.add.reduceat(counts, starts, axis=-1)
+        grouped = _settled(np.add.reduceat(counts, starts, axis=-1))
         terms = self._solve(grouped, averaged(basis.T).T, averaged(offset + level))
         log_ratio, events = level + self._predict(terms, basis), counts.sum(axis=0)
         for i in np.flatnonzero((np.diff(log_ratio) < 0).any(axis=1)):
@@ -143,22 +158,21 @@ class Regression:
         return basis[:, :_SPLINES] @ terms[:_SPLINES] + local @ basis[:, _SPLINES:].T
 
     def _solve(self, counts: Array, basis: Array, offset: Array) -> Array:
-        """Newton's method. Negative weights count with their sign in the gradient, which fixes the
-        solution, and by their size in the curvature, which only steers toward it."""
+        """Newton's method, with its step halved until the cost falls."""
         signal, background = counts
         shape, local = basis[:, :_SPLINES], basis[:, _SPLINES:]
-        size = np.abs(counts).sum(axis=0)
+        size = signal + background
 
         def cost(terms: Array) -> float:
             odds = self._predict(terms, basis) + offset
-            misfit = (signal + background) * np.logaddexp(0, odds) - signal * odds
+            misfit = size * np.logaddexp(0, odds) - signal * odds
             return float(misfit.sum() + terms @ (self._prior @ terms) / 2)
 
         terms = np.zeros(self._prior.shape[0])
         current = cost(terms)
         for _ in range(40):
             p = expit(self._predict(terms, basis) + offset)
-            residual, weight = signal - (signal + background) * p, size * p * (1 - p)
+            residual, weight = signal - size * p, size * p * (1 - p)
             gradient = np.r_[residual.sum(axis=0) @ shape, (residual @ local).T.ravel()]
             gradient -= self._prior @ terms
             mixed = (weight[:, None, :] * local.T) @ basis

@@ -35,8 +35,8 @@ def _apply(function: Callable[..., Any], *inputs: Any) -> Any:
             return ak.contents.NumpyArray(function(*(ak.to_numpy(one) for one in layouts)))
         return None
 
-    length = next(len(values) for values in inputs if np.ndim(values) > 0)
-    arrays = [np.full(length, v) if np.ndim(v) == 0 else v for v in inputs]
+    length = next(len(values) for values in inputs if isinstance(values, ak.Array))
+    arrays = [np.full(length, v) if np.isscalar(v) else v for v in inputs]
     try:
         return ak.transform(at_leaves, *ak.broadcast_arrays(*arrays))
     except InputError:

@@ -50,18 +50,23 @@ def _unsafe_bins(table: Table, placed: Array, sums: Array, problem: Problem) -> 
     lower = np.ceil(placed.max(axis=1))[:, :-1]
     upper = np.maximum(np.floor(placed.min(axis=1))[:, 1:], lower)
     sure = table.grid.sum_rows(read_at(tails, lower) - read_at(tails, upper))
-    unsafe = limits.broken(placed_cells(table, placed, sums) / 2)
-    return (unsafe & ~limits.admit(sure[BACKGROUND], sure[BACKGROUND_VARIANCE])).any(axis=1)
+    estimate = placed_cells(table, placed, sums)
+    unsafe = limits.broken(estimate / 2) & ~limits.admit(
+        sure[BACKGROUND], sure[BACKGROUND_VARIANCE]
+    )
+    # A curve that passes over all events of a bin would cost the fit a sideband.
+    missed = ~estimate.any(axis=(0, 2)) & ~problem.empty(problem.tails[..., 0])
+    return unsafe.any(axis=1) | missed
 
 
 def keep_limits(curves: Cuts, table: Table, sums: Array, problem: Problem) -> Cuts:
     """Lowers smooth thresholds, bin by bin, until every cell is safe. `problem` is by bin."""
     knots, bin_of_knot = np.array(curves.thresholds), curves.grid.bin_of_row
     possible = problem.admits(problem.tails[..., 0])
-    demand = np.ones(problem.bins)
+    demand, settled = np.ones(problem.bins), np.zeros(problem.bins, bool)
     for _ in range(200):
         placed = place(Categorizer._of(curves), table)
-        unsafe = _unsafe_bins(table, placed, sums, problem) & (possible | problem.reject)
+        unsafe = _unsafe_bins(table, placed, sums, problem) & ~settled
         if not unsafe.any():
             break
         demand[unsafe] *= 1.3
@@ -69,6 +74,7 @@ def keep_limits(curves: Cuts, table: Table, sums: Array, problem: Problem) -> Cu
         strict = replace(problem, raw=problem.raw / demand[:, None])
         cuts = compact(strict, loosen(strict, np.rint(wanted).astype(np.intp)))
         cuts[possible & (cuts[:, 0] == problem.width), 0] = 0
+        settled |= unsafe & np.isin(cuts, (0, problem.width)).all(axis=1)
         changed = unsafe[bin_of_knot]
         knots[:, changed] = table.to_thresholds(cuts, problem.reject)[:, bin_of_knot[changed]]
         curves = curves.model_copy(update={"thresholds": tuple(map(tuple, knots.tolist()))})

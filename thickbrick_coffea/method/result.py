@@ -151,7 +151,9 @@ def about_cells(
             f"{few} cell(s) expect under one background event, where the asymptotic Z is only a "
             "guide. min_background sets a floor."
         )
-    if rejected.any():
+    if (below := rejected & ~limits.broken(inclusive)).any():
+        notes.append(f"In these bins, all events are rejected: {name(below)}.")
+    if (rejected := rejected & ~below).any():
         warnings.append(
             f"No cell of these bins can keep the limits, so all their events are rejected: "
             f"{name(rejected)}. Widen them, or loosen the limits."

@@ -67,8 +67,8 @@ def _merging(problem: Problem, positions: Array, nodes: Array) -> Array:
 def _shared(problem: Problem, positions: Array, nodes: Array) -> Array:
     """The best levels that keep the limits in every bin as they are.
 
-    One thin bin in a tail can rule out all good levels. Where that would cost over a fifth of the
-    distance, thin cells are merged instead.
+    One thin bin in a tail can rule out all good levels. Where that would cost a category, or a
+    fifth of the distance, thin cells are merged instead.
     """
 
     def worth(cuts: Array) -> float:
@@ -82,7 +82,8 @@ def _shared(problem: Problem, positions: Array, nodes: Array) -> Array:
     at = read_at(problem.tails, positions[:, nodes])[:, usable]
     levels = nodes[_best_levels(problem, at, partial(problem.merit, if_empty=0.0))]
     strict = merge_thin(problem, positions[:, levels])
-    return strict if worth(strict) >= worth(merged) - 0.2 * abs(worth(merged)) else merged
+    affordable = worth(strict) >= worth(merged) - 0.2 * abs(worth(merged))
+    return strict if affordable and (np.diff(levels) > 0).all() else merged
 
 
 def _everywhere(problem: Problem) -> Array:

@@ -56,7 +56,8 @@ class Material:
 class Trainer:
     def __init__(self, material: Material, settings: Settings, categories: int) -> None:
         self.material, self.settings, self.categories = material, settings, categories
-        self._table, self._purity = material.table, settings.purity or "labels"
+        self._table = material.table
+        self._purity = settings.purity or ("calibrated" if settings.lloyd.kernel else "labels")
         self._ladder = Ladder(material.by_bin, settings, categories)
         self._folds = range(len(self._table.folds)) if len(self._table.folds) > 1 else range(0)
         self._trained: dict[tuple[str, LeftOut], Trained] = {}

@@ -58,8 +58,8 @@ def train(
         max_mc_uncertainty: The most relative MC error of the background in any cell, or None.
         mc_statistics: Whether that error enters the objective. By default only under "auto".
         signal_strength: A factor on the signal, or "discovery" or "limit" to solve for it.
-        purity: Where p_c comes from: labels, calibrated or score. By default "auto" chooses, and
-            the other methods use the labels.
+        purity: Where p_c comes from: labels, calibrated or score. By default "auto" chooses,
+            a kernel takes the calibrated p, and the other methods the labels.
         training_ratio: For purity="score": the classifier's signal over background in training.
         smooth: Join the thresholds of neighbouring bins, so that they have no steps.
         regions: Other numbers of categories in parts of x, as
@@ -164,7 +164,11 @@ def _held_out_figures(trainers: list[Trainer], chosen: Trainer, folds: int) -> d
     by_fold = [_fewest(trainers, fold) for fold in range(folds)]
     own = Score.spliced([trainer.held_out for trainer in by_fold])
     flat = Score.spliced([trainer.held_out_flat for trainer in by_fold])
-    if chosen.settings.method == "auto" and chosen.choice.method == FLAT and not chosen.material.split:
+    if (
+        chosen.settings.method == "auto"
+        and chosen.choice.method == FLAT
+        and not chosen.material.split
+    ):
         own = flat  # the same cuts must not get two figures
     figures = {
         "significance": own.root(),

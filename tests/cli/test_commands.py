@@ -1,0 +1,177 @@
+import json
+import os
+import re
+import signal
+import subprocess
+import sys
+
+import numpy as np
+import psutil
+import pytest
+import yaml
+from samples import assert_same, wait_until
+
+import thickbrick_coffea as tb
+from thickbrick_coffea.cli.main import main
+
+CONFIG = {
+    "fileset": "fileset.json",
+    "observe": {
+        "x": "mass",
+        "score": "bdt",
+        "weight": ["genWeight", "sf"],
+        "mask": "passed",
+        "event_id": "event",
+    },
+    "axis": {"name": "mass", "bins": 6, "low": 110, "high": 140},
+    "luminosity": 1000,
+    "train": {"categories": 2},
+    "execution": {"executor": "iterative"},
+}
+
+
+@pytest.fixture
+def configure(fileset, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", sys.path.copy())
+    (tmp_path / "fileset.json").write_text(json.dumps(fileset))
+    return lambda **changes: (tmp_path / "thickbrick.yaml").write_text(yaml.dump(CONFIG | changes))
+
+
+def test_run_equals_the_library_and_overwrites_nothing(configure, tmp_path, sums, capsys):
+    configure(apply={"events": {"columns": "jets"}})
+    assert main(["run"]) == 0
+    results = tmp_path / "results"
+    assert_same(tb.TrainingSums.load(results / "sums.zip"), sums)
+    assert tb.Categorizer.load(results / "categories.json") == tb.train(sums, 2).categorizer
+    made = {str(path.relative_to(results)) for path in results.rglob("*")}
+    assert made >= {"report.html", "events", "export/workspace.json", "export/correctionlib.json"}
+    assert made >= {"export/combine/datacard.txt", "export/cabinetry/config.yml"}
+    assert "held out" in capsys.readouterr().out
+    assert main(["train"]) == 1
+    assert "--overwrite" in capsys.readouterr().err
+
+    # Retraining needs no events; what was made from the old cuts is then refused.
+    configure(train={"categories": 3, "method": "lloyd", "lloyd": {"restarts": 1}})
+    (tmp_path / "fileset.json").unlink()
+    assert main(["train", "--overwrite"]) == 0
+    assert tb.Categorizer.load(results / "categories.json").categories == 3
+    assert main(["export", "--overwrite"]) == 1
+    assert "Apply again" in capsys.readouterr().err
+
+
+def test_a_trial_is_kept_apart(configure, tmp_path):
+    configure()
+    assert main(["accumulate", "--trial", "1", "--executor", "futures"]) == 0
+    assert len(tb.TrainingSums.load(tmp_path / "results/trial/sums.zip").coverage["zz"]) == 1
+    assert not (tmp_path / "results/sums.zip").exists()
+
+
+def test_a_file_of_the_users_reaches_a_schedulers_workers(configure, tmp_path, client, sums):
+    (tmp_path / "my_search.py").write_text(
+        "import samples\ndef pick(events):\n    return samples.observe(events)\n"
+    )
+    configure(observe="my_search.py:pick", events_schema="BaseSchema")
+    assert main(["accumulate", "--scheduler", client.scheduler.address]) == 0
+    assert_same(tb.TrainingSums.load(tmp_path / "results/sums.zip"), sums)
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        ({"luminosty": 1}, "Did you mean 'luminosity'?"),
+        ({"train": {"categoris": 2}}, "train: unknown key 'categoris'. Did you mean 'categories'?"),
+        ({"train": {"distance": "kll"}}, "Did you mean 'kl'?"),
+        ({"luminosity": "1,000"}, "luminosity"),
+        ({"luminosity": True}, "luminosity"),
+        ({"luminosity": None}, "no luminosity"),
+        ({"version": 2}, "version"),
+        ({"axis": {"bins": 3}}, "bins, low and high"),
+        ({"observe": {"x": "mass", "scores": "bdt"}}, "Did you mean 'score'?"),
+        ({"observe": {"x": "Mas", "score": "bdt"}}, "Did you mean 'mass'?"),
+        ({"observe": "nowhere.py"}, "no file"),
+        ({"observe": "samples:obsrve"}, "Did you mean 'observe'?"),
+        ({"fileset": "none.json"}, "Cannot read"),
+        (
+            {
+                "fileset": {"a": ["none.root"], "b": ["no.root"]},
+                "roles": {"a": "signal", "b": "background"},
+            },
+            "cannot be opened",
+        ),
+        ({"fileset": {"a": ["none.root"]}}, "no role"),
+        ({"roles": {"higgs": "background"}}, "role 'signal'"),
+    ],
+)
+def test_a_mistake_gives_one_message(configure, tmp_path, capsys, changes, words):
+    configure(**changes)
+    assert main(["run"]) == 1
+    message = capsys.readouterr().err
+    assert words in message
+    assert message.startswith("error: ")
+    assert message.count("\n") == 1
+    assert not (tmp_path / "results").exists()
+    with pytest.raises(tb.InputError):
+        main(["run", "--traceback"])
+
+
+def test_the_starting_configuration_holds_with_any_line_uncommented(configure, tmp_path):
+    from thickbrick_coffea.cli.config import load_config
+
+    assert (main(["init"]), main(["init"])) == (0, 1)
+    path = tmp_path / "thickbrick.yaml"
+    assert load_config(path).axis[0].bins == 20
+    path.write_text(re.sub(r'(?m)^( *)# (?= *("[^"]*"|\w+):)', r"\1", path.read_text()))
+    config = load_config(path)
+    assert (config.luminosity, config.apply.events.columns) == (138000, ["n_jets"])
+
+
+def test_help_imports_nothing_heavy():
+    command = [sys.executable, "-X", "importtime", "-m", "thickbrick_coffea", "--help"]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert "accumulate" in done.stdout
+    assert "numpy" not in done.stderr
+
+
+@pytest.mark.parametrize("executor", ["futures", "dask"])
+def test_ctrl_c_leaves_no_file_and_no_worker(configure, tmp_path, executor):
+    slow = "import pathlib, time\ndef observe(events):\n    pathlib.Path('busy').touch()\n    time.sleep(600)\n"
+    (tmp_path / "slow.py").write_text(slow)
+    configure(observe="slow.py", events_schema="BaseSchema")
+    # Test runners can start with Ctrl-C ignored, which children inherit.
+    start = "import signal, runpy; signal.signal(2, signal.default_int_handler); runpy.run_module('thickbrick_coffea', run_name='__main__')"
+    command = [sys.executable, "-c", start, "run", "--executor", executor, "--workers", "1"]
+    with subprocess.Popen(
+        command, start_new_session=True, stderr=subprocess.PIPE, text=True
+    ) as driver:
+        try:
+            wait_until((tmp_path / "busy").exists)
+            workers = psutil.Process(driver.pid).children(recursive=True)
+            os.killpg(driver.pid, signal.SIGINT)
+            assert "Interrupted" in driver.communicate(timeout=90)[1]
+        finally:
+            driver.kill()
+    assert driver.returncode == 130
+    assert workers
+    wait_until(
+        lambda: not any(w.is_running() and w.status() != psutil.STATUS_ZOMBIE for w in workers), 20
+    )
+    assert not (tmp_path / "results").exists()
+
+
+def test_demo(configure, tmp_path):
+    assert main(["demo", "--events", "20000", "--executor", "iterative"]) == 0
+    templates = tb.Templates.load(tmp_path / "thickbrick-demo" / "templates.zip")
+    yields = templates.histogram[:, "nominal", sum, sum]
+    simulated = yields[["drell_yan", "higgs", "top"]].sum()
+    assert abs(yields["data"].value - simulated.value / 0.98) < 4 * np.sqrt(
+        simulated.variance + simulated.value
+    )
+    assert (tmp_path / "thickbrick-demo" / "report.html").exists()
+
+
+def test_toy_figures(configure, tmp_path):
+    assert main(["toy", "--events", "10000"]) == 0
+    assert [path.read_bytes()[:4] for path in (tmp_path / "thickbrick-toy").iterdir()] == [
+        b"\x89PNG"
+    ] * 4

@@ -1,0 +1,61 @@
+"""Runs in an environment of its own, since dask-awkward holds dask back."""
+
+import awkward as ak
+import dask
+import dask_awkward
+import numpy as np
+import pytest
+import samples
+import uproot
+from coffea.analysis_tools import Weights
+from coffea.dataset_tools import apply_to_fileset
+from coffea.nanoevents import BaseSchema
+
+import thickbrick_coffea as tb
+
+
+def observe(events):
+    if "genWeight" not in events.fields:
+        return tb.Observables(events.mass, events.bdt, mask=events.passed, event_id=events.event)
+    weights = Weights(None)
+    weights.add("generator", events.genWeight)
+    weights.add("sf", events.sf, events.sf * 1.1, events.sf * 0.95)
+    shifts = {
+        "scaleUp": {"x": events.mass + 1, "score": events.bdt**2},
+        "scaleDown": {"x": events.mass - 1},
+    }
+    return tb.Observables(
+        events.mass,
+        events.bdt,
+        weight=weights,
+        mask=events.passed,
+        event_id=events.event,
+        variations=shifts,
+    )
+
+
+@pytest.mark.parametrize("step", [samples.training, samples.application])
+def test_it_equals_the_runner_and_reads_no_other_column(tmp_path, step):
+    fileset, _ = samples.write_fileset(tmp_path)
+    truth = samples.runner()(fileset, step())
+    for path in (path for spec in fileset.values() for path in spec["files"]):
+        # Whoever reads this column fails.
+        with uproot.open(path) as file:
+            start = int(file["Events"]["jets"].member("fBasketSeek")[0]) + 100
+        with open(path, "r+b") as stream:  # noqa: PTH123
+            stream.seek(start)
+            stream.write(bytes(200))
+    with pytest.raises(Exception, match=r"(?i)error|zlib|decompress|invalid|deflate"):
+        uproot.open(path)["Events"]["jets"].array()
+    lazy = step(observe)
+    (outputs,) = dask.compute(
+        apply_to_fileset(lazy, fileset, schemaclass=BaseSchema), scheduler="sync"
+    )
+    found = lazy.postprocess(outputs)
+    np.testing.assert_allclose(found.histogram.values(), truth.histogram.values(), atol=1e-9)
+
+
+def test_a_categorizer_is_lazy_on_lazy_arrays():
+    score = ak.Array([[0.05, 0.6], [], [0.99, None]])
+    x, lazy = (dask_awkward.from_awkward(one, 2) for one in (ak.Array([120.0] * 3), score))
+    assert samples.CUTS(x, lazy).compute().tolist() == [[-1, 1], [], [2, None]]

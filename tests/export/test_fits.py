@@ -1,0 +1,211 @@
+import json
+
+import cabinetry
+import hist
+import numpy as np
+import pyhf
+import pytest
+import uproot
+from samples import AXIS, ODD_NAMES, oddly_named_templates, quiet, scarce, templates_of
+
+import thickbrick_coffea as tb
+
+# What the exports did is asserted where it matters.
+pytestmark = pytest.mark.filterwarnings("ignore::thickbrick_coffea.AnalysisWarning")
+
+
+@pytest.fixture(autouse=True)
+def precise_minimiser():
+    pyhf.set_backend("numpy", pyhf.optimize.scipy_optimizer(tolerance=1e-10))
+
+
+def model_and_data(specification):
+    workspace = pyhf.Workspace(json.loads(json.dumps(specification, allow_nan=False)))
+    model = workspace.model()
+    return model, workspace.data(model)
+
+
+def discovery_z(model, data, free):
+    fixed = [not name.startswith(("mu", *free)) for name in model.config.par_names]
+    start, bounds = model.config.suggested_init(), model.config.suggested_bounds()
+    return float(pyhf.infer.test_statistics.q0(0.0, data, model, start, bounds, fixed)) ** 0.5
+
+
+def test_pyhfs_significance_is_ours(templates):
+    model, data = model_and_data(tb.export.pyhf_workspace(templates))
+    assert model.config.poi_name == "mu"
+    assert discovery_z(model, data, ()) == pytest.approx(
+        templates.significance(mc_statistics=False), rel=1e-3
+    )
+    # pyhf constrains with a Gaussian where we count the simulation as Poisson.
+    assert discovery_z(model, data, ["staterror"]) == pytest.approx(
+        templates.significance(), rel=0.02
+    )
+
+
+def test_a_fit_recovers_an_injected_signal(templates):
+    model, data = model_and_data(tb.export.pyhf_workspace(templates, asimov_mu=2.5))
+    assert pyhf.infer.mle.fit(data, model)[model.config.poi_index] == pytest.approx(2.5, rel=2e-3)
+
+
+def test_one_sigma_of_a_modifier_is_the_variation(templates):
+    model, _ = model_and_data(tb.export.pyhf_workspace(templates))
+    for name, value, variation in (("sf", 1, "sfUp"), ("scale", -1, "scaleDown")):
+        parameters = model.config.suggested_init()
+        parameters[model.config.par_slice(name).start] = value
+        truth = (
+            templates.histogram[["higgs", "top", "zz"], variation, :, :].values().sum(axis=(0, 2))
+        )
+        expected = model.expected_actualdata(parameters)
+        found = [expected[model.config.channel_slices[f"category{c}"]].sum() for c in range(3)]
+        np.testing.assert_allclose(found, truth)
+
+
+def test_exports_are_blind_until_asked(templates):
+    def observed(**options):
+        return sum(
+            sum(one["data"])
+            for one in tb.export.pyhf_workspace(templates, **options)["observations"]
+        )
+
+    data = templates.histogram["data", "nominal", ...].values().sum()
+    assert observed(unblind=True) == data
+    assert observed() == pytest.approx(templates.histogram[:, "nominal", ...].values().sum() - data)
+    assert "blind" in repr(templates)
+    with pytest.raises(tb.InputError, match="needs collision data"):
+        tb.export.pyhf_workspace(oddly_named_templates(), unblind=True)
+
+
+@pytest.mark.parametrize("seed", range(25))
+def test_merging_leaves_no_bad_bin_and_keeps_the_yields(seed):
+    datasets = {}
+    for i, (role, n) in enumerate(
+        [("signal", 60), ("background", 90), ("background", 12), ("data", 200)]
+    ):
+        x, score, _, weight = scarce(10 * seed + i, n, negative=0.3)
+        weight = None if role == "data" else np.sign(weight)
+        datasets[f"p{i}", role] = tb.Observables(
+            x, score, weight=weight, variations={"shiftUp": {"x": x + 2}}
+        )
+    templates = templates_of(datasets)
+    with pytest.warns(tb.AnalysisWarning, match="joined the bin before"):
+        workspace = tb.export.pyhf_workspace(templates, unblind=True)
+    totals = templates.histogram[:, "nominal", sum, sum].values()
+    samples = [sample for channel in workspace["channels"] for sample in channel["samples"]]
+    assert sum(sum(s["data"]) for s in samples if s["name"] == "p0") == totals[0]
+    assert sum(sum(s["data"]) for s in samples if s["name"] != "p0") == totals[1] + totals[2]
+    assert sum(sum(one["data"]) for one in workspace["observations"]) == totals[3]
+    for channel in workspace["channels"]:
+        assert (
+            np.sum([s["data"] for s in channel["samples"] if s["name"] != "p0"], axis=0) > 0
+        ).all()
+    shapes = [
+        m["data"][k]
+        for s in samples
+        for m in s["modifiers"]
+        if m["type"] == "histosys"
+        for k in m["data"]
+    ]
+    assert min(min(values) for values in shapes + [s["data"] for s in samples]) >= 0
+    model, data = model_and_data(tb.export.pyhf_workspace(templates))
+    assert discovery_z(model, data, ()) == pytest.approx(
+        templates.significance(mc_statistics=False), rel=1e-3
+    )
+
+
+def test_lone_and_missing_variations_are_handled_and_reported(tmp_path):
+    x, score, _, weight = scarce(0, negative=0)
+    lone = {"lumi_up": {"weight": 1.2 * weight}, "muDown": {"weight": 0.9 * weight}}
+    signal, background = (
+        tb.Observables(x, score, weight=weight / 9),
+        tb.Observables(x, score, weight=weight, variations=lone),
+    )
+    templates = templates_of({("s", "signal"): signal, ("b", "background"): background})
+    with pytest.warns(tb.AnalysisWarning) as caught:
+        workspace = tb.export.pyhf_workspace(templates)
+    assert "'lumi' does not act on s" in str(caught[0].message)
+    assert "'lumi' has one side only for b" in str(caught[1].message)
+    rates = [
+        m["data"]
+        for m in workspace["channels"][0]["samples"][0]["modifiers"]
+        if m["type"] == "normsys"
+    ]
+    assert rates == [pytest.approx({"hi": 1.2, "lo": 0.8}), pytest.approx({"hi": 1.1, "lo": 0.9})]
+    assert len(model_and_data(workspace)[0].config.par_order) == 6
+    assert len(model_and_data(built_by_cabinetry(templates, tmp_path))[0].config.par_order) == 6
+
+
+def test_several_components_unroll_along_the_first():
+    x, score, _, _ = scarce(0)
+    cuts = tb.Categorizer([AXIS, hist.axis.Integer(0, 2, name="jets")], [])
+    events = tb.Observables((x, np.arange(4000) % 2), score)
+    templates = templates_of(
+        {("s", "signal"): events, ("b", "background"): tb.Observables(events.x, score / 2)}, cuts
+    )
+    found = tb.export.pyhf_workspace(templates)["channels"][0]["samples"][0]["data"]
+    assert found == [n for jets in (0, 1) for n in np.histogram(x[jets::2], AXIS.edges)[0]]
+
+
+def built_by_cabinetry(templates, folder, **options):
+    config = cabinetry.configuration.load(tb.export.cabinetry_config(templates, folder, **options))
+    cabinetry.templates.collect(config)
+    return cabinetry.workspace.build(config)
+
+
+def test_cabinetry_builds_the_same_model_and_fits_it(templates, tmp_path):
+    model, data = model_and_data(built_by_cabinetry(templates, tmp_path, asimov_mu=2))
+    ours, our_data = model_and_data(tb.export.pyhf_workspace(templates, asimov_mu=2))
+    np.testing.assert_allclose(data, our_data)
+    point = np.array(model.config.suggested_init()) + 0.1
+    np.testing.assert_allclose(model.logpdf(point, data), ours.logpdf(point, data))
+    assert cabinetry.fit.fit(model, data).bestfit[model.config.poi_index] == pytest.approx(
+        2, rel=0.01
+    )
+
+
+def test_the_datacard_describes_its_shapes(templates, tmp_path):
+    card = tb.export.combine_datacard(templates, tmp_path, unblind=True)
+    lines = [line.split() for line in card.read_text().splitlines()]
+    assert lines[1:4] == [["imax", "3"], ["jmax", "2"], ["kmax", "2"]]
+    assert lines[-1] == ["*", "autoMCStats", "10"]
+    (_, *channels), (_, *observed), *table = lines[5:11]
+    with uproot.open(tmp_path / lines[4][3]) as shapes:
+
+        def shape(pattern, channel, process, systematic=""):
+            path = pattern.replace("$CHANNEL", channel).replace("$PROCESS", process)
+            return shapes[path.replace("$SYSTEMATIC", systematic)]
+
+        for channel, count in zip(channels, observed, strict=True):
+            assert shape(lines[4][4], channel, "data_obs").values().sum() == float(count)
+        for channel, process, index, rate in list(zip(*table, strict=True))[1:]:
+            truth = templates.histogram[process, :, int(channel[-1]), sum]
+            nominal = shape(lines[4][4], channel, process)
+            assert (int(index) <= 0) == (process == "higgs")
+            assert float(rate) == pytest.approx(truth["nominal"].value) == nominal.values().sum()
+            assert nominal.variances().sum() == pytest.approx(truth["nominal"].variance)
+            assert shape(lines[4][5], channel, process, "scaleUp").values().sum() == pytest.approx(
+                truth["scaleUp"].value
+            )
+    with pytest.raises(tb.InputError, match="exists"):
+        tb.export.combine_datacard(templates, tmp_path)
+
+
+def test_odd_names_stay_text_and_distinct(tmp_path):
+    templates = oddly_named_templates()
+    assert set(model_and_data(tb.export.pyhf_workspace(templates))[0].config.samples) == set(
+        ODD_NAMES
+    )
+    model, _ = model_and_data(built_by_cabinetry(templates, tmp_path / "a b"))
+    assert len(model.config.samples) == len(model.config.par_order) - 4 == len(ODD_NAMES)
+    card = tb.export.combine_datacard(templates, tmp_path / "combine").read_text()
+    for safe in json.loads((tmp_path / "combine" / "names.json").read_text()).values():
+        assert len({name.lower() for name in safe.values()} - {"data_obs"}) == len(ODD_NAMES)
+        assert all(
+            name.isidentifier() and name[0].isalpha() and name in card for name in safe.values()
+        )
+
+
+def test_templates_without_signal_are_refused():
+    x, score, _, _ = scarce(0)
+    with quiet(), pytest.raises(tb.InputError, match="no signal"):
+        tb.export.pyhf_workspace(templates_of({("b", "background"): tb.Observables(x, score)}))

@@ -1,0 +1,168 @@
+import io
+import zipfile
+
+import hist
+import numpy as np
+import pytest
+from samples import AXIS, CUTS, Events, quiet, scarce, toy_sums
+from scipy.special import logit
+from truth import TOY, categorize, cell_sums, toy_pearson
+
+import thickbrick_coffea as tb
+from thickbrick_coffea.method.folds import deal
+
+
+def test_sums_equal_numpy():
+    x, score, label, weight = events = scarce(0)
+    sliced, coarse = events.sums().histogram, events.sums(categorizer=CUTS).histogram
+    terms = {"w": weight, "w2": weight**2, "wp": weight * score, "wy": weight * label}
+    for name, term in terms.items():
+        expected = np.histogram2d(x, score, (AXIS.edges, sliced.axes["score"].edges), weights=term)[
+            0
+        ]
+        np.testing.assert_allclose(sliced[name, sum, :, :].values(), expected, atol=1e-12)
+        expected = cell_sums(AXIS.edges, x, categorize(CUTS, x, score) + 1, term, 4)
+        np.testing.assert_allclose(coarse[name, sum, :, :].values(), expected, atol=1e-12)
+
+
+def test_scores_of_exactly_zero_and_one_are_kept():
+    sums = Events(
+        np.full(4, 120.0), np.array([0, 1.0, 0, 1]), np.array([0, 0, 1, 1]), np.ones(4)
+    ).sums()
+    assert sums.histogram["w", sum, sum, :].values().sum() == 4
+
+
+@pytest.mark.parametrize(
+    "disguise", [lambda p: p, lambda p: 2 * p - 1, logit, lambda p: 3 * logit(p)]
+)
+def test_all_usual_score_ranges_work_unasked(disguise):
+    result = tb.train(toy_sums(disguise=disguise), 3, distance="pearson")
+    assert toy_pearson(result.categorizer, disguise) > 0.997 * TOY[3, False][0]
+
+
+@pytest.mark.parametrize(
+    ("disguise", "given", "words", "mend"),
+    [
+        (lambda p: 0.5 + p / 100, "auto", r"score_range=\(0\.[45]", (0.5, 0.51)),
+        (lambda p: 1e6 * p, "auto", "outside", (0, 1e6)),
+        (logit, (0, 1), '"logit"', "logit"),
+    ],
+)
+def test_an_unresolved_score_is_told_what_to_set(disguise, given, words, mend):
+    with pytest.warns(tb.AnalysisWarning, match=words):
+        toy_sums(5000, disguise=disguise, score_range=given)
+    assert toy_sums(5000, disguise=disguise, score_range=mend).warnings == []
+
+
+@pytest.mark.parametrize("step", [1, 2, 5, 10, 1024])
+@pytest.mark.parametrize("folds", [2, 4, 5])
+def test_folds_are_balanced_for_any_stride_of_event_numbers(step, folds):
+    counts = np.bincount(deal([np.arange(20_000) * step + 1], folds))
+    assert np.abs(counts - 20_000 / folds).max() < 4 * np.sqrt(20_000 / folds)
+
+
+def test_the_rule_for_folds_never_changes():
+    def splitmix(value):
+        value = (value + 0x9E3779B97F4A7C15) % 2**64
+        value = (value ^ value >> 30) * 0xBF58476D1CE4E5B9 % 2**64
+        value = (value ^ value >> 27) * 0x94D049BB133111EB % 2**64
+        return value ^ value >> 31
+
+    assert deal([np.arange(50)], 5).tolist() == [(splitmix(i) >> 32) * 5 >> 32 for i in range(50)]
+
+
+def test_repeated_values_still_fill_all_folds():
+    label = np.arange(5000) % 2
+    with quiet():
+        sums = tb.TrainingSums.from_arrays(None, 0.2 + 0.5 * label, label, axis=None)
+    assert np.abs(sums.histogram["w", :, sum].values() - 1000).max() < 120
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_order_and_merging_change_nothing(seed):
+    events, random = scarce(seed), np.random.default_rng(seed)
+    parts = np.split(random.permutation(4000), np.sort(random.integers(1, 3999, 3)))
+    merged = sum(Events(*(column[part] for column in events)).sums() for part in parts)
+    np.testing.assert_allclose(
+        merged.histogram.values(), events.sums().histogram.values(), atol=1e-12
+    )
+    with quiet():
+        assert tb.train(merged, 3).categorizer == tb.train(events.sums(), 3).categorizer
+
+
+def test_unusable_events_are_counted_and_reported():
+    x = [120, np.nan, -999, 120, 120, 120, 300, None]
+    score = [0.5, 0.5, 0.5, np.inf, 0.5, 0.5, 0.5, 0.5]
+    with pytest.warns(tb.AnalysisWarning, match="1 with an invalid weight, 3 with an invalid x"):
+        sums = Events(
+            x, score, [1, 1, 1, 1, 1, None, 0, 0], [1, 2, 4, 8, np.nan, 16, 32, 64]
+        ).sums()
+    assert sums.cutflow["arrays"] == {
+        "invalid weight": (1, 0),
+        "invalid x": (3, 70),
+        "invalid score": (1, 8),
+        "invalid label": (1, 16),
+        "x off the axis": (1, 32),
+        "accepted": (1, 1),
+    }
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"axis": hist.axis.Regular(5, 110, 140, name="mass")}, "axes differ"),
+        ({"folds": 3}, "folds differ"),
+        ({"slices": 100}, "slices differ"),
+        ({"categorizer": CUTS}, "categorizers differ"),
+    ],
+)
+def test_unlike_sums_do_not_add(options, words):
+    with pytest.raises(tb.InputError, match=words):
+        scarce(0).sums() + scarce(1).sums(**options)
+
+
+def test_the_same_events_do_not_add():
+    with pytest.raises(tb.InputError, match="same events"):
+        scarce(0).sums() + scarce(1).sums() + scarce(0).sums()
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"axis": [hist.axis.Regular(1000, 0, 1, name=n) for n in "ab"]}, "Use fewer bins"),
+        ({"axis": (20, 110, 150)}, "hist axis"),
+        ({"axis": hist.axis.Regular(2, 0, 1, name="score")}, "another name"),
+        ({"axis": hist.axis.Variable([0, np.inf])}, "clamp=True"),
+        ({"folds": 0}, "folds must"),
+        ({"score_range": (1, 0)}, "rising pair"),
+    ],
+)
+def test_bad_layouts_are_refused(options, words):
+    with pytest.raises(tb.InputError, match=words):
+        scarce(0).sums(**options)
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_a_damaged_archive_is_refused_or_whole(tmp_path, seed):
+    sums, random = scarce(0, 300).sums(), np.random.default_rng(seed)
+    sums.save(path := tmp_path / "sums.zip")
+    raw = bytearray(path.read_bytes())
+    raw[place := random.integers(len(raw))] ^= 0xFF
+    path.write_bytes(raw[:place] if seed % 3 == 0 else raw)
+    try:
+        assert tb.TrainingSums.load(path).histogram == sums.histogram
+    except tb.InputError as error:
+        assert "not a whole sums file" in str(error)
+
+
+def test_a_pickle_in_an_archive_is_not_loaded(tmp_path):
+    scarce(0, 300).sums().save(tmp_path / "sums.zip")
+    np.save(stream := io.BytesIO(), np.array([{}], object))
+    with (
+        zipfile.ZipFile(tmp_path / "sums.zip") as sound,
+        zipfile.ZipFile(tmp_path / "bad.zip", "w") as bad,
+    ):
+        for name in sound.namelist():
+            bad.writestr(name, stream.getvalue() if name == "0-0.npy" else sound.read(name))
+    with pytest.raises(tb.InputError, match="plain float64"):
+        tb.TrainingSums.load(tmp_path / "bad.zip")

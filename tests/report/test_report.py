@@ -1,0 +1,118 @@
+import base64
+import html
+import re
+from html.parser import HTMLParser
+
+import hist
+import numpy as np
+import pytest
+from matplotlib import pyplot
+from samples import (
+    AXIS,
+    CUTS,
+    ODD_NAMES,
+    application,
+    oddly_named_templates,
+    quiet,
+    runner,
+    scarce,
+    templates_of,
+)
+
+import thickbrick_coffea as tb
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    pyplot.close("all")
+
+
+class Tags(HTMLParser):
+    def __init__(self, text):
+        super().__init__()
+        self.names, self.links = set(), []
+        self.feed(text)
+
+    def handle_starttag(self, tag, attrs):
+        self.names.add(tag)
+        self.links += [value for key, value in attrs if key in ("src", "href")]
+
+
+def test_a_blind_page_does_not_depend_on_the_data(fileset, sums, tmp_path):
+    result = tb.train(sums, 2, method="lloyd")
+
+    def page(unblind):
+        templates = runner()(fileset, application(categorizer=result.categorizer))
+        path = tb.report.write_html(
+            tmp_path / "r.html", result, sums, templates, unblind=unblind, overwrite=True
+        )
+        return path.read_text()
+
+    blind, unblinded = page(False), page(True)
+    fileset["data"]["files"].popitem()
+    assert page(False) == blind
+    assert page(True) != unblinded
+    assert html.escape(result.verdict) in blind
+    pictures = re.findall(r"base64,([^\"]+)", blind)
+    assert len(pictures) == 6
+    assert all(base64.b64decode(one).startswith(b"\x89PNG") for one in pictures)
+    with pytest.raises(tb.InputError, match="exists"):
+        tb.report.write_html(tmp_path / "r.html", result, sums)
+
+
+def test_odd_names_stay_text(tmp_path):
+    templates = oddly_named_templates()
+    path = tb.report.write_html(
+        tmp_path / "r.html", CUTS, scarce(0).sums(), templates, title="<script>{{7*7}}"
+    )
+    for text in (path.read_text(), templates._repr_html_()):
+        tags = Tags(text)
+        assert "script" not in tags.names
+        assert all(link.startswith("data:") for link in tags.links)
+        assert all(f"<td>{html.escape(name)}</td>" in text for name in ODD_NAMES)
+    assert "{{7*7}}" in path.read_text()
+    assert all(name in repr(templates) for name in ODD_NAMES)
+    texts = tb.report.plot_templates(templates, 1).get_legend().get_texts()
+    assert {text.get_text() for text in texts if not text.get_parse_math()} == {
+        *ODD_NAMES,
+        "MC error",
+    }
+
+
+def test_plots_show_the_numbers_on_the_given_axes(templates, sums):
+    _, (first, second, third) = pyplot.subplots(3)
+    assert tb.report.plot_templates(templates, 2, ax=first) is first
+    stack = templates.histogram[["higgs", "top", "zz"], "nominal", 2, :].values().sum(axis=0)
+    np.testing.assert_allclose(first.patches[2].get_data().values, stack)
+    assert tb.report.plot_thresholds(CUTS, sums, ax=second) is second
+    np.testing.assert_allclose(
+        1 / (1 + np.exp(-second.patches[0].get_data().values)), np.linspace(0.1, 0.3, 6)
+    )
+    scan = tb.scan(sums, [2, 3], method="exact")
+    assert tb.report.plot_scan(scan, ax=third) is third
+    assert list(third.lines[0].get_ydata()) == [r.significance.value for r in scan.results.values()]
+
+
+@pytest.mark.parametrize(
+    "axis",
+    [
+        None,
+        hist.axis.StrCategory(["$a", "b"], name="c", label="$\\nonsense$"),
+        [AXIS, hist.axis.Integer(0, 2, name="n")],
+    ],
+)
+def test_every_kind_of_x_can_be_reported(axis, tmp_path):
+    x, score, label, weight = scarce(0)
+    turn = np.arange(4000) % 2
+    x = (x, turn) if isinstance(axis, list) else np.array(["$a", "b"])[turn]
+    with quiet():
+        sums = tb.TrainingSums.from_arrays(x, 6 * score - 3, label, weight, axis=axis)
+        result = tb.train(sums, 2)
+    templates = templates_of(
+        {("mixed", None): tb.Observables(x, 6 * score - 3, label=label)}, result.categorizer
+    )
+    assert (
+        tb.report.write_html(tmp_path / "r.html", result, sums, templates).read_text().count("<img")
+        == 5
+    )

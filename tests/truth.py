@@ -1,0 +1,83 @@
+"""Independent truth: the paper's formulas, and plain numpy on events. Nothing here is ours."""
+
+import numpy as np
+from scipy.special import erf, expit
+
+#: Equation 2.3 of the paper, for one cell.
+DISTANCES = {
+    "neyman": lambda s, b, m=np: s * s / (s + b),
+    "reverse_kl": lambda s, b, m=np: s + b * m.log(1 - s / (s + b)),
+    "bhattacharyya": lambda s, b, m=np: s + b - s / 2 - (s + b) * m.sqrt(1 - s / (s + b)),
+    "jeffreys": lambda s, b, m=np: -s * m.log(1 - s / (s + b)),
+    "kl": lambda s, b, m=np: -s - (s + b) * m.log(1 - s / (s + b)),
+    "pearson": lambda s, b, m=np: s * s / b,
+}
+#: The paper's eventwise contributions Λ(U, V).
+LAMBDAS = {
+    "neyman": lambda u, v: -u * u + 2 * u * v,
+    "reverse_kl": lambda u, v: 2 * (np.log(1 - u) + u) - 2 * np.log(1 - u) * v,
+    "bhattacharyya": lambda u, v: (
+        4 * (2 - (2 - u) / np.sqrt(1 - u)) + 4 * (1 / np.sqrt(1 - u) - 1) * v
+    ),
+    "jeffreys": lambda u, v: -u * u / (1 - u) + (u / (1 - u) - np.log(1 - u)) * v,
+    "kl": lambda u, v: -2 * (np.log(1 - u) + u / (1 - u)) + 2 * u * v / (1 - u),
+    "pearson": lambda u, v: (-u * u + (2 - u) * u * v) / (1 - u) ** 2,
+}
+#: Pearson distance on the toy at S = B = 1, by quadrature: the optimum, and the best flat cuts.
+TOY = {
+    (1, True): (4.73025, 4.53415),
+    (2, True): (5.10087, 4.99908),
+    (3, True): (5.20434, 5.14272),
+    (4, True): (5.24734, 5.20600),
+    (2, False): (4.88766, 4.73939),
+    (3, False): (5.14282, 5.05715),
+}
+TOY_LIMIT = 5.31427
+
+
+def bell(values, sigma):
+    return np.exp(-0.5 * (values / sigma) ** 2) / (
+        sigma * np.sqrt(2 * np.pi) * erf(10 / sigma / 2**0.5)
+    )
+
+
+def toy_cells(categorizer, disguise=lambda p: p, columns=400):
+    """The toy's true signal and background at S = B = 1, shaped (column of x, category)."""
+    x, x_c = np.meshgrid(
+        (np.arange(columns) + 0.5) * 20 / columns - 10, (np.arange(800) + 0.5) / 80
+    )
+    density, area = bell(x, 2) * bell(x_c, 3), 20 / columns * 20 / 800
+    category = categorizer(x, disguise(expit(np.log(400 * density))))
+    inside = category[..., None] == np.arange(categorizer.categories)
+    return (density[..., None] * inside).sum(axis=0) * area, inside.sum(axis=0) * area / 400
+
+
+def toy_pearson(categorizer, disguise=lambda p: p):
+    s, b = toy_cells(categorizer, disguise)
+    return (s[b > 0] ** 2 / b[b > 0]).sum()
+
+
+def cell_sums(edges, x, category, weight, categories):
+    """Σ weight, shaped (bin, category)."""
+    keep = (category >= 0) & (x >= edges[0]) & (x < edges[-1])
+    bins = edges, np.arange(categories + 1) - 0.5
+    return np.histogram2d(x[keep], category[keep], bins, weights=weight[keep])[0]
+
+
+def categorize(categorizer, x, score):
+    """By counting thresholds, as the manual describes."""
+    thresholds = categorizer.thresholds(x)
+    category = (score >= thresholds).sum(axis=0) - categorizer.reject
+    return np.where(np.isnan(thresholds).any(axis=0) | ~np.isfinite(score), -1, category)
+
+
+def paper_step(name, bins, p, weight, category, categories, reject):
+    """Algorithm 1, event by event, with p_c averaged in each bin."""
+    following = np.empty_like(category)
+    for i in np.unique(bins):
+        here = bins == i
+        own = [here & (category == c) for c in range(categories)]
+        purities = np.sort([np.average(p[one], weights=weight[one]) for one in own])
+        rewards = LAMBDAS[name](purities[:, None], p[here])
+        following[here] = np.where(reject & (rewards.max(axis=0) < 0), -1, rewards.argmax(axis=0))
+    return following
