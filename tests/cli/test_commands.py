@@ -163,7 +163,7 @@ def test_demo(configure, tmp_path):
     assert main(["demo", "--events", "20000", "--executor", "iterative"]) == 0
     templates = tb.Templates.load(tmp_path / "thickbrick-demo" / "templates.zip")
     yields = templates.histogram[:, "nominal", sum, sum]
-    simulated = yields[["drell_yan", "higgs", "top"]].sum()
+    simulated = yields[1:].sum()
     assert abs(yields["data"].value - simulated.value / 0.98) < 4 * np.sqrt(
         simulated.variance + simulated.value
     )

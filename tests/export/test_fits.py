@@ -53,9 +53,7 @@ def test_one_sigma_of_a_modifier_is_the_variation(templates):
     for name, value, variation in (("sf", 1, "sfUp"), ("scale", -1, "scaleDown")):
         parameters = model.config.suggested_init()
         parameters[model.config.par_slice(name).start] = value
-        truth = (
-            templates.histogram[["higgs", "top", "zz"], variation, :, :].values().sum(axis=(0, 2))
-        )
+        truth = templates.histogram[1:, variation, :, :].values().sum(axis=(0, 2))
         expected = model.expected_actualdata(parameters)
         found = [expected[model.config.channel_slices[f"category{c}"]].sum() for c in range(3)]
         np.testing.assert_allclose(found, truth)
@@ -127,7 +125,7 @@ def test_lone_and_missing_variations_are_handled_and_reported(tmp_path):
     assert "'lumi' has one side only for b" in str(caught[1].message)
     rates = [
         m["data"]
-        for m in workspace["channels"][0]["samples"][0]["modifiers"]
+        for m in workspace["channels"][0]["samples"][-1]["modifiers"]
         if m["type"] == "normsys"
     ]
     assert rates == [pytest.approx({"hi": 1.2, "lo": 0.8}), pytest.approx({"hi": 1.1, "lo": 0.9})]

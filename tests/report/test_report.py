@@ -83,7 +83,7 @@ def test_odd_names_stay_text(tmp_path):
 def test_plots_show_the_numbers_on_the_given_axes(templates, sums):
     _, (first, second, third) = pyplot.subplots(3)
     assert tb.report.plot_templates(templates, 2, ax=first) is first
-    stack = templates.histogram[["higgs", "top", "zz"], "nominal", 2, :].values().sum(axis=0)
+    stack = templates.histogram[1:, "nominal", 2, :].values().sum(axis=0)
     np.testing.assert_allclose(first.patches[2].get_data().values, stack)
     assert tb.report.plot_thresholds(CUTS, sums, ax=second) is second
     np.testing.assert_allclose(

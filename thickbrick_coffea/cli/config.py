@@ -34,6 +34,8 @@ class Section(BaseModel):
         for key in given if isinstance(given, dict) else ():
             if key not in cls.model_fields:
                 raise ValueError(f"unknown key {key!r}. {suggestion(key, cls.model_fields)}")
+            if isinstance(given[key], bool) and "bool" not in str(cls.model_fields[key].annotation):
+                raise ValueError(f"{key} cannot be true or false")
         # A section whose every line is commented out reads as null.
         return {} if given is None else given
 

@@ -28,8 +28,9 @@ def _category(name: str, keys: list[Any], content: list[Any]) -> dict[str, Any]:
 
 
 def _formula(variables: list[str], expression: str) -> dict[str, Any]:
+    # Its parser takes 1e300, but not Python's 1e+300.
     node = {"nodetype": "formula", "parser": "TFormula"}
-    return {**node, "variables": variables, "expression": expression}
+    return {**node, "variables": variables, "expression": expression.replace("e+", "e")}
 
 
 def _replacing(name: str, expression: str, content: Any) -> dict[str, Any]:

@@ -1,0 +1,279 @@
+"""Speed and memory, as ratios within one run: `python -m benchmarks.speed [NAME ...]`."""
+
+from __future__ import annotations
+
+import json
+import pickle
+import subprocess
+import sys
+import tempfile
+import time
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
+from functools import partial
+from multiprocessing import get_context
+from pathlib import Path
+from typing import Any
+
+import awkward as ak
+import hist
+import lz4.frame
+import numpy as np
+import uproot
+from coffea import processor
+from coffea.analysis_tools import Weights
+from coffea.nanoevents import BaseSchema, NanoAODSchema
+from distributed import Client
+
+import thickbrick_coffea as tb
+from example_processor import dimuon
+from thickbrick_coffea.demo.synthetic import LUMINOSITY, write_samples
+
+from .peers import fastest, sums_of, thickbrick_cuts
+
+MASS = hist.axis.Regular(20, 110, 150, name="mass")
+FINE = hist.axis.Regular(50, 110, 150, name="mass")
+CUTS = tb.Categorizer(MASS, [0.3, 0.6, np.linspace(0.8, 0.9, 20)])
+
+
+def _runner(schema: Any, client: Any = None) -> Any:
+    executor = (
+        processor.DaskExecutor(client=client, status=False)
+        if client
+        else processor.IterativeExecutor(status=False)
+    )
+    return processor.Runner(executor, schema=schema)
+
+
+def _cluster(workers: int) -> Any:
+    return Client(
+        n_workers=workers, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
+    )
+
+
+def _peak_mib() -> float:
+    """Linux's high-water mark. Unlike getrusage's, it does not count the parent before exec."""
+    status = Path("/proc/self/status").read_text()
+    return int(status.split("VmHWM:")[1].split()[0]) / 1024
+
+
+def _apart(job: Any, *arguments: Any) -> Any:
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        return pool.submit(job, *arguments).result()
+
+
+def _example(folder: Path) -> dict[str, Any]:
+    if not (listing := folder / "datasets.json").exists():
+        listing.write_text(json.dumps(write_samples(folder, events=1_000_000)))
+    fileset = tb.load_fileset(listing)
+    del fileset["data"]  # training does not read it, which would flatter us
+    return fileset
+
+
+def _ntuples(folder: Path, files: int, events: int) -> list[str]:
+    paths = []
+    for i in range(files):
+        random = np.random.default_rng(i)
+        columns = {"mass": random.uniform(110, 150, events), "score": random.random(events)}
+        columns["genWeight"] = random.normal(1, 0.3, events)
+        paths.append(str(folder / f"ntuple-{events}-{i}.root"))
+        with uproot.recreate(paths[-1], compression=None) as file:
+            file.mktree("Events", dict.fromkeys(columns, np.float32)).extend(columns)
+    return paths
+
+
+def _datasets(groups: list[list[str]]) -> dict[str, Any]:
+    return {
+        f"d{i}": {
+            "files": dict.fromkeys(paths, "Events"),
+            "metadata": {"role": "background" if i else "signal", "xsec": 1},
+        }
+        for i, paths in enumerate(groups)
+    }
+
+
+def observe_flat(events: Any) -> tb.Observables:
+    return tb.Observables(events.mass, events.score)
+
+
+def peer(folder: Path) -> None:
+    toy, kept = tb.toy_sample(500_000), {}
+
+    def ours(folds: int, method: str) -> None:
+        kept["ours"] = tb.train(
+            sums_of(toy, folds=folds), 4, reject=True, distance="pearson", method=method
+        )
+
+    exact, default = fastest(partial(ours, 1, "exact"), partial(ours, 5, "auto"))
+    (theirs,) = fastest(lambda: kept.update(theirs=thickbrick_cuts(toy, toy.p, 4, True)), runs=1)
+    calls = [partial(cuts, toy.x, toy.p) for cuts in (kept["ours"].categorizer, kept["theirs"])]  # type: ignore[arg-type]
+    our_call, their_call = fastest(*calls, runs=5)
+    print(f"sums and exact training: {theirs / exact:.0f} × ThickBrick ({exact:.3f} s)")
+    print(f"sums and default training: {theirs / default:.0f} × ThickBrick ({default:.2f} s)")
+    print(f"categorizing: {their_call / our_call:.0f} × ThickBrick ({1e3 * our_call:.1f} ms)")
+
+
+def _only_observe(events: Any) -> dict[str, int]:
+    observed = dimuon.observe(events)
+    for array in (observed.x, observed.score, observed.event_id):
+        ak.to_numpy(array)
+    return {"events": len(events)}
+
+
+def overhead(folder: Path) -> None:
+    run = partial(_runner(NanoAODSchema), _example(folder))
+    steps = (
+        _only_observe,
+        tb.TrainingProcessor(dimuon.observe, MASS, luminosity=LUMINOSITY),
+        tb.ApplicationProcessor(dimuon.observe, CUTS, luminosity=LUMINOSITY),
+    )
+    bare, training, application = fastest(*(partial(run, step) for step in steps), runs=4)
+    print(
+        f"passes over only observe: {training / bare:.2f} × and {application / bare:.2f} × ({bare:.1f} s)"
+    )
+
+
+def _with_variations(events: Any) -> tb.Observables:
+    weights, ones = Weights(len(events)), np.ones(len(events))
+    weights.add("generator", events.genWeight)
+    for i in range(25):
+        weights.add(f"source{i}", ones, ones * 1.1, ones * 0.9)
+    return replace(observe_flat(events), weight=weights)
+
+
+def _by_hand(events: Any) -> Any:
+    observed = _with_variations(events)
+    mass = ak.to_numpy(observed.x)
+    category = CUTS(mass, ak.to_numpy(observed.score))
+    names = hist.axis.StrCategory([], growth=True)
+    result = hist.Hist(names, hist.axis.Integer(0, 4), MASS, storage=hist.storage.Weight())
+    for name in (None, *observed.weight.variations):
+        result.fill(name or "nominal", category, mass, weight=observed.weight.weight(name))
+    return {"templates": result}
+
+
+def variations(folder: Path) -> None:
+    run = partial(_runner(BaseSchema), _datasets([_ntuples(folder, 1, 1_000_000)]))
+    ours = tb.ApplicationProcessor(_with_variations, CUTS, luminosity=1)
+    by_hand, own = fastest(partial(run, _by_hand), partial(run, ours))
+    print(f"50 weight variations: {by_hand / own:.2f} × as fast as by hand")
+
+
+def _both_passes(fileset: dict[str, Any]) -> tuple[float, float]:
+    run = partial(_runner(BaseSchema), fileset)
+    steps = (
+        tb.TrainingProcessor(observe_flat, MASS, luminosity=1),
+        tb.ApplicationProcessor(observe_flat, CUTS, luminosity=1),
+    )
+    return sum(fastest(*(partial(run, step) for step in steps))), _peak_mib()
+
+
+def events(folder: Path) -> None:
+    paths = _ntuples(folder, 20, 500_000)
+    small, large = (
+        _apart(_both_passes, _datasets([paths[:n], paths[10 : 10 + n]])) for n in (1, 10)
+    )
+    print(
+        f"10⁷ events over 10⁶: {large[0] / small[0]:.1f} × the time, {large[1] / small[1]:.2f} × the peak memory"
+    )
+
+
+def _many_datasets(fileset: dict[str, Any], call: Any) -> tuple[float, float]:
+    with _cluster(2) as client:
+        sums = call(
+            _runner(BaseSchema, client),
+            fileset,
+            tb.TrainingProcessor(observe_flat, FINE, luminosity=1),
+        )
+        tb.train(sums, 3)
+        return _peak_mib(), max(client.run(_peak_mib).values())
+
+
+def _directly(runner: Any, fileset: Any, step: Any) -> Any:
+    return runner(fileset, step)
+
+
+def datasets(folder: Path) -> None:
+    for size in (5_000, 100_000):
+        fileset = _datasets([[path] for path in _ntuples(folder, 200, size)])
+        for name, call in (("the Runner", _directly), ("tb.run", tb.run)):
+            driver, worker = _apart(_many_datasets, fileset, call)
+            print(
+                f"200 datasets of {size:,} events, {name}: driver {driver:.0f} MiB, worker {worker:.0f} MiB"
+            )
+
+
+def workers(folder: Path) -> None:
+    fileset = _example(folder)
+    steps = (
+        tb.TrainingProcessor(dimuon.observe, MASS, luminosity=LUMINOSITY),
+        tb.ApplicationProcessor(dimuon.observe, CUTS, luminosity=LUMINOSITY),
+        _only_observe,
+    )
+    times = []
+    for count in (1, 2):
+        with _cluster(count) as client:
+            times.append(
+                fastest(*(partial(_runner(NanoAODSchema, client), fileset, s) for s in steps))
+            )
+    print(
+        "two workers over one: {:.2f} × and {:.2f} ×; only observe {:.2f} ×".format(
+            *np.divide(*times)
+        )
+    )
+
+
+def sizes(folder: Path) -> None:
+    toy = tb.toy_sample(500_000)
+    cases: dict[str, tuple[dict[str, Any], int]] = {
+        "40 bins, 384 slices, 4 categories": ({}, 4),
+        "10 × the bins": ({"axis": hist.axis.Regular(400, -10, 10)}, 4),
+        "10 × the slices": ({"slices": 3840}, 4),
+        "10 × the categories": ({}, 40),
+    }
+    for name, (options, count) in cases.items():
+        train = partial(tb.train, sums_of(toy, **options), count)
+        auto, exact = fastest(train, partial(train, method="exact"), runs=2)
+        print(f"training, {name}: default {auto:.2f} s, exact {exact:.2f} s")
+
+
+def imports(folder: Path) -> None:
+    statements = "pass", "import thickbrick_coffea", "from thickbrick_coffea import Categorizer"
+    python, package, categorizer = fastest(
+        *(partial(subprocess.run, [sys.executable, "-c", one], check=True) for one in statements),
+        runs=5,
+    )
+    print(
+        f"import: {1e3 * (package - python):.0f} ms; with Categorizer {1e3 * (categorizer - python):.0f} ms"
+    )
+
+
+def chunk(folder: Path) -> None:
+    """What one chunk sends, and what it costs to merge and to account for."""
+    fileset, step = (
+        _datasets([_ntuples(folder, 1, 100_000)]),
+        tb.TrainingProcessor(None, FINE, luminosity=1),
+    )
+    for selected in (100, 1_000, 100_000):
+
+        def fill(events: Any, selected: int = selected) -> Any:
+            return step.fill(
+                events, replace(observe_flat(events), mask=np.arange(len(events)) < selected)
+            )
+
+        output = _runner(BaseSchema)(fileset, fill)
+        sent = lz4.frame.compress(pickle.dumps(output))
+        start = time.perf_counter()
+        processor.accumulate(pickle.loads(lz4.frame.decompress(sent)) for _ in range(50))
+        merge = (time.perf_counter() - start) / 50
+        print(
+            f"a chunk that selects {selected:,}: sends {len(sent) / 1e3:.1f} kB, merges in {1e3 * merge:.2f} ms"
+        )
+
+
+if __name__ == "__main__":
+    known = [peer, overhead, variations, events, datasets, workers, sizes, imports, chunk]
+    with tempfile.TemporaryDirectory() as scratch:
+        for benchmark in known:
+            if benchmark.__name__ in sys.argv[1:] or not sys.argv[1:]:
+                benchmark(Path(scratch))

@@ -1,0 +1,115 @@
+"""How good, and how honest, the default training is: `python -m benchmarks.statistics [NAME ...]`."""
+
+from __future__ import annotations
+
+import sys
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import hist
+import numpy as np
+from scipy.special import expit, logit
+
+import thickbrick_coffea as tb
+from thickbrick_coffea.method.arrays import Array
+from thickbrick_coffea.method.distances import asimov_q0
+from thickbrick_coffea.method.toy import toy_ratio
+
+from .peers import sums_of, thickbrick_cuts
+
+Score = Callable[[Array, Array], Array]
+
+OPTIMUM = 4.88766  # Pearson distance of the best two categories at S = B = 1, by quadrature
+SCORES: dict[str, Score] = {
+    "the true p": lambda x, x_c: expit(np.log(toy_ratio(x, x_c))),
+    "an overconfident p": lambda x, x_c: expit(2.5 * logit(SCORES["the true p"](x, x_c)) + 1),
+    "a score whose best cuts are flat": lambda x, x_c: expit(1 - x_c**2 / 18),
+}
+
+
+def true_cells(cuts: Any, score: Score, categories: int) -> tuple[Array, Array]:
+    """The signal and background at S = B = 1, in 400 columns of x, by quadrature."""
+    x, x_c = np.meshgrid((np.arange(400) + 0.5) / 20 - 10, (np.arange(500) + 0.5) / 50)
+    inside = cuts(x.ravel(), score(x, x_c).ravel()).reshape(x.shape)[..., None] == np.arange(
+        categories
+    )
+    return (toy_ratio(x, x_c)[..., None] * inside).sum(axis=0) / x.size, inside.sum(axis=0) / x.size
+
+
+def learning_curve() -> None:
+    for name, score in SCORES.items():
+        print(f"Share of the optimum with {name}: default, flat cuts, ThickBrick")
+        for size, repeats in ((10**3, 30), (10**4, 20), (10**5, 6), (10**6, 2)):
+            shares = []
+            for seed in range(repeats):
+                toy = tb.toy_sample(size // 2, seed=seed)
+                sums = sums_of(toy, values := score(toy.x, toy.x_c))
+                trained = [
+                    tb.train(sums, 2, distance="pearson", method=m).categorizer
+                    for m in ("auto", "flat")
+                ]
+                cells = [
+                    true_cells(c, score, 2)
+                    for c in (*trained, thickbrick_cuts(toy, values, 2, False))
+                ]
+                shares.append([(s[b > 0] ** 2 / b[b > 0]).sum() / OPTIMUM for s, b in cells])
+            means, errors = np.mean(shares, axis=0), np.std(shares, axis=0, ddof=1) / repeats**0.5
+            print(
+                f"{size:>9}",
+                *(f"  {m:.4f} ± {e:.4f}" for m, e in zip(means, errors, strict=True)),
+                flush=True,
+            )
+
+
+def honesty(repeats: int = 200) -> None:
+    print("Reported over true Z: held out, in sample; share within 1σ and 2σ")
+    axis, signal, background = hist.axis.Regular(10, -10, 10), 30.0, 300.0
+    cases = [("the true p", size, 3) for size in (2_000, 20_000, 200_000)]
+    for name, size, count in (
+        *cases,
+        ("a score whose best cuts are flat", 5_000, 3),
+        ("the true p", 5_000, "auto"),
+    ):
+
+        def true_z(cuts: tb.Categorizer, score: Score = SCORES[name], size: int = size) -> float:
+            s, b = (
+                c.reshape(10, 40, -1).sum(axis=1) for c in true_cells(cuts, score, cuts.categories)
+            )
+            return float(
+                np.sqrt(asimov_q0(signal * s, background * b, background**2 * b * 2 / size).sum())
+            )
+
+        rows = []
+        for seed in range(repeats):
+            toy = tb.toy_sample(size // 2, signal=signal, background=background, seed=seed)
+            result = tb.train(sums_of(toy, SCORES[name](toy.x, toy.x_c), axis=axis), count)  # type: ignore[arg-type]
+            assert result.significance is not None
+            truth, (z, error) = true_z(result.categorizer), result.significance
+            rows.append(
+                [z / truth, result.in_sample.significance() / truth, abs(z - truth) / error]
+            )
+        held_out, in_sample, pulls = np.array(rows).T
+        print(
+            f"{name}, {size} events, C = {count}: {held_out.mean():.4f} ± {held_out.std() / repeats**0.5:.4f},",
+            f"{in_sample.mean():.4f}; {(pulls < 1).mean():.0%}, {(pulls < 2).mean():.0%}",
+            flush=True,
+        )
+
+
+def noise(repeats: int = 200) -> None:
+    claims = 0
+    for seed in range(repeats):
+        toy = tb.toy_sample(2500, signal=30, background=300, seed=seed)
+        score = np.random.default_rng([1, seed]).random(5000)
+        sums = sums_of(toy, score, axis=hist.axis.Regular(10, -10, 10))
+        claims += tb.train(sums, 2 + seed % 2, reject=seed % 4 < 2).gains
+    print(f"A score of pure noise claims a gain in {claims} of {repeats} samples")
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", tb.AnalysisWarning)  # the smallest samples have thin bins
+    studies: list[Callable[[], None]] = [learning_curve, honesty, noise]
+    for study in studies:
+        if study.__name__ in sys.argv[1:] or not sys.argv[1:]:
+            study()
