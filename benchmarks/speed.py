@@ -64,7 +64,7 @@ def _apart(job: Any, *arguments: Any) -> Any:
 
 def _example(folder: Path) -> dict[str, Any]:
     if not (listing := folder / "datasets.json").exists():
-        listing.write_text(json.dumps(write_samples(folder, events=1_000_000)))
+        listing.write_text(json.dumps(write_samples(folder, events=500_000)))
     fileset = tb.load_fileset(listing)
     del fileset["data"]  # training does not read it, which would flatter us
     return fileset
@@ -159,48 +159,42 @@ def variations(folder: Path) -> None:
     print(f"50 weight variations: {by_hand / own:.2f} × as fast as by hand")
 
 
-def _both_passes(fileset: dict[str, Any]) -> tuple[float, float]:
+def _only_read(events: Any) -> dict[str, float]:
+    return {name: float(ak.sum(events[name])) for name in events.fields}
+
+
+def _timed(fileset: dict[str, Any], ours: bool) -> tuple[float, float]:
     run = partial(_runner(BaseSchema), fileset)
     steps = (
         tb.TrainingProcessor(observe_flat, MASS, luminosity=1),
         tb.ApplicationProcessor(observe_flat, CUTS, luminosity=1),
     )
-    return sum(fastest(*(partial(run, step) for step in steps))), _peak_mib()
+    jobs = [partial(run, step) for step in (steps if ours else [_only_read])]
+    return float(np.mean([sum(fastest(*jobs, runs=1)) for _ in range(6)][1:])), _peak_mib()
 
 
 def events(folder: Path) -> None:
     paths = _ntuples(folder, 20, 500_000)
-    small, large = (
-        _apart(_both_passes, _datasets([paths[:n], paths[10 : 10 + n]])) for n in (1, 10)
-    )
-    print(
-        f"10⁷ events over 10⁶: {large[0] / small[0]:.1f} × the time, {large[1] / small[1]:.2f} × the peak memory"
-    )
-
-
-def _many_datasets(fileset: dict[str, Any], call: Any) -> tuple[float, float]:
-    with _cluster(2) as client:
-        sums = call(
-            _runner(BaseSchema, client),
-            fileset,
-            tb.TrainingProcessor(observe_flat, FINE, luminosity=1),
+    for name, ours in (("both passes", True), ("only reading", False)):
+        small, large = (
+            _apart(_timed, _datasets([paths[:n], paths[10 : 10 + n]]), ours) for n in (1, 10)
         )
-        tb.train(sums, 3)
+        time, memory = np.divide(large, small)
+        print(f"10⁷ events over 10⁶, {name}: {time:.1f} × the time, {memory:.2f} × the peak memory")
+
+
+def _many_datasets(fileset: dict[str, Any]) -> tuple[float, float]:
+    with _cluster(2) as client:
+        step = tb.TrainingProcessor(observe_flat, FINE, luminosity=1)
+        tb.train(_runner(BaseSchema, client)(fileset, step), 3)
         return _peak_mib(), max(client.run(_peak_mib).values())
-
-
-def _directly(runner: Any, fileset: Any, step: Any) -> Any:
-    return runner(fileset, step)
 
 
 def datasets(folder: Path) -> None:
     for size in (5_000, 100_000):
         fileset = _datasets([[path] for path in _ntuples(folder, 200, size)])
-        for name, call in (("the Runner", _directly), ("tb.run", tb.run)):
-            driver, worker = _apart(_many_datasets, fileset, call)
-            print(
-                f"200 datasets of {size:,} events, {name}: driver {driver:.0f} MiB, worker {worker:.0f} MiB"
-            )
+        driver, worker = _apart(_many_datasets, fileset)
+        print(f"200 datasets of {size:,} events: driver {driver:.0f} MiB, worker {worker:.0f} MiB")
 
 
 def workers(folder: Path) -> None:

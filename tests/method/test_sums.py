@@ -20,7 +20,9 @@ def test_sums_equal_numpy():
         expected = np.histogram2d(x, score, (AXIS.edges, sliced.axes["score"].edges), weights=term)[
             0
         ]
-        np.testing.assert_allclose(sliced[name, sum, :, :].values(), expected, atol=1e-12)
+        # In a slice, p is that of its middle.
+        slack = 0.005 * np.abs(expected).max() if name == "wp" else 1e-12
+        np.testing.assert_allclose(sliced[name, sum, :, :].values(), expected, atol=slack)
         expected = cell_sums(AXIS.edges, x, categorize(CUTS, x, score) + 1, term, 4)
         np.testing.assert_allclose(coarse[name, sum, :, :].values(), expected, atol=1e-12)
 

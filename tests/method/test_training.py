@@ -243,8 +243,7 @@ def test_a_score_taken_as_p_is_checked(toy):
     assert tb.calibrate(toy, training_ratio=1).closure.passes
     with pytest.warns(tb.AnalysisWarning, match="not the probability"):
         tb.train(toy, 2, purity="score", training_ratio=2, method="exact")
-    with pytest.raises(tb.InputError, match="score_range='logit'"):
-        tb.calibrate(toy_sums(2000, disguise=logit), training_ratio=1)
+    assert tb.calibrate(toy_sums(disguise=logit), training_ratio=1).closure.passes
 
 
 def test_scan_rises_toward_the_limit(toy):

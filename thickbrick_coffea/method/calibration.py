@@ -10,7 +10,7 @@ from scipy.special import chdtrc, expit
 
 from .arrays import Array, divide, flat, flat_floats
 from .errors import InputError, check_positive, warn
-from .estimates import Estimates, require_probability
+from .estimates import Estimates
 from .summary import Summarised, Summary
 from .sums import TrainingSums
 from .table import Table
@@ -78,7 +78,7 @@ class Calibration(Summarised):
     def __init__(self, estimates: Estimates, purity: str) -> None:
         self._table, self._purity = estimates.table, purity
         self._log_ratio = estimates.log_ratio(purity)
-        self._middles = (self._table.logits[:-1] + self._table.logits[1:]) / 2
+        self._middles = self._table.middles
 
     def __call__(self, x: Any, score: Any) -> Array:
         """NaN where x is off the axis."""
@@ -116,7 +116,7 @@ class Calibration(Summarised):
         )
 
 
-def sliced_table(sums: TrainingSums, training_ratio: float | None = None) -> Table:
+def sliced_table(sums: TrainingSums) -> Table:
     """The table of sums that can be trained on."""
     if not isinstance(sums, TrainingSums):
         raise InputError(
@@ -129,9 +129,6 @@ def sliced_table(sums: TrainingSums, training_ratio: float | None = None) -> Tab
             "fill them without a categorizer."
         )
     sums._table.require_both_classes()
-    if training_ratio is not None:
-        check_positive("training_ratio", training_ratio)
-        require_probability(sums._layout.slices.score_range, sums._table)
     return sums._table
 
 
@@ -141,7 +138,9 @@ def calibrate(sums: TrainingSums, *, training_ratio: float | None = None) -> Cal
     With `training_ratio`, the signal over the background at which the classifier was trained, the
     score itself is taken as p, and a failed closure check gives a warning.
     """
-    estimates = Estimates(sliced_table(sums, training_ratio), training_ratio)
+    if training_ratio is not None:
+        check_positive("training_ratio", training_ratio)
+    estimates = Estimates(sliced_table(sums), training_ratio)
     calibration = Calibration(estimates, "calibrated" if training_ratio is None else "score")
     warn(calibration.warnings)
     return calibration

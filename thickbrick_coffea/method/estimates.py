@@ -30,7 +30,7 @@ class Estimates:
 
     @cached_property
     def _regression(self) -> Regression:
-        return Regression(self.table.grid, self.table.logits)
+        return Regression(self.table.grid, self.table.middles)
 
     def raw(self, left_out: LeftOut) -> Array:
         if left_out not in self._raw:
@@ -56,19 +56,11 @@ class Estimates:
         """log(s / b) in each slice, rising with the score."""
         if purity != "score":
             return self._model(left_out).log_ratio
-        raw, logits = self.raw(left_out), self.table.logits
+        raw = self.raw(left_out)
         shift = score_shift(raw, self._ratio or 1.0)
-        return np.tile((logits[:-1] + logits[1:]) / 2 + shift, (raw.shape[1], 1))
+        return np.tile(self.table.middles + shift, (raw.shape[1], 1))
 
 
 def score_shift(sums: Array, training_ratio: float) -> float:
     """What to add to the logit of a score that is p, to get log(s / b) of the expected events."""
     return float(np.log(sums[SIGNAL].sum() / sums[BACKGROUND].sum() / training_ratio))
-
-
-def require_probability(filled_as: object, table: Table) -> None:
-    if filled_as == "auto" and table.slices.score_range != (0.0, 1.0):
-        found = table.slices.score_range
-        raise InputError(
-            f"The score is not in [0, 1], so to take it as p, fill the sums with score_range={found!r}."
-        )

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .arrays import Array, first_best
+from .arrays import Array
 from .estimates import Estimates, LeftOut
 from .held_out import Judge, Score
 from .objective import Problem
@@ -33,9 +33,11 @@ _SOURCES = {
     FREE: "labels",
 }
 
-# The free cuts on raw labels learn noise, so they must lead by so many standard deviations.
-# The other rungs are regularised: asking as much of them loses more than it saves.
+# Free cuts on raw labels learn noise, so they must lead by so many standard deviations. The other
+# rungs are regularised: asking as much of them loses more than it saves.
 _EVIDENCE = 2.0
+# The blend lets some noise in, which is not worth it for less than this share of the distance.
+_WORTH_BLENDING = 0.005
 
 
 class Choice(NamedTuple):
@@ -109,7 +111,6 @@ class Ladder:
         weight = np.sqrt(
             np.abs(problem.objective.gain(*cells(problem.tails[:3], free))).sum(axis=1)
         )
-        middles = (table.logits[:-1] + table.logits[1:]) / 2
         for count in np.unique(problem.counts):
             region = problem.counts == count
             for c in range(int(not problem.reject), count):
@@ -122,7 +123,7 @@ class Ladder:
                     own, reach = table.logits[free[region, c]], 3 * np.sqrt(scatter)
                     held = np.where(known[region], reach, np.inf)
                     level = np.clip(design[region] @ curve, own - held, own + held)
-                    cuts[region, c] = np.searchsorted(middles, level)
+                    cuts[region, c] = np.searchsorted(table.middles, level)
         return loosen(problem, np.sort(cuts, axis=1))
 
     def choose(self, left_out: LeftOut) -> Choice:
@@ -140,14 +141,14 @@ class Ladder:
             )
             for rung in self.rungs
         }
-        guarded = FREE if self._settings.purity in (None, "labels") else None
-        regular = [rung for rung in scores if rung != guarded]
-        best = regular[int(first_best(np.array([scores[rung].value for rung in regular])))]
-        why = "no other candidate did better on held-out events"
-        if guarded in scores:
-            lead = scores[FREE] - scores[best]
-            if lead.value > _EVIDENCE * lead.uncertainty + 1e-9 * abs(scores[best].value):
-                best, why = FREE, "on held-out events they clearly beat every simpler candidate"
-            elif lead.value > 0:
-                why = "on held-out events only free cuts did better, and that within the noise"
+        best, why = FLAT, "no other candidate did better on held-out events"
+        for rung, score in scores.items():
+            lead, size = score - scores[best], abs(scores[best].value)
+            needed = {BLENDED: _WORTH_BLENDING * size}.get(rung, 0.0)
+            if rung == FREE and self._settings.purity in (None, "labels"):
+                needed = _EVIDENCE * lead.uncertainty
+            if lead.value > needed + 1e-9 * size:
+                best, why = rung, "they did best on held-out events"
+            elif lead.value > 1e-9 * size:
+                why = "on held-out events, no more flexible candidate did clearly better"
         return Choice(best, f"Chose {DESCRIPTIONS[best]}: {why}", scores)

@@ -105,8 +105,8 @@ def _basis(t: Array, share: Array) -> tuple[Array, float]:
 class Regression:
     """Holds what all regressions on one grid share."""
 
-    def __init__(self, grid: Grid, logits: Array) -> None:
-        self._bins, self._t = grid.size, (logits[:-1] + logits[1:]) / 2
+    def __init__(self, grid: Grid, middles: Array) -> None:
+        self._bins, self._t = grid.size, middles
         rough, ridge = _roughness(grid), sparse.eye(grid.size)
         bends = np.diff(np.eye(_SPLINES), 2, axis=0)
         blocks = [

@@ -53,6 +53,9 @@ def best_partition(
 
 def best_among(problem: Problem, nodes: Array) -> Array:
     """The best cuts that use only these ascending positions, shaped (bin, node)."""
+    # Repeated nodes move to the end, where they are cut off.
+    repeated = np.diff(nodes, prepend=-1) == 0
+    nodes = np.sort(np.where(repeated, problem.width, nodes))[:, : (~repeated).sum(axis=1).max()]
     at, cuts = read_at(problem.tails, nodes), problem.closed()
     step = max(1, _BATCH // (8 * nodes.shape[1]))
     for start in range(0, problem.bins, step):
@@ -104,9 +107,12 @@ def _with_ends(positions: Array, width: int) -> Array:
 
 def nearly_exact(problem: Problem) -> Array:
     """The optimum over a few positions, then over all that lie near it. It costs far less."""
-    cuts = best_among(problem, spread_nodes(problem, max(24, 4 * problem.categories)))
-    near = (cuts[:, int(not problem.reject) : -1, None] + _NEARBY).reshape(problem.bins, -1)
-    cuts = best_among(problem, _with_ends(np.sort(near.clip(0, problem.width)), problem.width))
-    cuts = np.take_along_axis(gap_middles(problem), cuts, axis=1)
-    cuts[:, 0] *= problem.reject
-    return cuts
+    middles = gap_middles(problem)
+
+    def best_near(positions: Array) -> Array:
+        nodes = np.take_along_axis(middles, positions.clip(0, problem.width), axis=1)
+        return best_among(problem, _with_ends(np.sort(nodes), problem.width))
+
+    cuts = best_near(spread_nodes(problem, max(24, 4 * problem.categories)))
+    near = cuts[:, int(not problem.reject) : -1, None] + _NEARBY
+    return best_near(near.reshape(problem.bins, -1))

@@ -34,7 +34,8 @@ class SumsLayout(Stored):
     """The cells of the sums: fold × row of x × slice.
 
     Given a categorizer, the "slices" are its rejected events and then its categories. Slices are
-    kept in blocks, one class at a time, and only the blocks that hold events exist.
+    kept in blocks, one class at a time, and only the blocks that hold events exist. A thin
+    slice fixes p, so there Σw·p follows from Σw; leaving it out saves a third of the memory.
     """
 
     grid: Grid
@@ -103,7 +104,7 @@ class SumsLayout(Stored):
 
     def shape_of(self, key: str) -> tuple[int, ...]:
         self.place(key)
-        return 3, self.folds, self.rows, _BLOCK
+        return 2 if self.categorizer is None else 3, self.folds, self.rows, _BLOCK
 
     def difference(self, other: SumsLayout) -> str:
         digests = [one.categorizer and one.categorizer.digest() for one in (self, other)]
@@ -128,13 +129,17 @@ class SumsLayout(Stored):
         column += signal * self.blocks
         return column, cell
 
-    def accumulate(self, block: Array, cell: Array, weight: Array, p: Array) -> dict[str, Array]:
+    def accumulate(
+        self, block: Array, cell: Array, weight: Array, score: Array
+    ) -> dict[str, Array]:
         """Σw, Σw² and Σw·p, in the blocks that hold events."""
         occupied = np.bincount(block, minlength=1) > 0
         size, count = self.folds * self.rows * _BLOCK, int(occupied.sum())
         index = ((np.cumsum(occupied) - 1) * size).take(block)
         index += cell
-        terms = weight, weight * weight, weight * p
+        terms = [weight, weight * weight]
+        if self.categorizer is not None:
+            terms.append(weight * self.slices.probability(score))
         sums = [np.bincount(index, term, count * size).reshape(count, size) for term in terms]
         keys = [f"{CLASSES[i // self.blocks]}/{i % self.blocks}" for i in np.flatnonzero(occupied)]
         return {
@@ -193,7 +198,6 @@ class TrainingSums(Ledger):
         else:
             fold = deal(identifiers(event_id, length, events.rows), folds)
         block, cell = layout.locate(events, events.label, fold)
-        p = layout.slices.probability(events.score)
         record = Record(
             dataset=Dataset(name="arrays", role=None, process="arrays"),
             files=(
@@ -202,7 +206,9 @@ class TrainingSums(Ledger):
             fold_rules=(rule,),
             cutflow={NOMINAL: events.tally()},
         )
-        sums = cls(layout, [Entry(record, layout.accumulate(block, cell, events.weight, p))])
+        sums = cls(
+            layout, [Entry(record, layout.accumulate(block, cell, events.weight, events.score))]
+        )
         warn(sums.warnings)
         return sums
 
@@ -240,7 +246,9 @@ class TrainingSums(Ledger):
             for key, block in entry.arrays.items():
                 signal, start = layout.place(key)
                 place = slice(start - first, start - first + _BLOCK)
-                dense[:, :, 1 - signal, :, place] += block.swapaxes(0, 1) * factors
+                dense[:, : len(block), 1 - signal, :, place] += (
+                    block.swapaxes(0, 1) * factors[: len(block)]
+                )
         dense = dense.reshape(layout.folds, 6, layout.rows, -1)[..., : layout.width - first]
         if layout.categorizer is not None:
             return Table(dense, layout.grid, layout.slices, 0)

@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.special import expit
 
 from .arrays import Array
 from .curves import CLOSED
@@ -87,7 +88,9 @@ class Table:
         dense = dense[..., used[0] - first : used[-1] + 1 - first]
         if not (np.diff(target) == 1).all():
             dense = np.add.reduceat(dense, np.unique(target, return_index=True)[1], axis=-1)
-        return cls(dense, grid, narrow, int(target[0]))
+        table = cls(dense, grid, narrow, int(target[0]))
+        dense[:, SIGNAL_P:] = dense[:, :2] * expit(table.middles)
+        return table
 
     @property
     def width(self) -> int:
@@ -105,6 +108,11 @@ class Table:
     def logits(self) -> Array:
         """The score at each position, on the scale where it is smooth."""
         return self.slices.to_logit(self.edges)
+
+    @cached_property
+    def middles(self) -> Array:
+        """Of each slice, on the same scale."""
+        return (self.logits[:-1] + self.logits[1:]) / 2
 
     @cached_property
     def total(self) -> Array:

@@ -67,7 +67,7 @@ def train(
         freeze: A categorizer to keep as it is, but for its category `split`...
         split: ...which becomes `categories` categories.
     """
-    table = sliced_table(sums, training_ratio)
+    table = sliced_table(sums)
     settings = Settings.of(
         table.grid,
         categories=categories,

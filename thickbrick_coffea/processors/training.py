@@ -20,7 +20,7 @@ from .output import Output
 
 # Up to here, the events themselves are smaller than their compressed histograms.
 _FEW_EVENTS = 256
-_PACKED = np.dtype([("block", "<i4"), ("cell", "<i4"), ("weight", "<f8"), ("p", "<f8")])
+_PACKED = np.dtype([("block", "<i4"), ("cell", "<i4"), ("weight", "<f8"), ("score", "<f8")])
 
 
 class TrainingProcessor(Pass):
@@ -83,7 +83,7 @@ class TrainingProcessor(Pass):
         signal = chunk.dataset.role == "signal" if accepted.label is None else accepted.label
         fold = chunk.folds(accepted, nominal.event_id, layout.folds)
         block, cell = layout.locate(accepted, signal, fold)
-        columns = block, cell, accepted.weight, layout.slices.probability(accepted.score)
+        columns = block, cell, accepted.weight, accepted.score
         if len(accepted) > _FEW_EVENTS:
             output.arrays = layout.accumulate(*columns)
         else:
