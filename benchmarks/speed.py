@@ -97,7 +97,8 @@ def observe_flat(events: Any) -> tb.Observables:
 
 
 def peer(folder: Path) -> None:
-    toy, kept = tb.toy_sample(500_000), {}
+    toy = tb.toy_sample(500_000)
+    kept: dict[str, Any] = {}
 
     def ours(folds: int, method: str) -> None:
         kept["ours"] = tb.train(
@@ -106,7 +107,7 @@ def peer(folder: Path) -> None:
 
     exact, default = fastest(partial(ours, 1, "exact"), partial(ours, 5, "auto"))
     (theirs,) = fastest(lambda: kept.update(theirs=thickbrick_cuts(toy, toy.p, 4, True)), runs=1)
-    calls = [partial(cuts, toy.x, toy.p) for cuts in (kept["ours"].categorizer, kept["theirs"])]  # type: ignore[arg-type]
+    calls = [partial(cuts, toy.x, toy.p) for cuts in (kept["ours"].categorizer, kept["theirs"])]
     our_call, their_call = fastest(*calls, runs=5)
     print(f"sums and exact training: {theirs / exact:.0f} × ThickBrick ({exact:.3f} s)")
     print(f"sums and default training: {theirs / default:.0f} × ThickBrick ({default:.2f} s)")
@@ -128,9 +129,7 @@ def overhead(folder: Path) -> None:
         tb.ApplicationProcessor(dimuon.observe, CUTS, luminosity=LUMINOSITY),
     )
     bare, training, application = fastest(*(partial(run, step) for step in steps), runs=4)
-    print(
-        f"passes over only observe: {training / bare:.2f} × and {application / bare:.2f} × ({bare:.1f} s)"
-    )
+    print(f"passes over only observe: {training / bare:.2f} × and {application / bare:.2f} ×")
 
 
 def _with_variations(events: Any) -> tb.Observables:
@@ -163,24 +162,27 @@ def _only_read(events: Any) -> dict[str, float]:
     return {name: float(ak.sum(events[name])) for name in events.fields}
 
 
-def _timed(fileset: dict[str, Any], ours: bool) -> tuple[float, float]:
-    run = partial(_runner(BaseSchema), fileset)
+def _repeat(fileset: dict[str, Any], ours: bool, times: int = 1) -> float:
     steps = (
         tb.TrainingProcessor(observe_flat, MASS, luminosity=1),
         tb.ApplicationProcessor(observe_flat, CUTS, luminosity=1),
     )
-    jobs = [partial(run, step) for step in (steps if ours else [_only_read])]
-    return float(np.mean([sum(fastest(*jobs, runs=1)) for _ in range(6)][1:])), _peak_mib()
+    for step in times * (steps if ours else (_only_read,)):
+        _runner(BaseSchema)(fileset, step)
+    return _peak_mib()
 
 
 def events(folder: Path) -> None:
     paths = _ntuples(folder, 20, 500_000)
+    small, large = (_datasets([paths[:n], paths[10 : 10 + n]]) for n in (1, 10))
     for name, ours in (("both passes", True), ("only reading", False)):
-        small, large = (
-            _apart(_timed, _datasets([paths[:n], paths[10 : 10 + n]]), ours) for n in (1, 10)
+        # Ten small runs against one large, since the least of short times would be the luckier.
+        ten, one = fastest(partial(_repeat, small, ours, 10), partial(_repeat, large, ours))
+        memory = _apart(_repeat, large, ours) / _apart(_repeat, small, ours)
+        print(
+            f"10⁷ events over 10⁶, {name}: {10 * one / ten:.1f} × the time, "
+            f"{memory:.2f} × the peak memory"
         )
-        time, memory = np.divide(large, small)
-        print(f"10⁷ events over 10⁶, {name}: {time:.1f} × the time, {memory:.2f} × the peak memory")
 
 
 def _many_datasets(fileset: dict[str, Any]) -> tuple[float, float]:
@@ -212,7 +214,7 @@ def workers(folder: Path) -> None:
             )
     print(
         "two workers over one: {:.2f} × and {:.2f} ×; only observe {:.2f} ×".format(
-            *np.divide(*times)
+            *np.divide(times[0], times[1])
         )
     )
 
@@ -238,7 +240,8 @@ def imports(folder: Path) -> None:
         runs=5,
     )
     print(
-        f"import: {1e3 * (package - python):.0f} ms; with Categorizer {1e3 * (categorizer - python):.0f} ms"
+        f"import: {1e3 * (package - python):.0f} ms; "
+        f"with Categorizer {1e3 * (categorizer - python):.0f} ms"
     )
 
 
@@ -261,7 +264,8 @@ def chunk(folder: Path) -> None:
         processor.accumulate(pickle.loads(lz4.frame.decompress(sent)) for _ in range(50))
         merge = (time.perf_counter() - start) / 50
         print(
-            f"a chunk that selects {selected:,}: sends {len(sent) / 1e3:.1f} kB, merges in {1e3 * merge:.2f} ms"
+            f"a chunk that selects {selected:,}: sends {len(sent) / 1e3:.1f} kB, "
+            f"merges in {1e3 * merge:.2f} ms"
         )
 
 

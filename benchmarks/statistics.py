@@ -1,10 +1,11 @@
-"""How good, and how honest, the default training is: `python -m benchmarks.statistics [NAME ...]`."""
+"""How good and honest the default training is: `python -m benchmarks.statistics [NAME ...]`."""
 
 from __future__ import annotations
 
 import sys
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import hist
@@ -39,20 +40,20 @@ def true_cells(cuts: Any, score: Score, categories: int) -> tuple[Array, Array]:
 
 def learning_curve() -> None:
     for name, score in SCORES.items():
-        print(f"Share of the optimum with {name}: default, flat cuts, ThickBrick")
+        print(f"Share of the optimum with {name}: default, flat cuts, ThickBrick, no MC limit")
         for size, repeats in ((10**3, 30), (10**4, 20), (10**5, 6), (10**6, 2)):
             shares = []
             for seed in range(repeats):
                 toy = tb.toy_sample(size // 2, seed=seed)
                 sums = sums_of(toy, values := score(toy.x, toy.x_c))
+                train = partial(tb.train, sums, 2, distance="pearson")
                 trained = [
-                    tb.train(sums, 2, distance="pearson", method=m).categorizer
-                    for m in ("auto", "flat")
+                    train().categorizer,
+                    train(method="flat").categorizer,
+                    thickbrick_cuts(toy, values, 2, False),
+                    train(max_mc_uncertainty=None).categorizer,
                 ]
-                cells = [
-                    true_cells(c, score, 2)
-                    for c in (*trained, thickbrick_cuts(toy, values, 2, False))
-                ]
+                cells = [true_cells(cuts, score, 2) for cuts in trained]
                 shares.append([(s[b > 0] ** 2 / b[b > 0]).sum() / OPTIMUM for s, b in cells])
             means, errors = np.mean(shares, axis=0), np.std(shares, axis=0, ddof=1) / repeats**0.5
             print(
@@ -91,7 +92,8 @@ def honesty(repeats: int = 200) -> None:
             )
         held_out, in_sample, pulls = np.array(rows).T
         print(
-            f"{name}, {size} events, C = {count}: {held_out.mean():.4f} ± {held_out.std() / repeats**0.5:.4f},",
+            f"{name}, {size} events, C = {count}:",
+            f"{held_out.mean():.4f} ± {held_out.std() / repeats**0.5:.4f},",
             f"{in_sample.mean():.4f}; {(pulls < 1).mean():.0%}, {(pulls < 2).mean():.0%}",
             flush=True,
         )

@@ -135,11 +135,13 @@ def test_help_imports_nothing_heavy():
 
 @pytest.mark.parametrize("executor", ["futures", "dask"])
 def test_ctrl_c_leaves_no_file_and_no_worker(configure, tmp_path, executor):
-    slow = "import pathlib, time\ndef observe(events):\n    pathlib.Path('busy').touch()\n    time.sleep(600)\n"
+    slow = "import pathlib, time\ndef observe(events):\n"
+    slow += "    pathlib.Path('busy').touch()\n    time.sleep(600)\n"
     (tmp_path / "slow.py").write_text(slow)
     configure(observe="slow.py", events_schema="BaseSchema")
     # Test runners can start with Ctrl-C ignored, which children inherit.
-    start = "import signal, runpy; signal.signal(2, signal.default_int_handler); runpy.run_module('thickbrick_coffea', run_name='__main__')"
+    start = "import signal, runpy; signal.signal(2, signal.default_int_handler); "
+    start += "runpy.run_module('thickbrick_coffea', run_name='__main__')"
     command = [sys.executable, "-c", start, "run", "--executor", executor, "--workers", "1"]
     with subprocess.Popen(
         command, start_new_session=True, stderr=subprocess.PIPE, text=True

@@ -36,13 +36,13 @@ def test_signal_alone_adds_its_limit():
 @pytest.mark.parametrize("reject", [True, False])
 def test_order_of_strictness_in_thresholds(reject):
     ratios = np.sort(np.random.default_rng(0).lognormal(0, 2, (200, 3)), axis=1)
-    boundaries = [tb.Distance.named(name).boundaries(ratios, reject) for name in DISTANCES]
+    boundaries = [tb.Distance.named(name)._boundaries(ratios, reject) for name in DISTANCES]
     assert (np.diff(boundaries, axis=0) > 0).all()
 
 
 @pytest.mark.parametrize("name", DISTANCES)
 def test_boundaries_of_a_faint_signal_are_midway(name):
-    found = tb.Distance.named(name).boundaries(np.array([1e-8, 3e-8]), True)
+    found = tb.Distance.named(name)._boundaries(np.array([1e-8, 3e-8]), True)
     np.testing.assert_allclose(found, [0.5e-8, 2e-8], rtol=1e-6)
 
 

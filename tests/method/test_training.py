@@ -200,7 +200,7 @@ def test_a_split_keeps_the_frozen_categories(reject, split):
 
 
 def test_sculpting_and_constant_efficiency():
-    x, score, label, weight = events = scarce(0, 60_000)
+    events = scarce(0, 60_000)
     flat, constant = (tb.train(events.sums(), 2, method=m) for m in ("flat", "constant_efficiency"))
     background = cells_of(events, flat.categorizer)[0]
     expected = jensenshannon(background[:, 1], background.sum(axis=1), base=2)

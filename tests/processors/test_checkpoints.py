@@ -67,7 +67,7 @@ def observe(events):
     return samples.observe(events)
 
 if __name__ == "__main__":
-    with Client(n_workers=1, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0") as client:
+    with Client(n_workers=1, threads_per_worker=1, dashboard_address="127.0.0.1:0") as client:
         executor = processor.DaskExecutor(client=client, status=False)
         runner = samples.runner(executor, chunksize=1000, checkpointer=tb.Checkpointer("kept"))
         tb.run(runner, "fileset.json", getattr(samples, sys.argv[1])(observe)).save("result.zip")

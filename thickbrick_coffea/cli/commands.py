@@ -52,9 +52,7 @@ def dispatch(arguments: Namespace) -> None:
     if arguments.command == "init":
         refuse_existing([arguments.config], arguments.overwrite)
         write_text(arguments.config, _packaged(__name__.rpartition(".")[0], "starter.yaml"))
-        print(
-            f"Wrote {arguments.config}. Edit it, then: thickbrick-coffea run {arguments.config} --trial"
-        )
+        print(f"Wrote {arguments.config}. Edit it, then try: thickbrick-coffea run --trial")
     elif arguments.command == "toy":
         from ..report.toy_figures import draw_toy_figures
 

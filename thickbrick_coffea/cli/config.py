@@ -143,9 +143,9 @@ class Apply(Section):
 
 class Execution(Section):
     executor: Literal["iterative", "futures", "dask"] = "futures"
-    workers: int = Field(2, gt=0)
+    workers: int = Field(default=2, gt=0)
     scheduler: str | None = None
-    chunksize: int = Field(100_000, gt=0)
+    chunksize: int = Field(default=100_000, gt=0)
     skip_bad_files: bool = False
     checkpoints: str | None = None
     ship: Names = []

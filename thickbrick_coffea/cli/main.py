@@ -71,8 +71,14 @@ def _parser() -> argparse.ArgumentParser:
             )
         if name in _STEPS:
             add("--output", type=Path, help="the folder of results, instead of the configuration's")
-            add("--trial", type=_count, nargs="?", const=2, metavar="CHUNKS",
-                help="only a few chunks of each dataset (default 2), into the subfolder 'trial'")  # fmt: skip
+            add(
+                "--trial",
+                type=_count,
+                nargs="?",
+                const=2,
+                metavar="CHUNKS",
+                help="so many chunks of each dataset (default 2), into the subfolder 'trial'",
+            )
         if name in ("run", "accumulate", "apply"):
             add("--fileset", type=Path, help="instead of the configuration's")
         if name in ("demo", "run", "accumulate", "apply"):

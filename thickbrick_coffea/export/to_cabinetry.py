@@ -50,7 +50,7 @@ def cabinetry_config(
             "Measurement": "search",
             "POI": "mu",
             "HistogramFolder": str(folder / "histograms"),
-            "InputPath": f"{folder / 'shapes.root'}:{{RegionPath}}/{{SamplePath}}/{{VariationPath}}",
+            "InputPath": f"{folder}/shapes.root:{{RegionPath}}/{{SamplePath}}/{{VariationPath}}",
             "VariationPath": "nominal",
         },
         "Regions": [{"Name": channel.name, "RegionPath": channel.name} for channel in fit.channels],

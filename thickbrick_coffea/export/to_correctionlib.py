@@ -46,7 +46,8 @@ def _survives_json(value: float) -> bool:
 
 def _exact_binning(name: str, edges: list[float], content: list[Any]) -> dict[str, Any]:
     """Around each edge that could be misread lies a sliver of a bin, in which a formula decides."""
-    sides, cuts, nodes = [-1.0, *content, -1.0], [], []
+    sides, cuts = [-1.0, *content, -1.0], []
+    nodes: list[Any] = []
     for edge, below, above in zip(edges, sides, sides[1:], strict=False):
         if _survives_json(edge):
             cuts.append(edge)

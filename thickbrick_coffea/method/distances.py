@@ -82,13 +82,13 @@ class Distance:
             return np.where(b > 0, b * self.function(divide(s, b)), alone)
 
     @property
-    def rewards_signal(self) -> bool:
+    def _rewards_signal(self) -> bool:
         """Whether a cell without signal adds nothing and all others add something."""
         with np.errstate(all="ignore"):
             values = self.function(np.array([0.0, 1e-3]))
         return bool(values[0] == 0 and values[1] > 0)
 
-    def tangent(self, ratio: Array) -> tuple[Array, Array]:
+    def _tangent(self, ratio: Array) -> tuple[Array, Array]:
         """What a unit of signal, and a unit of background, adds to a cell with this s / b."""
         ratio = np.clip(ratio, 1e-30, 1e30)
         slope = self.derivative(ratio)
@@ -97,14 +97,14 @@ class Distance:
     def eventwise(self, category_purity: Any, event_purity: Any) -> Array:
         """The paper's Λ(U, V)."""
         u, v = np.asarray(category_purity, float), np.asarray(event_purity, float)
-        per_signal, per_background = self.tangent(u / (1 - u))
+        per_signal, per_background = self._tangent(u / (1 - u))
         return self.normalisation * (per_signal * v + per_background * (1 - v))
 
-    def boundaries(self, ratios: Array, reject: bool) -> Array:
+    def _boundaries(self, ratios: Array, reject: bool) -> Array:
         """The s / b at which an event changes category, given the categories' own, ascending."""
         if reject:
             ratios = np.concatenate([np.zeros_like(ratios[..., :1]), ratios], axis=-1)
-        slopes, offsets = self.tangent(ratios)
+        slopes, offsets = self._tangent(ratios)
         crossing = divide(-np.diff(offsets), np.diff(slopes))
         return np.clip(crossing, ratios[..., :-1], ratios[..., 1:])
 

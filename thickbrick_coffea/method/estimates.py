@@ -8,7 +8,6 @@ from functools import cached_property
 import numpy as np
 
 from .arrays import Array
-from .errors import InputError
 from .logistic import Model, Regression
 from .table import BACKGROUND, SIGNAL, Table, score_as_p
 

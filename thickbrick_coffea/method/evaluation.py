@@ -22,7 +22,7 @@ from .table import BACKGROUND, BACKGROUND_VARIANCE, SIGNAL, Table
 
 
 class Sculpting(NamedTuple):
-    """Jensen–Shannon distances, in bits, of a category's background shape from the inclusive one."""
+    """Jensen–Shannon distances (base 2) of a category's background from the inclusive shape."""
 
     distance: float
     #: The root mean square that MC statistics alone would give.

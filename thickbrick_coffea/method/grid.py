@@ -136,7 +136,7 @@ class Grid(Stored):
 
     components: tuple[Component, ...]
     clamp: bool = False
-    subdivisions: int = Field(1, ge=1, le=1000)
+    subdivisions: int = Field(default=1, ge=1, le=1000)
 
     @classmethod
     def of(cls, axis: Any, *, clamp: bool = False, subdivisions: int = 1) -> Grid:

@@ -79,7 +79,7 @@ def cross_validated(rows: Grid, kernel: str, by_fold: Array) -> Smoother:
 def kernel_lloyd(
     problem: Problem, options: Lloyd, given: Array | None, smoother: Smoother, log_ratio: Array
 ) -> tuple[Array, Run]:
-    """On rows. `log_ratio`, the rising log(s / b) of each slice, turns boundaries into positions."""
+    """On rows. The rising log(s / b) of the slices turns boundaries into positions."""
     distance, middles = problem.objective.distance, np.arange(problem.width) + 0.5
     wanted = np.arange(problem.categories) < problem.counts[:, None]
 

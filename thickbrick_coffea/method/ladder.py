@@ -90,7 +90,7 @@ class Ladder:
     def baseline(self, left_out: LeftOut) -> Array:
         """The best flat cuts for the reported Z, which counts MC statistics."""
         objective = self._settings.objective
-        if objective.mc_statistics or not objective.distance.rewards_signal:
+        if objective.mc_statistics or not objective.distance._rewards_signal:
             return self.cuts(FLAT, left_out)
         problem = self.problem(self._settings.purity or _SOURCES[FLAT], left_out)
         return flat_where_possible(

@@ -39,7 +39,7 @@ def boundary_ratios(
     """Lines 7 to 20 of algorithm 1: the s / b at each boundary, or infinity for none."""
     ratios = np.where(background > 0, divide(np.maximum(signal, 0), background), 1e30)
     ratios = np.sort(np.where(present, ratios, np.inf), axis=-1)
-    boundaries = distance.boundaries(np.minimum(ratios, 1e30), reject)
+    boundaries = distance._boundaries(np.minimum(ratios, 1e30), reject)
     return np.where(np.isinf(ratios[..., int(not reject) :]), np.inf, boundaries)
 
 

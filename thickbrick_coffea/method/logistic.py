@@ -36,7 +36,7 @@ class Model:
     """Smooth estimates by bin and slice."""
 
     log_ratio: Array
-    #: The sums that the model expects. The events stay where they are; only their labels are smooth.
+    #: The sums that it expects. The events stay where they are; only their labels are smooth.
     sums: Array
 
 

@@ -134,7 +134,7 @@ def about_cells(
     rejected = occupied & ~sums[2:4].any(axis=(0, 2))
     notes, warnings = [], []
 
-    def name(bins: Array) -> str:
+    def name(bins: Any) -> str:
         return grid.describe(np.flatnonzero(bins), most=grid.size if grid.size <= 60 else 30)
 
     if (fewer := (filled < wanted) & occupied & ~broken & ~rejected).any():

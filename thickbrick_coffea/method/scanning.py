@@ -24,8 +24,11 @@ class Scan(Summarised):
 
     def _summary(self) -> Summary:
         rows = [
-            [str(c), *(str(z or "-") for z in (r.significance, r.flat_significance))]
-            + [f"{r.in_sample.significance():.4g}"]
+            [
+                str(c),
+                *(str(z or "-") for z in (r.significance, r.flat_significance)),
+                f"{r.in_sample.significance():.4g}",
+            ]
             for c, r in self.results.items()
         ]
         columns = ["categories", "held out", "flat, held out", "in sample"]

@@ -78,7 +78,7 @@ class Settings:
         smooth = bool(smooth or lloyd.kernel)
         if smooth and grid.smooth_axis is None:
             raise InputError("A kernel and smooth=True need a continuous axis. Leave them out.")
-        if reject and not objective.distance.rewards_signal:
+        if reject and not objective.distance._rewards_signal:
             raise InputError(
                 f"Under {objective.distance.name!r}, rejecting events has no meaningful optimum. "
                 "Pass reject=False, and leave out the lowest category yourself."
@@ -96,10 +96,10 @@ def make_objective(
     mc_by_default: bool = False,
 ) -> Objective:
     distance = distance if isinstance(distance, Distance) else Distance.named(distance)
-    if mc_statistics and not distance.rewards_signal:
+    if mc_statistics and not distance._rewards_signal:
         raise InputError(f"{distance.name!r} is no significance. Leave mc_statistics out.")
     if mc_statistics is None:
-        mc_statistics = mc_by_default and distance.rewards_signal
+        mc_statistics = mc_by_default and distance._rewards_signal
     most = None
     if max_mc_uncertainty not in (None, np.inf):
         most = check_positive("max_mc_uncertainty (or None)", max_mc_uncertainty)

@@ -39,7 +39,7 @@ class Stepper:
             )
         if calibration is not None and not calibration._table.grid.same_bins(grid):
             raise InputError("The calibration has other axes than the categorizer. Use the same.")
-        if reject and not objective.distance.rewards_signal:
+        if reject and not objective.distance._rewards_signal:
             raise InputError(f"{objective.distance.name!r} allows no rejection. Start without it.")
         self.grid, self.objective, self.reject = grid.divided(1), objective, reject
         self._strength = check_positive("signal_strength", signal_strength)

@@ -17,7 +17,7 @@ KERNELS = ("gaussian", "epanechnikov", "triangular", "rectangular")
 class Lloyd:
     """Options of the paper's algorithm 1. Pass as `train(method=Lloyd(...))`."""
 
-    #: "quantiles" (of signal and background, balanced), "random", a list of scores, or a Categorizer.
+    #: "quantiles" (of the balanced classes), "random", a list of scores, or a Categorizer.
     start: str | Sequence[float] | Categorizer = "quantiles"
     #: Further runs from random starts. The best is kept.
     restarts: int = 0

@@ -142,7 +142,7 @@ class Table:
         if not left_out:
             return self.total
         kept = [fold for fold in range(len(self.folds)) if fold not in left_out]
-        return sum(self.folds[fold] for fold in kept) * (len(self.folds) / len(kept))
+        return self.folds[kept].sum(axis=0) * (len(self.folds) / len(kept))
 
     def to_thresholds(self, cuts: Array, reject: bool) -> Array:
         """Scores, shaped (boundary, bin)."""

@@ -87,8 +87,8 @@ class Trainer:
         )
         assert options.kernel is not None
         if isinstance(options.bandwidth, str):
-            pilot = self._ladder.cuts(FREE if self.settings.purity else CALIBRATED, left_out)
-            pilot = self._stored(pilot, self._table.grid.divided(1), problem.reject, smooth=True)
+            steps = self._ladder.cuts(FREE if self.settings.purity else CALIBRATED, left_out)
+            pilot = self._stored(steps, self._table.grid.divided(1), problem.reject, smooth=True)
             placed = place(Categorizer._of(pilot), rows.table)
             kept = np.delete(rows.table.folds, left_out, axis=0)
             by_fold = np.array([cells(above(fold[:2]), placed).mean(axis=2) for fold in kept])
@@ -162,7 +162,7 @@ class Trainer:
 
     @cached_property
     def held_out(self) -> Score:
-        """Z². Each fold judges the candidate that was chosen without it, so choosing gains nothing."""
+        """Z². Each fold judges the candidate chosen without it, so choosing gains nothing."""
         methods = [self._choose((fold,)).method for fold in self._folds]
         scores = {
             method: self._z_squared(self.without_each_fold(method)) for method in set(methods)

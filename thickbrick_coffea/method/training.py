@@ -178,7 +178,7 @@ def _held_out_figures(trainers: list[Trainer], chosen: Trainer, folds: int) -> d
     settings = chosen.settings
     if settings.smooth or settings.method == "constant_efficiency":
         objective = replace(
-            settings.objective, mc_statistics=settings.objective.distance.rewards_signal
+            settings.objective, mc_statistics=settings.objective.distance._rewards_signal
         )
         default = replace(settings, method="auto", lloyd=Lloyd(), smooth=False, objective=objective)
         change = chosen.held_out.gain_over(

@@ -29,7 +29,7 @@ from .output import MARK, Output, find_outputs, to_entry
 
 
 def _as_runner_should_see(error: Exception) -> Exception:
-    """`skipbadfiles` drops a chunk for any OSError. Let that mean an unreadable file, and no more."""
+    """`skipbadfiles` drops a chunk for any OSError. Let that mean just an unreadable file."""
     chain: list[BaseException] = []
     link: BaseException | None = error
     while link is not None and link not in chain:

@@ -1,4 +1,4 @@
-"""What is known of a chunk of events before any physics: its dataset, file and generator weights."""
+"""What is known of a chunk before any physics: its dataset, file and generator weights."""
 
 from __future__ import annotations
 
@@ -94,7 +94,7 @@ def file_coverage(events: Any, dataset: Dataset) -> FileCoverage | None:
             f"{len(events)} events were given of a chunk of {stop - start}. Pass the uncut "
             "events, with the selection as mask: the normalisation counts them all."
         )
-    source = getattr(events.attrs.get("@events_factory"), "file_handle", None)
+    source: Any = getattr(events.attrs.get("@events_factory"), "file_handle", None)
     if hasattr(source, "classname_of"):
         facts["entries"] = source[tree].num_entries
         if dataset.xsec is not None and (start == 0 or dataset.sum_genweights == "runs"):

@@ -137,7 +137,7 @@ def train_distributed(
         notes=notes,
         warnings=warnings,
     )
-    options = {
+    options: dict[str, Any] = {
         "method": "distributed",
         "distance": objective.distance.name,
         "batch_size": batch_size,

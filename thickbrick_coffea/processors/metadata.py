@@ -60,7 +60,8 @@ def read_dataset(name: str, metadata: Mapping[Any, Any], luminosity: float | Non
     role, process = _role(name, known), str(known.get("process", known.get("sample", name)))
     if role == "data":
         return Dataset(name=name, role=role, process=process)
-    xsec, total = known.get("xsec"), known.get("sum_genweights")
+    xsec = known.get("xsec")
+    total: Any = known.get("sum_genweights")
     if xsec is None:
         total = None
     elif luminosity is None:

@@ -11,7 +11,7 @@ DRAFT = ".part"
 
 
 def put(url: str, content: bytes) -> None:
-    """Writes under a hidden name, then renames: no reader meets half a file, and a retry replaces."""
+    """Writes under a hidden name, then renames, so that no reader meets half a file."""
     storage, path = fsspec.core.url_to_fs(url)
     folder = posixpath.dirname(path)
     storage.makedirs(folder, exist_ok=True)
@@ -41,7 +41,7 @@ def absolute(url: object) -> str:
 
 
 def sweep(url: str) -> list[str]:
-    """Removes the drafts that killed workers left, and returns the other files, relative to `url`."""
+    """Removes the drafts that killed workers left. Returns the other files, relative to `url`."""
     storage, root = fsspec.core.url_to_fs(url)
     kept = []
     for path in storage.find(root):

@@ -67,7 +67,7 @@ class Plan:
             )
 
     def _find(self, names: list[str], kind: str) -> list[Any]:
-        fileset = {}
+        fileset: dict[str, Any] = {}
         for name in names:
             spec = self.fileset[name]
             files = {p: t for p, t in spec["files"].items() if is_parquet(p) == (kind == "parquet")}

@@ -15,6 +15,7 @@ from ..method.categorizer import Categorizer, Cuts
 from ..method.distances import asimov_q0
 from ..method.errors import InputError, check_choice
 from ..method.grid import Grid
+from ..method.held_out import Estimate
 from ..method.ledger import Ledger
 from ..method.records import NOMINAL, Count
 from ..method.storage import Stored
@@ -141,7 +142,7 @@ class Templates(Ledger):
         return files
 
     def cutflow_of(self, variation: str) -> dict[str, dict[str, Count]]:
-        """Like `cutflow`, for shifted observables. A varied weight lists only its invalid values."""
+        """Like `cutflow`, for shifted observables. A varied weight lists only invalid values."""
         check_choice("variation", variation, {NOMINAL}.union(*self.variations.values()))
         return self._cutflow(variation)
 
@@ -164,7 +165,7 @@ class Templates(Ledger):
         rows = [
             [name, process.role]
             + [
-                "blind" if process.role == "data" and not unblind else f"{w:.5g} ± {w2**0.5:.2g}"
+                "blind" if process.role == "data" and not unblind else str(Estimate(w, w2**0.5))
                 for w, w2 in process.sums[NOMINAL].sum(axis=-1).T
             ]
             for name, process in self._yields.items()

@@ -80,7 +80,7 @@ def plot_thresholds(
                 if curved
                 else ax.stairs(level, edges, baseline=None, **look)
             )
-            entries.append((line, f"category {c} from"))
+            entries.append((line, f"cut for category {c}"))
         ax.set_ylim(logits[0], logits[-1])
         if bounded:
             shares = np.array([1e-6, 1e-4, 1e-3, 0.01, 0.1, 0.5])

@@ -74,10 +74,10 @@ def draw_toy_figures(directory: Path, events: int, seed: int, overwrite: bool) -
     refuse_existing(paths, overwrite)
     toy = toy_sample(events, seed=seed)
     sums = TrainingSums.from_arrays(
-        toy.x, toy.p, toy.label, toy.weight, axis=toy.axis, folds=1, subdivisions=4, slices=768
+        toy.x, toy.p, toy.label, toy.weight, axis=toy.axis, folds=1, subdivisions=8, slices=768
     )
     options: dict[str, Any] = {"distance": "pearson", "purity": "score", "training_ratio": 1.0}
-    kernel = Lloyd(kernel="rectangular", bandwidth=0.25)
+    kernel = Lloyd(kernel="rectangular", bandwidth=0.1)
     cases: dict[str, dict[str, Any]] = {
         "Best flat cut": {"categories": 1, "reject": True, "method": "flat"},
         "Pearson selector": {"categories": 1, "reject": True, "method": kernel},
