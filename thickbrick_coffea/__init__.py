@@ -4,6 +4,7 @@ The method is Matchev and Shyamsundar's (arXiv:1911.12299). Only the names in `_
 public. They load on first use, so importing this package costs nothing.
 """
 
+import time
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -35,6 +36,7 @@ if TYPE_CHECKING:
     from .processors.templates import Templates
     from .processors.training import TrainingProcessor
 
+_IMPORTED_AT = time.time()
 _HOMES = {
     "method.calibration": ("Calibration", "calibrate"),
     "method.categorizer": ("Categorizer",),

@@ -16,7 +16,7 @@ from coffea import processor
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
-from distributed import Client, LocalCluster, Security
+from distributed import Client, Security
 from samples import application, assert_same, observe, runner, training
 
 import thickbrick_coffea as tb
@@ -44,6 +44,13 @@ def test_a_killed_worker_changes_nothing(fileset, client, tmp_path, step):
             pq.read_table(tmp_path / name).sort_by("event") for name in ("disturbed", "calm")
         )
         assert one.equals(other)
+
+
+def test_many_bad_files_on_dask_are_listed(fileset, client):
+    fileset["zz"]["files"] |= {f"/no/{i}.root": "Events" for i in range(200)}
+    run = runner(processor.DaskExecutor(client=client, status=False), skipbadfiles=True)
+    with pytest.warns(tb.AnalysisWarning, match="200 file"):
+        assert len(tb.run(run, fileset, training()).lost_files["zz"]) == 200
 
 
 def tls(folder):
@@ -106,28 +113,34 @@ def test_bare_workers_over_tls_get_the_code_and_its_edits(fileset, tmp_path, mon
     ).returncode
 
     with ExitStack() as stack:
-        options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "security": security}
-        cluster = stack.enter_context(LocalCluster(n_workers=0, protocol="tls://", **options))
-        client = stack.enter_context(Client(cluster.scheduler_address, security=security))
+        certificates = ["--tls-ca-file", pem, "--tls-cert", pem]
+
+        def start(program, *flags):
+            command = [python, "-m", f"distributed.cli.{program}", *flags, *certificates]
+            command += [
+                "--host",
+                "127.0.0.1",
+                "--dashboard-address",
+                "127.0.0.1:0",
+                "--no-dashboard",
+            ]
+            stack.callback(stack.enter_context(subprocess.Popen(command, **elsewhere)).kill)
+
+        contact = str(tmp_path / "scheduler.json")
+        start("dask_scheduler", "--protocol", "tls", "--port", "0", "--scheduler-file", contact)
+        client = stack.enter_context(Client(scheduler_file=contact, security=security, timeout=120))
         assert client.scheduler.address.startswith("tls://127.0.0.1")
 
         def join(count):
-            flags = ["--no-nanny", "--no-dashboard", "--nthreads", "1", "--host", "127.0.0.1"]
-            flags += ["--tls-ca-file", pem, "--tls-cert", pem, "--local-directory", f"w{count}"]
-            command = [
-                python,
-                "-m",
-                "distributed.cli.dask_worker",
-                cluster.scheduler_address,
-                *flags,
-            ]
-            stack.callback(stack.enter_context(subprocess.Popen(command, **elsewhere)).kill)
+            flags = ["--no-nanny", "--nthreads", "1", "--local-directory", f"w{count}"]
+            start("dask_worker", client.scheduler.address, *flags)
             client.wait_for_workers(count, timeout=120)
 
         join(1)
         tb.ship(client, search.observe)
         join(2)
-        run = runner(processor.DaskExecutor(client=client, status=False), chunksize=300)
+        executor = processor.DaskExecutor(client=client, status=False)
+        run = runner(executor, chunksize=300, checkpointer=tb.Checkpointer(tmp_path / "kept"))
         on_cluster = [run(fileset, step(search.observe)) for step in (training, application)]
         assert sorted(map(int, (tmp_path / "loads").read_text().split())) == sorted(
             client.run(os.getpid).values()
@@ -148,6 +161,7 @@ def test_bare_workers_over_tls_get_the_code_and_its_edits(fileset, tmp_path, mon
             versions()["hist"] = "2.0"
 
         client.run(claim_an_older_hist)
+        run = runner(executor)
         with pytest.warns(tb.AnalysisWarning, match="A worker has hist 2.0"):
             run({"zz": fileset["zz"]}, training(search.observe))
         with pytest.warns(tb.AnalysisWarning, match="A worker has hist 2.0"):

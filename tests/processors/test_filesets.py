@@ -101,6 +101,7 @@ def test_files_as_people_save_them(tmp_path, encoding, suffix):
         ("yaml", "a: {files: [x.root], xsec: 2}", 'move xsec into its "metadata"'),
         ("yaml", "a: {files: [x.root], metdata: {}}", "Did you mean 'metadata'"),
         ("yaml", "a: ['none*.root']", "no file matches"),
+        ("json", '{"a": {"files": ["x.root"], "metadata": {"xsec": NaN}}}', "is nan"),
         ("yaml", "a: []", "no files"),
         ("yaml", "a: [3]", "not a path"),
         ("yaml", "", "maps names to datasets"),

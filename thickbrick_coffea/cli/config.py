@@ -152,7 +152,7 @@ class Execution(Section):
 
 
 class Config(Section):
-    version: Literal[1] = 1
+    version: Literal[1, "1"] = 1
     title: str = "Event categories"
     fileset: str | dict[str, Any]
     roles: dict[str, str] = {}

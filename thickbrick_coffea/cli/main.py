@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import io
 import sys
 import warnings
 from collections.abc import Sequence
@@ -106,6 +107,8 @@ def _show_each_warning_once() -> None:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # a batch node's locale may lack ± and μ
     parser, words = _parser(), list(sys.argv[1:] if argv is None else argv)
     if words and not words[0].startswith("-") and words[0] not in _OTHERS | _STEPS:
         parser.error(f"unknown command {words[0]!r}. {suggestion(words[0], _OTHERS | _STEPS)}")

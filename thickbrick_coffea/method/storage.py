@@ -95,6 +95,8 @@ def from_document(raw: bytes, kind: str, model: type[Model], path: object) -> Mo
     if found != f"thickbrick_coffea.{kind}":
         raise InputError(f"{path} is not a {kind} file: its format is {found!r}. Check the path.")
     version, writer = document.pop("version", None), document.pop("written_by", "unknown")
+    if not isinstance(version, int):
+        raise damaged(path, kind, f"its version is {version!r}, not a whole number")
     if version != FORMAT_VERSION:
         raise InputError(
             f"{path} has format version {version!r}, from release {writer}. This release reads "

@@ -22,7 +22,7 @@ from ..method.sums import content_digest
 from . import audit
 from .chunk import Chunk, file_coverage, genweight_column, read_genweights
 from .environment import version_differences
-from .fingerprint import fingerprint
+from .fingerprint import edited_modules, fingerprint
 from .metadata import missing_role, read_dataset
 from .observables import Observables, Observe, check, plain
 from .output import MARK, Output, find_outputs, to_entry
@@ -82,11 +82,14 @@ class Pass(ProcessorABC):
     @property
     def _identity(self) -> str:
         """Equal only for processors whose outputs can stand in for each other."""
-        return f"{self._key} {self._code or fingerprint(self._observe)}"
+        return f"{self._key} {self._observe_digest()}"
+
+    def _observe_digest(self) -> str:
+        return self._code or fingerprint([self._observe, edited_modules()])
 
     def __getstate__(self) -> dict[str, Any]:
         # Taken as the Runner sends us off, before any worker's caches make `observe` look changed.
-        return {**self.__dict__, "_code": self._code or fingerprint(self._observe)}
+        return {**self.__dict__, "_code": self._observe_digest()}
 
     def _uses(self, dataset: Dataset) -> bool:
         return True

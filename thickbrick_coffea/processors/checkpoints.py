@@ -15,6 +15,7 @@ from ..method.storage import PathLike, Stored, read_archive, write_archive
 from ..method.version import __version__
 from . import remote
 from .base import Pass
+from .cluster import shipped_digest
 from .filesets import is_parquet
 from .fingerprint import file_stamp, fingerprint
 from .output import as_hist
@@ -49,7 +50,8 @@ class Checkpointer(CheckpointerABC):
                 "tb.Checkpointer stores only the output of our two processors. For your own, use "
                 "coffea's SimpleCheckpointer with a new folder for each pass and configuration."
             )
-        owner = hashlib.sha256(f"{processor._identity} {self._tag} {__version__}".encode())
+        release = __version__, shipped_digest()
+        owner = hashlib.sha256(f"{processor._identity} {self._tag} {release}".encode())
         # coffea knows a Parquet file by its name alone, so a rewritten one would look the same.
         path = metadata["filename"]
         stamp = file_stamp(path) if is_parquet(path) else b""

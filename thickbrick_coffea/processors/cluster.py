@@ -45,6 +45,12 @@ def load_once(loader: Callable[..., Loaded], *args: Any) -> Loaded:
         return _loaded[key]
 
 
+def shipped_digest() -> str:
+    """On a worker, what tells the shipment that it runs from any other; else nothing."""
+    folder = Path(__file__).parents[2].name
+    return folder if folder.startswith("shipped-code-") else ""
+
+
 def _location(item: Any) -> Path | None:
     """The file or folder that holds an item; None if it travels inside the processor anyway."""
     if isinstance(item, str | os.PathLike):
@@ -95,7 +101,7 @@ def _plugin(content: bytes, modules: set[str]) -> Any:
             import sys
 
             if (os.getpid(), id(sys.modules)) == driver:
-                return  # a worker in the driver's own process has the code, and objects of it
+                return  # the driver's own process has the code, and objects of it
             folder = Path(worker.local_directory) / f"shipped-code-{digest}"
             if sys.path[0] == str(folder):
                 return
@@ -116,7 +122,10 @@ def ship(client: Any, *code: Any) -> None:
     """
     places = [place for item in (sys.modules[_PACKAGE], *code) if (place := _location(item))]
     modules = {place.stem for place in places if place.is_dir() or place.suffix == ".py"}
-    client.register_plugin(_plugin(_archive(places), modules), name=_PACKAGE)
+    plugin = _plugin(_archive(places), modules)
+    client.register_plugin(plugin, name=_PACKAGE)
+    # The scheduler unpickles each task, and with it our Checkpointer or a user's schema.
+    client.run_on_scheduler(lambda dask_scheduler: plugin.setup(dask_scheduler))
 
     def versions_there() -> dict[str, str]:
         from thickbrick_coffea.processors.environment import versions

@@ -9,12 +9,15 @@ import pickle
 import re
 import sys
 import sysconfig
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
 import numpy as np
+
+from .. import _IMPORTED_AT
 
 _MODEL_FILE = re.compile(
     r"[^\0\n]{1,500}\.(json|json\.gz|onnx|ubj|pt|pth|h5|keras|pb|np[yz]|pkl|xml|model)"
@@ -37,6 +40,19 @@ def file_stamp(path: str | os.PathLike[str]) -> bytes:
     except (OSError, ValueError):
         return b""
     return f"{status.st_size} {status.st_mtime_ns}".encode()
+
+
+def edited_modules() -> list[tuple[str, bytes]]:
+    """The user's modules that changed on disk while we ran. New workers run the new code, though
+    this process may still hold the old."""
+    edited = []
+    for name, module in sorted(sys.modules.copy().items()):
+        path = getattr(module, "__dict__", {}).get("__file__")
+        if path and not name.endswith("main__") and is_users(module):
+            with suppress(OSError):
+                if Path(path).stat().st_mtime > _IMPORTED_AT:
+                    edited.append((name, file_stamp(path)))
+    return edited
 
 
 def _names(code: CodeType) -> set[str]:
@@ -78,7 +94,7 @@ def _pieces(value: Any, seen: dict[int, Any], depth: int) -> Iterator[bytes]:
 
 
 def _parts(value: Any) -> Any:
-    if isinstance(value, Mapping):
+    if isinstance(value, dict):
         return [part for item in value.items() for part in item]
     if isinstance(value, set | frozenset):
         return sorted(value, key=repr)

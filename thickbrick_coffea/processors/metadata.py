@@ -33,7 +33,7 @@ def known_values(name: str, metadata: Mapping[Any, Any]) -> dict[str, Any]:
         lower = str(key).strip().lower()
         if lower not in KEYS or str(value).strip().lower() in ("", "none", "null"):
             continue
-        if known.setdefault(lower, value) != value:
+        if str(known.setdefault(lower, value)) != str(value):
             raise InputError(
                 f"Dataset {name!r} gives {lower} twice: {known[lower]!r} and {value!r}. Keep one."
             )

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import ast
 import re
+import sys
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
-from coffea.processor import ProcessorABC
+from coffea.processor import DaskExecutor, ProcessorABC
 
 from ..method.errors import InputError, warn
 from . import audit
@@ -76,9 +77,15 @@ class Plan:
             return []
         # A file that is not ROOT at all, or lacks the tree, does not raise OSError.
         skip = (Exception,) if self._runner.skipbadfiles is True else self._runner.skipbadfiles
+        # On dask, coffea fails if all files in one step of its reduction are bad. So take one step.
+        executor = self._runner.pre_executor
+        if isinstance(executor, DaskExecutor):
+            executor = executor.copy(treereduction=sys.maxsize)
         try:
             with _plain_errors():
-                return list(self._for(kind, skipbadfiles=skip).preprocess(fileset))
+                return list(
+                    self._for(kind, skipbadfiles=skip, pre_executor=executor).preprocess(fileset)
+                )
         except (OSError, KeyError, ValueError) as error:
             raise InputError(
                 f"A file of the fileset cannot be opened: {' '.join(str(error).split())[:400]} "
