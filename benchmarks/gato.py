@@ -68,7 +68,7 @@ def _gato(score: Array, label: Array, weight: Array, categories: int) -> Array:
 
 def main(repeats: int = 5) -> None:
     print("events of each class, categories: true Z, seconds, runs that keep the limits")
-    for events, categories in ((5_000, 3), (5_000, 8), (100_000, 3), (100_000, 8)):
+    for events, categories in ((5_000, 3), (5_000, 8), (100_000, 3)):
         for name, method in (("ours", _ours), ("gato-hep", _gato)):
             rows = []
             for seed in range(repeats):

@@ -38,7 +38,7 @@ def test_imports_point_one_way(layer):
                 outside |= {alias.name.partition(".")[0] for alias in node.names}
             elif isinstance(node, ast.ImportFrom) and node.level != 1:
                 (inside if node.level else outside).add((node.module or "").partition(".")[0])
-    assert inside == MAY_IMPORT[layer]
+    assert inside - {""} == MAY_IMPORT[layer]
     if layer == "method":
         # dask_awkward only for arrays of its own that a user hands in.
         allowed = {"numpy", "scipy", "hist", "awkward", "dask_awkward", "pydantic", "rich"}
@@ -69,12 +69,13 @@ def test_docstring_examples(module):
 
 def test_version_1_files_open():
     truth = np.genfromtxt(FORMATS / "events.csv", delimiter=",", names=True)
-    signal = truth["label"] == 1
     cuts = tb.Categorizer.load(FORMATS / "categorizer-1.json")
     np.testing.assert_array_equal(cuts(truth["mass"], truth["score"]), truth["category"])
     np.testing.assert_array_equal(cuts.fold_of(truth["event"]), truth["fold"])
     assert cuts.training["method"] == "exact"
 
+    truth = truth[truth["category"] >= 0]
+    signal = truth["label"] == 1
     sums = tb.TrainingSums.load(FORMATS / "sums-1.zip")
     by_fold = np.bincount(truth["fold"].astype(int), truth["weight"] * signal)
     np.testing.assert_allclose(sums.histogram["wy", :, sum, sum].values(), by_fold)

@@ -1,3 +1,4 @@
+import importlib
 import json
 import os
 import signal
@@ -50,6 +51,18 @@ def test_only_its_own_checkpoints_are_taken(fileset, tmp_path, monkeypatch):
     for path in (tmp_path / "kept").rglob("*.zip"):
         path.write_bytes(path.read_bytes()[:-30])
     assert reads(training(own)) == 2
+
+
+def test_an_edit_counts_before_the_driver_reloads_it(tmp_path, monkeypatch):
+    source = "import thickbrick_coffea as tb\nobserve = lambda e: tb.Observables(e.x, e.y**{})"
+    (tmp_path / "edited.py").write_text(source.format(1))
+    monkeypatch.syspath_prepend(tmp_path)
+    step = training(importlib.import_module("edited").observe)
+    before = step._identity
+    assert step._identity == before
+    (tmp_path / "edited.py").write_text(source.format(0.5))
+    assert step._identity != before
+    del sys.modules["edited"]
 
 
 DRIVER = """

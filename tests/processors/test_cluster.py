@@ -117,13 +117,7 @@ def test_bare_workers_over_tls_get_the_code_and_its_edits(fileset, tmp_path, mon
 
         def start(program, *flags):
             command = [python, "-m", f"distributed.cli.{program}", *flags, *certificates]
-            command += [
-                "--host",
-                "127.0.0.1",
-                "--dashboard-address",
-                "127.0.0.1:0",
-                "--no-dashboard",
-            ]
+            command += ["--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0"]
             stack.callback(stack.enter_context(subprocess.Popen(command, **elsewhere)).kill)
 
         contact = str(tmp_path / "scheduler.json")

@@ -81,11 +81,10 @@ class Plan:
         executor = self._runner.pre_executor
         if isinstance(executor, DaskExecutor):
             executor = executor.copy(treereduction=sys.maxsize)
+        runner = self._for(kind, skipbadfiles=skip, pre_executor=executor)
         try:
             with _plain_errors():
-                return list(
-                    self._for(kind, skipbadfiles=skip, pre_executor=executor).preprocess(fileset)
-                )
+                return list(runner.preprocess(fileset))
         except (OSError, KeyError, ValueError) as error:
             raise InputError(
                 f"A file of the fileset cannot be opened: {' '.join(str(error).split())[:400]} "
