@@ -8,7 +8,9 @@ SINGLE = OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1
 demo: .venv/installed
 	$(BIN)/python -m example_processor
 
-test: lint test-main test-dask-awkward
+test:
+	$(MAKE) -j2 .venv/installed-test .venv-dask-awkward/installed
+	$(MAKE) lint test-main test-dask-awkward
 
 lint: .venv/installed-test
 	$(BIN)/ruff check .
@@ -36,9 +38,10 @@ study: .venv/installed-test
 	$(BIN)/pip install --quiet --editable .
 	touch $@
 
-.venv/installed-test: .venv/installed
+.venv/installed-test: pyproject.toml
+	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --editable '.[test]'
-	touch $@
+	touch $@ .venv/installed
 
 .venv-dask-awkward/installed: pyproject.toml
 	$(PYTHON) -m venv $(@D)
