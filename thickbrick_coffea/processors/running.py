@@ -31,6 +31,9 @@ class Unfinished(ProcessorABC):
     def process(self, events: Any) -> Any:
         return self.inner.process(events)
 
+    # With processor_compression=None, coffea 2026.7 takes whatever is not callable for bytes.
+    __call__ = process
+
     def postprocess(self, accumulator: Any) -> Any:
         return accumulator
 
