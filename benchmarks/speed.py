@@ -23,6 +23,7 @@ import uproot
 from coffea import processor
 from coffea.analysis_tools import Weights
 from coffea.nanoevents import BaseSchema, NanoAODSchema
+from coffea.util import coffea_console
 from distributed import Client
 
 import thickbrick_coffea as tb
@@ -36,13 +37,14 @@ FINE = hist.axis.Regular(50, 110, 150, name="mass")
 CUTS = tb.Categorizer(MASS, [0.3, 0.6, np.linspace(0.8, 0.9, 20)])
 
 
-def _runner(schema: Any, client: Any = None) -> Any:
+def _runner(schema: Any, client: Any = None, **options: Any) -> Any:
+    coffea_console.quiet = True  # IterativeExecutor draws its bar even with status=False
     executor = (
         processor.DaskExecutor(client=client, status=False)
         if client
         else processor.IterativeExecutor(status=False)
     )
-    return processor.Runner(executor, schema=schema)
+    return processor.Runner(executor, schema=schema, **options)
 
 
 def _cluster(workers: int) -> Any:
@@ -129,7 +131,10 @@ def overhead(folder: Path) -> None:
         tb.ApplicationProcessor(dimuon.observe, CUTS, luminosity=LUMINOSITY),
     )
     bare, training, application = fastest(*(partial(run, step) for step in steps), runs=4)
-    print(f"passes over only observe: {training / bare:.2f} × and {application / bare:.2f} ×")
+    print(
+        f"passes over only observe: {training / bare:.2f} × and {application / bare:.2f} ×; "
+        f"training takes {1e6 * training / run(_only_observe)['events']:.1f} µs an event"
+    )
 
 
 def _with_variations(events: Any) -> tb.Observables:
@@ -246,7 +251,7 @@ def imports(folder: Path) -> None:
 
 
 def chunk(folder: Path) -> None:
-    """What one chunk sends, and what it costs to merge and to account for."""
+    """What one chunk sends, and what it costs to merge."""
     fileset, step = (
         _datasets([_ntuples(folder, 1, 100_000)]),
         tb.TrainingProcessor(None, FINE, luminosity=1),
@@ -269,8 +274,27 @@ def chunk(folder: Path) -> None:
         )
 
 
+def _many_chunks(fileset: dict[str, Any], ours: bool) -> tuple[float, float]:
+    step = tb.TrainingProcessor(observe_flat, FINE, luminosity=1) if ours else _only_read
+    with _cluster(2) as client:
+        start, memory = time.process_time(), _peak_mib()
+        _runner(BaseSchema, client, chunksize=128)(fileset, step)
+        return time.process_time() - start, _peak_mib() - memory
+
+
+def driver(folder: Path, chunks: int = 5_000) -> None:
+    """What each chunk costs the driver and its scheduler, at the size that piles up the most."""
+    fileset = _datasets([_ntuples(folder, chunks // 10, 1280)])
+    for name, ours in (("training pass", True), ("only reading", False)):
+        seconds, mib = _apart(_many_chunks, fileset, ours)
+        print(
+            f"driver and scheduler, {name}: {1e3 * seconds / chunks:.1f} ms and "
+            f"{1024 * mib / chunks:.0f} KiB for each of {chunks:,} chunks"
+        )
+
+
 if __name__ == "__main__":
-    known = [peer, overhead, variations, events, datasets, workers, sizes, imports, chunk]
+    known = [peer, overhead, variations, events, datasets, workers, sizes, imports, chunk, driver]
     with tempfile.TemporaryDirectory() as scratch:
         for benchmark in known:
             if benchmark.__name__ in sys.argv[1:] or not sys.argv[1:]:

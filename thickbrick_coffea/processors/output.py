@@ -5,6 +5,7 @@ Text and settings sit in keys and sets, since coffea adds every value that it is
 
 from __future__ import annotations
 
+import hashlib
 import json
 import uuid
 from collections.abc import Callable, Iterator, Mapping
@@ -21,6 +22,7 @@ from .environment import versions
 
 MARK = "thickbrick_coffea "
 _TAG_BYTES = 16
+_CHUNKS_AT_ONCE = 500  # unpacking takes thrice the room of the packed events
 
 
 def as_hist(values: Array) -> Any:
@@ -97,6 +99,9 @@ def to_entry(
         **totals,
     )
     arrays = {key: cells.view().reshape(shape_of(key)) for key, cells in part["hists"].items()}
-    if packed := b"".join(sorted(item[_TAG_BYTES:] for item in part["packed"])):
-        return Entry(record, arrays) + Entry(Record(dataset=dataset), unpack(packed))
+    # Sorted by content, so that the random tags do not decide the order of the additions.
+    packed = sorted(part["packed"], key=lambda item: hashlib.sha256(item[_TAG_BYTES:]).digest())
+    for start in range(0, len(packed), _CHUNKS_AT_ONCE):
+        events = b"".join(item[_TAG_BYTES:] for item in packed[start : start + _CHUNKS_AT_ONCE])
+        arrays |= {key: arrays.get(key, 0) + values for key, values in unpack(events).items()}
     return Entry(record, arrays)

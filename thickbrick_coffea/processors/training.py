@@ -18,8 +18,9 @@ from .chunk import Chunk
 from .observables import Observables, Observe
 from .output import Output
 
-# Up to here, the events themselves are smaller than their compressed histograms.
-_FEW_EVENTS = 256
+# So few events are smaller than their compressed histograms. But they pile up in merging, where
+# histograms add: at this limit, 10⁵ chunks bring 300 MB.
+_FEW_EVENTS = 128
 _PACKED = np.dtype([("block", "<i4"), ("cell", "<i4"), ("weight", "<f8"), ("score", "<f8")])
 
 
