@@ -25,6 +25,7 @@ from coffea.analysis_tools import Weights
 from coffea.nanoevents import BaseSchema, NanoAODSchema
 from coffea.util import coffea_console
 from distributed import Client
+from scipy.special import logit
 
 import thickbrick_coffea as tb
 from example_processor import dimuon
@@ -190,18 +191,26 @@ def events(folder: Path) -> None:
         )
 
 
-def _many_datasets(fileset: dict[str, Any]) -> tuple[float, float]:
+def _observe_logit(events: Any) -> tb.Observables:
+    return tb.Observables(events.mass, logit(ak.to_numpy(events.score).clip(1e-7, 1 - 1e-7)))
+
+
+def _many_datasets(fileset: dict[str, Any], observe: Any, score_range: str) -> tuple[float, float]:
     with _cluster(2) as client:
-        step = tb.TrainingProcessor(observe_flat, FINE, luminosity=1)
+        step = tb.TrainingProcessor(observe, FINE, luminosity=1, score_range=score_range)
         tb.train(_runner(BaseSchema, client)(fileset, step), 3)
         return _peak_mib(), max(client.run(_peak_mib).values())
 
 
 def datasets(folder: Path) -> None:
-    for size in (5_000, 100_000):
-        fileset = _datasets([[path] for path in _ntuples(folder, 200, size)])
-        driver, worker = _apart(_many_datasets, fileset)
-        print(f"200 datasets of {size:,} events: driver {driver:.0f} MiB, worker {worker:.0f} MiB")
+    fileset = _datasets([[path] for path in _ntuples(folder, 200, 100_000)])
+    for name, observe, score_range in (
+        ("scores in [0, 1]", observe_flat, "auto"),
+        ("logits", _observe_logit, "auto"),
+        ('logits, score_range="logit"', _observe_logit, "logit"),
+    ):
+        driver, worker = _apart(_many_datasets, fileset, observe, score_range)
+        print(f"200 datasets, {name}: driver {driver:.0f} MiB, worker {worker:.0f} MiB")
 
 
 def workers(folder: Path) -> None:
