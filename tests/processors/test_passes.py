@@ -77,6 +77,7 @@ def test_training_sums_are_normalised_and_free_of_data(sums, tables):
         sum(yields.values()) - yields["data"]
     )
     assert sums.cutflow["data"] == {"not trained on": (6007, 0)}
+    assert tb.train(sums, 2).categorizer.training["datasets"] == ["higgs", "top", "zz"]
     by_fold = sums.histogram["w2", :, sum, sum].values()  # the event numbers are all even
     np.testing.assert_allclose(by_fold, by_fold.mean(), rtol=0.12)
 

@@ -20,7 +20,7 @@ from .table import cells
 FLAT, CURVES, CALIBRATED, BLENDED, FREE = "flat", "curves", "calibrated", "blended", "free"
 DESCRIPTIONS = {
     FLAT: "flat cuts, loosened only where a limit needs it",
-    CURVES: "cuts that follow a parabola in x",
+    CURVES: "cuts smoothed toward a parabola in x",
     CALIBRATED: "the best cuts in each bin on the calibrated p",
     BLENDED: "the best cuts in each bin on the calibrated p blended with the labels",
     FREE: "the best cuts in each bin",

@@ -255,6 +255,10 @@ class TrainingSums(Ledger):
         return Table.of_slices(dense, first, layout.grid, layout.slices)
 
     @property
+    def _trained_on(self) -> list[str]:
+        return list(dict.fromkeys(e.record.dataset.name for e in self._entries if e.record.used))
+
+    @property
     def _fold_rules(self) -> tuple[FoldRule, ...]:
         return tuple(sorted({rule for e in self._entries for rule in e.record.fold_rules}))
 

@@ -117,7 +117,7 @@ def train(
             "training_ratio": training_ratio and float(training_ratio),
             "categories_by_bin": settings.regional.tolist() if regions else None,
             "split": splitting and splitting.category,
-            "datasets": list(sums.coverage),
+            "datasets": sums._trained_on,
         }
     )
 

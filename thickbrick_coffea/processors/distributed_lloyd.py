@@ -142,5 +142,5 @@ def train_distributed(
         "distance": objective.distance.name,
         "batch_size": batch_size,
     }
-    options |= {"training_ratio": training_ratio, "datasets": list(sums.coverage)}
+    options |= {"training_ratio": training_ratio, "datasets": sums._trained_on}
     return result._recorded(options | vars(objective.limits))
