@@ -73,7 +73,9 @@ def test_odd_names_stay_text(tmp_path):
         assert all(f"<td>{html.escape(name)}</td>" in text for name in ODD_NAMES)
     assert "{{7*7}}" in path.read_text()
     assert all(name in repr(templates) for name in ODD_NAMES)
-    texts = tb.report.plot_templates(templates, 1).get_legend().get_texts()
+    legend = tb.report.plot_templates(templates, 1).get_legend()
+    assert len({patch.get_facecolor() for patch in legend.get_patches()[:-1]}) == len(ODD_NAMES)
+    texts = legend.get_texts()
     assert {text.get_text() for text in texts if not text.get_parse_math()} == {
         *ODD_NAMES,
         "MC error",

@@ -9,6 +9,7 @@ from typing import Any
 import matplotlib.style
 import mplhep
 from matplotlib.axes import Axes
+from matplotlib.colors import to_hex, to_rgb
 from matplotlib.figure import Figure
 
 # Petroff's ten colours (arXiv:2107.02270), which stay apart for colour-blind readers.
@@ -53,7 +54,11 @@ def detached_axes() -> Axes:
 
 
 def colour(index: int) -> str:
-    return COLOURS[index % len(COLOURS)]
+    """Past the tenth, the colours return lighter and darker by turns, so that none repeats."""
+    turn, place = divmod(index, len(COLOURS))
+    share, toward = 0.7 * turn / (turn + 0.5), turn % 2
+    red, green, blue = (own + share * (toward - own) for own in to_rgb(COLOURS[place]))
+    return to_hex((red, green, blue))
 
 
 def legend(ax: Axes, entries: list[tuple[Any, str]]) -> None:
