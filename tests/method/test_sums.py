@@ -168,3 +168,20 @@ def test_a_pickle_in_an_archive_is_not_loaded(tmp_path):
             bad.writestr(name, stream.getvalue() if name == "0-0.npy" else sound.read(name))
     with pytest.raises(tb.InputError, match="plain float64"):
         tb.TrainingSums.load(tmp_path / "bad.zip")
+
+
+def test_a_backwards_score_is_named_with_its_area():
+    random = np.random.default_rng(0)
+    label, x = np.arange(20_000) % 2 == 0, random.uniform(110, 140, 20_000)
+    score = random.normal(-1.0 * label)
+    # Two unit Gaussians one apart: Φ(−1 / √2) = 0.240.
+    with pytest.warns(tb.AnalysisWarning, match=r"lower than the background .* 0\.24\)"):
+        tb.TrainingSums.from_arrays(x, score, label, axis=AXIS)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_noise_is_not_taken_for_a_backwards_score(seed):
+    events = scarce(seed, negative=0.3)
+    # It falls with x, and the signal lies at the higher x, so only bin by bin is it noise.
+    score = np.random.default_rng([1, seed]).normal(-((events.x - 110) // 5) / 2)
+    assert not events._replace(score=score).sums().warnings

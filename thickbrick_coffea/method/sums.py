@@ -13,6 +13,7 @@ from pydantic import Field
 
 from .arrays import Array
 from .categorizer import Categorizer, Cuts
+from .direction import backwards
 from .errors import InputError, check_count, warn
 from .folds import MAX_FOLDS, FoldRule, deal, deal_by_values, identifiers, scramble
 from .grid import Grid
@@ -226,9 +227,10 @@ class TrainingSums(Ledger):
         if self._layout.categorizer is not None:
             return super().warnings
         total = self._table.folds.sum(axis=(0, 2))
-        return super().warnings + self._table.slices.unresolved(
+        unresolved = self._table.slices.unresolved(
             *(self._table.untrimmed(total[i]) for i in (SIGNAL, SIGNAL_VARIANCE, BACKGROUND))
         )
+        return super().warnings + unresolved + backwards(self._table)
 
     @cached_property
     def _table(self) -> Table:
