@@ -123,3 +123,10 @@ def test_damaged_files_are_explained(tmp_path, damage, words):
     path.write_text(damage(path.read_text()))
     with pytest.raises(tb.InputError, match=words):
         tb.Categorizer.load(path)
+
+
+def test_a_column_of_scores_is_not_paired_with_every_event():
+    x, column = np.full(3, 125.0), np.array([[0.0], [0.6], [0.99]])
+    with pytest.raises(tb.InputError, match="Flatten the column"):
+        CUTS(x, column)
+    assert CUTS(x[:, None], column).tolist() == [[-1], [1], [2]]

@@ -185,3 +185,15 @@ def test_noise_is_not_taken_for_a_backwards_score(seed):
     # It falls with x, and the signal lies at the higher x, so only bin by bin is it noise.
     score = np.random.default_rng([1, seed]).normal(-((events.x - 110) // 5) / 2)
     assert not events._replace(score=score).sums().warnings
+
+
+@pytest.mark.parametrize("distinct", [1, 2, 4])
+def test_an_event_id_with_few_values_is_noticed(distinct):
+    with pytest.warns(tb.AnalysisWarning, match="folds are very uneven"):
+        scarce(0).sums(event_id=np.arange(4000) % distinct)
+
+
+def test_a_networks_column_of_scores_is_taken_as_it_is():
+    events = scarce(0)
+    column = events._replace(score=events.score[:, None])
+    assert column.sums().histogram == events.sums().histogram

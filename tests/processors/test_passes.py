@@ -106,6 +106,14 @@ def test_yields_and_cutflow_account_for_every_event(templates, tables):
             assert filled + left_out == pytest.approx(true_weights(name, table).sum())
 
 
+def test_weighted_collision_data_is_reported(fileset):
+    def weighted(events):
+        return replace(observe(events), weight=events.bdt)
+
+    with pytest.warns(tb.AnalysisWarning, match="collision data, but its events are weighted"):
+        runner()({"data": fileset["data"]}, application(weighted))
+
+
 def test_unusable_values_never_reach_a_template(fileset, tables):
     def spoilt(events):
         plain, turn = observe(events), ak.to_numpy(events.event) // 2 % 10
@@ -210,7 +218,8 @@ def test_cross_fitting_uses_cuts_that_never_saw_the_event(fileset, tables, sums)
     def without_fold_3(events):
         return replace(observe(events), mask=events.passed & (cuts.fold_of(events.event) != 3))
 
-    rest = runner()(fileset, training(without_fold_3, luminosity=1250))
+    with pytest.warns(tb.AnalysisWarning, match="folds are very uneven"):
+        rest = runner()(fileset, training(without_fold_3, luminosity=1250))
     alone = tb.train(rest, 2, method="exact", max_mc_uncertainty=0.3 * 1.25**0.5).categorizer
     np.testing.assert_array_equal(
         cuts.thresholds(AXIS.centers, fold=3), alone.thresholds(AXIS.centers)

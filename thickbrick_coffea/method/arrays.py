@@ -63,6 +63,8 @@ def flat(name: str, values: Any, length: int | None) -> tuple[Array, Array | Non
         array, missing = unmask(values)
     except ValueError:
         raise jagged from None
+    if array.shape[1:] == (1,):  # as a network with one output gives it
+        array, missing = array[:, 0], None if missing is None else missing[:, 0]
     if array.ndim > 1:
         raise jagged
     if array.ndim == 0:

@@ -186,11 +186,16 @@ class Categorizer(Summarised):
 
     def _on_numpy(self, inputs: Sequence[Any], by_fold: bool, clamp: bool | None) -> Any:
         raw = [unmask(values) for values in inputs]
+        shapes = [values.shape for values, _ in raw]
         try:
-            shape = np.broadcast_shapes(*(values.shape for values, _ in raw))
+            shape = np.broadcast_shapes(*shapes)
         except ValueError:
-            shapes = ", ".join(str(values.shape) for values, _ in raw)
             raise InputError(f"x and score need the same shape, but have {shapes}.") from None
+        if len(shape) == 2 and shape[0] > 1 and {shape[:1], (shape[0], 1)} <= set(shapes):
+            raise InputError(
+                "One of x and score is flat and one a column, which would pair each event with "
+                "every other. Flatten the column, as in score[:, 0]."
+            )
         absent = [np.broadcast_to(missing, shape) for _, missing in raw if missing is not None]
         fold = None
         if by_fold:

@@ -9,7 +9,7 @@ from pydantic import Field
 
 from .errors import InputError, listing
 from .folds import FoldRule
-from .selection import INVALID, NOT_TRAINED_ON
+from .selection import ACCEPTED, INVALID, NOT_TRAINED_ON
 from .storage import Stored
 
 NOMINAL = "nominal"
@@ -187,6 +187,12 @@ class Record(Stored):
 
     def _about_normalisation(self) -> list[str]:
         dataset, found = self.dataset, []
+        events, weight = self.cutflow.get(NOMINAL, {}).get(ACCEPTED, (0, 0.0))
+        if dataset.role == "data" and weight != events:
+            found.append(
+                "it is collision data, but its events are weighted. Unless that is meant, return "
+                "no weight for it."
+            )
         if dataset.xsec is None:
             if dataset.luminosity is not None and dataset.role != "data":
                 found.append("it has no xsec, so its weights are final and luminosity is unused.")

@@ -13,7 +13,7 @@ from pydantic import Field
 
 from .arrays import Array
 from .categorizer import Categorizer, Cuts
-from .direction import backwards
+from .diagnostics import backwards, uneven_folds
 from .errors import InputError, check_count, warn
 from .folds import MAX_FOLDS, FoldRule, deal, deal_by_values, identifiers, scramble
 from .grid import Grid
@@ -230,7 +230,7 @@ class TrainingSums(Ledger):
         unresolved = self._table.slices.unresolved(
             *(self._table.untrimmed(total[i]) for i in (SIGNAL, SIGNAL_VARIANCE, BACKGROUND))
         )
-        return super().warnings + unresolved + backwards(self._table)
+        return super().warnings + unresolved + backwards(self._table) + uneven_folds(self._table)
 
     @cached_property
     def _table(self) -> Table:

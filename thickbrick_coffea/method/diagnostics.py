@@ -1,13 +1,15 @@
-"""Notices a score that runs the wrong way, which would order the categories backwards."""
+"""Mistakes in the input that show only in the sums, and that training would not stumble on."""
 
 from __future__ import annotations
 
 import numpy as np
+from scipy.special import chdtri
 
 from .arrays import divide
 from .table import BACKGROUND, SIGNAL, Table
 
 _SIGMAS = 4.0
+_CHANCE = 1e-6
 
 
 def backwards(table: Table) -> list[str]:
@@ -24,4 +26,18 @@ def backwards(table: Table) -> list[str]:
         f"The signal scores lower than the background (area under the ROC curve "
         f"{events @ wins / events.sum():.2f}), so the categories will not rise in purity. "
         "Give 1 - score or -score, or check the roles and labels."
+    ]
+
+
+def uneven_folds(table: Table) -> list[str]:
+    """A warning if a fold is off its share of a class by half, and by more than chance allows."""
+    totals, folds = table.folds.sum(axis=(2, 3)), len(table.folds)
+    yields, even, variance = totals[:, :2], totals[:, :2].mean(axis=0), totals[:, 2:4].mean(axis=0)
+    far = (np.abs(yields - even) > np.abs(even) / 2).any(axis=0)
+    unlikely = divide(np.square(yields - even).sum(axis=0), variance) > chdtri(folds - 1, _CHANCE)
+    if not (far & unlikely).any():
+        return []
+    return [
+        "The folds are very uneven, so the held-out figures and the choice of cuts cannot be "
+        "trusted. Give an event_id that differs from event to event, such as events.event."
     ]
