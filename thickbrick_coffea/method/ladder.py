@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -54,7 +55,10 @@ class Ladder:
         self._estimates, self._settings = estimates, settings
         self._counts = np.where(settings.regional > 0, settings.regional, categories)
         self._cuts: dict[tuple[str, LeftOut], Array] = {}
-        self._judge: Judge | None = None
+
+    @cached_property
+    def _judge(self) -> Judge:
+        return Judge(self._estimates.table.folds, self._estimates.table.grid)
 
     @property
     def rungs(self) -> list[str]:
@@ -132,7 +136,6 @@ class Ladder:
         if len(table.folds) < 3:
             rung = next(rung for rung in (BLENDED, CALIBRATED, FREE) if rung in self.rungs)
             return Choice(rung, f"Used {DESCRIPTIONS[rung]}: choosing needs three folds", {})
-        self._judge = self._judge or Judge(table.folds, table.grid)
         folds = [fold for fold in range(len(table.folds)) if fold not in left_out]
         scores = {
             rung: self._judge.score(

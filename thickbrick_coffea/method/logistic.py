@@ -106,7 +106,7 @@ class Regression:
     """Holds what all regressions on one grid share."""
 
     def __init__(self, grid: Grid, middles: Array) -> None:
-        self._bins, self._t = grid.size, middles
+        self._t = middles
         rough, ridge = _roughness(grid), sparse.eye(grid.size)
         bends = np.diff(np.eye(_SPLINES), 2, axis=0)
         blocks = [

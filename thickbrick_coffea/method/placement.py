@@ -22,7 +22,7 @@ def steps_with_rows(categorizer: Categorizer, table: Table) -> bool:
     return not categorizer.smooth and all(set(own.edges) <= set(row.edges) for own, row in pairs)
 
 
-def place(categorizer: Categorizer, table: Table, fold: int | None = None) -> Array:
+def place(categorizer: Categorizer, table: Table) -> Array:
     """Its cuts at evenly spread points of each row, shaped (row, point, C + 1)."""
     names, rows = categorizer._rows.names, table.grid.rows
     if names not in ([], rows.names):
@@ -33,7 +33,7 @@ def place(categorizer: Categorizer, table: Table, fold: int | None = None) -> Ar
     single = rows.smooth_axis is None or steps_with_rows(categorizer, table)
     points = rows.divided(1 if single else max(2, _POINTS_PER_BIN // table.grid.subdivisions))
     x = tuple(points.rows.centres) if names else np.zeros(points.rows.size)
-    cuts = table.to_cuts(categorizer.thresholds(x, fold=fold), categorizer.reject)
+    cuts = table.to_cuts(categorizer.thresholds(x), categorizer.reject)
     return cuts[np.argsort(points.bin_of_row, kind="stable")].reshape(rows.size, -1, cuts.shape[1])
 
 

@@ -28,7 +28,6 @@ class Settings:
     objective: Objective
     reject: bool
     purity: str | None
-    training_ratio: float | None
     smooth: bool
     #: The number of categories in each bin; 0 where it is the general one.
     regional: Array
@@ -84,7 +83,7 @@ class Settings:
                 "Pass reject=False, and leave out the lowest category yourself."
             )
         regional = _regional(grid, regions)
-        return cls(name, lloyd, objective, bool(reject), purity, training_ratio, smooth, regional)
+        return cls(name, lloyd, objective, bool(reject), purity, smooth, regional)
 
 
 def make_objective(

@@ -27,7 +27,7 @@ from ..processors.templates import Templates
 from . import plots
 from .style import detached_axes, styled
 
-_FINDINGS = (
+_FINDINGS_SHOWN_ABOVE = (
     "verdict",
     "reason",
     "notes",
@@ -35,9 +35,6 @@ _FINDINGS = (
     "history",
     "significance",
     "flat_significance",
-)
-_FINDINGS_SHOWN_ABOVE = (
-    *_FINDINGS,
     "gain",
     "in_sample_significance",
     "flat_in_sample_significance",
