@@ -105,7 +105,8 @@ def true_weights(name, table):
 def observe(events):
     if "genWeight" not in events.fields:
         return tb.Observables(events.mass, events.bdt, mask=events.passed, event_id=events.event)
-    weights, factor = Weights(len(events)), ak.to_numpy(events.sf)
+    lazy = hasattr(type(events), "npartitions")  # dask-awkward knows no length
+    weights, factor = Weights(None if lazy else len(events)), events.sf
     weights.add("generator", events.genWeight)
     weights.add("sf", factor, factor * 1.1, factor * 0.95)
     shifts = {

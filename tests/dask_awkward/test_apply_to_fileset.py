@@ -7,31 +7,8 @@ import numpy as np
 import pytest
 import samples
 import uproot
-from coffea.analysis_tools import Weights
 from coffea.dataset_tools import apply_to_fileset
 from coffea.nanoevents import BaseSchema
-
-import thickbrick_coffea as tb
-
-
-def observe(events):
-    if "genWeight" not in events.fields:
-        return tb.Observables(events.mass, events.bdt, mask=events.passed, event_id=events.event)
-    weights = Weights(None)
-    weights.add("generator", events.genWeight)
-    weights.add("sf", events.sf, events.sf * 1.1, events.sf * 0.95)
-    shifts = {
-        "scaleUp": {"x": events.mass + 1, "score": events.bdt**2},
-        "scaleDown": {"x": events.mass - 1},
-    }
-    return tb.Observables(
-        events.mass,
-        events.bdt,
-        weight=weights,
-        mask=events.passed,
-        event_id=events.event,
-        variations=shifts,
-    )
 
 
 @pytest.mark.parametrize("step", [samples.training, samples.application])
@@ -47,7 +24,7 @@ def test_it_equals_the_runner_and_reads_no_other_column(tmp_path, step):
             stream.write(bytes(200))
     with pytest.raises(Exception, match=r"(?i)error|zlib|decompress|invalid|deflate"):
         uproot.open(path)["Events"]["jets"].array()
-    lazy = step(observe)
+    lazy = step()
     (outputs,) = dask.compute(
         apply_to_fileset(lazy, fileset, schemaclass=BaseSchema), scheduler="sync"
     )

@@ -13,6 +13,7 @@ from ..method.errors import InputError, suggestion
 from ..method.selection import DEFAULT_SENTINELS
 from ..method.settings import DEFAULT_MAX_MC_UNCERTAINTY
 from ..method.slices import DEFAULT_SLICES
+from ..method.stopping import Lloyd
 from ..method.sums import MAX_CELLS_PER_DATASET
 from ..processors.documents import read_document
 
@@ -97,11 +98,11 @@ class Accumulate(Section):
 
 class LloydOptions(Section):
     start: str | list[float] = "quantiles"
-    restarts: int = 0
-    seed: int = 0
-    min_reassigned: float = 0.0
-    min_gain: float = 0.0
-    max_steps: int = 200
+    restarts: int = Lloyd.restarts
+    seed: int = Lloyd.seed
+    min_reassigned: float = Lloyd.min_reassigned
+    min_gain: float = Lloyd.min_gain
+    max_steps: int = Lloyd.max_steps
     kernel: str | None = None
     bandwidth: Literal["auto"] | float | list[float] = "auto"
 

@@ -58,8 +58,7 @@ class Workflow:
 
     def perform(self, steps: Sequence[str]) -> None:
         for step in steps:
-            if (path := self.output / PRODUCTS[step]).exists() and not self.overwrite:
-                raise InputError(f"{path} exists. Pass --overwrite, or another --output.")
+            self._refuse_existing(self.output / PRODUCTS[step])
         if "accumulate" in steps:
             self._check_training(whole="train" in steps)
         with self._open:
@@ -67,6 +66,10 @@ class Workflow:
                 self._console.rule(step)
                 getattr(self, f"_{step}")(path := self.output / PRODUCTS[step])
                 self._console.print(f"Wrote {path}", soft_wrap=True)
+
+    def _refuse_existing(self, path: Path) -> None:
+        if path.exists() and not self.overwrite:
+            raise InputError(f"{path} exists. Pass --overwrite, or another --output.")
 
     def _product(self, step: str) -> Path:
         if not (path := self.output / PRODUCTS[step]).exists():
@@ -170,8 +173,7 @@ class Workflow:
             return None
         own = self.output / "events"
         if events.directory is None and own.exists():
-            if not self.overwrite:
-                raise InputError(f"{own} exists. Pass --overwrite, or another --output.")
+            self._refuse_existing(own)
             if not self.config.execution.checkpoints:
                 shutil.rmtree(own)
         place = (

@@ -40,7 +40,7 @@ class Cuts(Stored):
     @model_validator(mode="after")
     def _check(self) -> Self:
         rows, boundaries = self.grid.size * self.grid.subdivisions, len(self.thresholds)
-        if not 1 <= boundaries + (not self.reject) <= MAX_CATEGORIES:
+        if not 1 <= self.categories <= MAX_CATEGORIES:
             raise ValueError(f"there must be 1 to {MAX_CATEGORIES} categories")
         for knots in (self.thresholds, *self.fold_thresholds):
             if len(knots) != boundaries or any(len(boundary) != rows for boundary in knots):
@@ -50,6 +50,10 @@ class Cuts(Stored):
         if self.smooth and self.grid.smooth_axis is None:
             raise ValueError("smooth thresholds need a continuous axis")
         return self
+
+    @property
+    def categories(self) -> int:
+        return len(self.thresholds) + (not self.reject)
 
     def digest(self) -> str:
         """Equal for categorizers that treat every event alike, however they were trained."""
@@ -108,7 +112,7 @@ class Categorizer(Summarised):
 
     @property
     def categories(self) -> int:
-        return len(self._knots) + (not self.reject)
+        return self._cuts.categories
 
     @property
     def reject(self) -> bool:

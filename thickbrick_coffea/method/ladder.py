@@ -53,7 +53,7 @@ class Ladder:
 
     def __init__(self, estimates: Estimates, settings: Settings, categories: int) -> None:
         self._estimates, self._settings = estimates, settings
-        self._counts = np.where(settings.regional > 0, settings.regional, categories)
+        self._counts = settings.counts(categories)
         self._cuts: dict[tuple[str, LeftOut], Array] = {}
 
     @cached_property

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Self
 
 from .arrays import Array
 from .errors import InputError
-from .records import NOMINAL, Count, FileCoverage, Record
+from .records import NOMINAL, Count, Dataset, FileCoverage, Record
 from .selection import REASONS
 from .storage import PathLike, Stored, atomic, damaged, read_archive, write_archive
 from .summary import Summarised
@@ -26,6 +26,14 @@ class Entry:
         for key in self.arrays.keys() & other.arrays.keys():
             arrays[key] = self.arrays[key] + other.arrays[key]
         return Entry(self.record + other.record, arrays)
+
+
+def add_by_dataset(entries: Iterable[Entry]) -> list[Entry]:
+    totals: dict[Dataset, Entry] = {}
+    for entry in entries:
+        dataset = entry.record.dataset
+        totals[dataset] = totals[dataset] + entry if dataset in totals else entry
+    return list(totals.values())
 
 
 class _Header(Stored):
@@ -121,17 +129,15 @@ class Ledger(Summarised):
                 "Run each file once."
             )
         # One name at two luminosities is two eras, each with a normalisation of its own.
-        entries: dict[object, Entry] = {}
-        for entry in (*self._entries, *other._entries):
-            dataset = entry.record.dataset
-            earlier = entries.get(key := (dataset.name, dataset.luminosity))
-            if earlier is not None and earlier.record.dataset != dataset:
+        entries = self._entries + other._entries
+        eras: dict[object, Dataset] = {}
+        for dataset in (entry.record.dataset for entry in entries):
+            if (earlier := eras.setdefault((dataset.name, dataset.luminosity), dataset)) != dataset:
                 raise InputError(
                     f"Dataset {dataset.name!r} has different metadata in the two results: "
-                    f"{earlier.record.dataset} and {dataset}. Mend it, or give them two names."
+                    f"{earlier} and {dataset}. Mend it, or give them two names."
                 )
-            entries[key] = entry if earlier is None else earlier + entry
-        return type(self)(self._layout, entries.values(), self._notes + other._notes)
+        return type(self)(self._layout, add_by_dataset(entries), self._notes + other._notes)
 
     def __radd__(self, other: int) -> Self:
         """So that `sum(results)` works."""

@@ -77,6 +77,11 @@ class Problem:
         guide = self.guide[[SIGNAL, BACKGROUND, BACKGROUND_VARIANCE]]
         return above(np.concatenate([guide, self.raw[[BACKGROUND, BACKGROUND_VARIANCE]], [used]]))
 
+    @property
+    def occupied(self) -> Array:
+        """Which slices of each bin hold events, or something of the guide."""
+        return (self.guide[:2] != 0).any(axis=0) | (np.diff(self.tails[5]) != 0)
+
     def admits(self, sums: Array) -> Array:
         """For differences of `tails`."""
         return self.objective.limits.admit(sums[3], sums[4])

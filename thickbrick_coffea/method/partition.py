@@ -69,7 +69,7 @@ def best_among(problem: Problem, nodes: Array) -> Array:
 
 def gap_middles(problem: Problem) -> Array:
     """For each position, the middle of the run of empty slices in which it lies."""
-    occupied = (problem.guide[:2] != 0).any(axis=0) | (np.diff(problem.tails[5]) != 0)
+    occupied = problem.occupied
     positions, ends = np.arange(problem.width + 1), np.zeros((problem.bins, 1), bool)
     low = np.maximum.accumulate(np.where(np.c_[ends, occupied], positions, 0), axis=1)
     high = np.where(np.c_[occupied, ends], positions, problem.width)

@@ -32,6 +32,10 @@ class Settings:
     #: The number of categories in each bin; 0 where it is the general one.
     regional: Array
 
+    def counts(self, categories: int) -> Array:
+        """The number of categories in each bin, given the general one."""
+        return np.where(self.regional > 0, self.regional, categories)
+
     @classmethod
     def of(
         cls,

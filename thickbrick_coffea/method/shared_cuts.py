@@ -93,8 +93,7 @@ def _everywhere(problem: Problem) -> Array:
 @by_region
 def flat(problem: Problem) -> Array:
     """The best cuts that do not depend on x."""
-    used = (problem.guide[:2] != 0).any(axis=(0, 1)) | np.diff(problem.tails[5]).any(axis=0)
-    occupied, positions = np.flatnonzero(used), _everywhere(problem)
+    occupied, positions = np.flatnonzero(problem.occupied.any(axis=0)), _everywhere(problem)
     nodes = np.r_[0, (occupied[:-1] + 1 + occupied[1:]) // 2, problem.width]
     return _shared(problem, positions, nodes)
 

@@ -90,7 +90,7 @@ class SumsLayout(Stored):
     def width(self) -> int:
         if self.categorizer is None:
             return self.slices.size
-        return len(self.categorizer.thresholds) + 2 - self.categorizer.reject
+        return self.categorizer.categories + 1
 
     @property
     def blocks(self) -> int:

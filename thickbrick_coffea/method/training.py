@@ -197,7 +197,7 @@ def _conclude(trainers: list[Trainer], sums: TrainingSums, strength: float) -> T
     )
     in_sample, figures = _in_sample(trainer), _held_out_figures(trainers, trainer, sums.folds)
 
-    wanted = np.where(settings.regional > 0, settings.regional, trainer.categories)
+    wanted = settings.counts(trainer.categories)
     wanted += material.split.frozen.categories - 1 if material.split else 0
     notes, warnings = about_cells(in_sample, wanted, settings.objective.limits, material.table.grid)
     if settings.purity == "score":

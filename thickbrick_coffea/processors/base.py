@@ -15,7 +15,7 @@ from coffea.processor import ProcessorABC
 from ..method.arrays import Array
 from ..method.errors import InputError, LostDataError, check_positive, listing, warn
 from ..method.grid import Grid
-from ..method.ledger import Entry, shared_entries
+from ..method.ledger import Entry, add_by_dataset, shared_entries
 from ..method.records import NOMINAL, Dataset
 from ..method.selection import NOT_TRAINED_ON, Selection, select
 from ..method.sums import content_digest
@@ -197,17 +197,13 @@ class Pass(ProcessorABC):
         return result
 
     def _result(self, accumulator: Any, expected: audit.Expected) -> Any:
-        entries: dict[str, Entry] = {}
-        on_workers: set[tuple[str, str]] = set()
-        for parts in self._own_outputs(accumulator, expected.alone):
-            for dataset, part in parts.items():
-                entry = to_entry(dataset, part, self._layout.shape_of, self._unpack)
-                entries[dataset] = entries[dataset] + entry if dataset in entries else entry
-                on_workers |= part["versions"]
-        audited, notes = audit.compare(
-            list(entries.values()), expected, self._luminosity, self._uses
+        outputs = self._own_outputs(accumulator, expected.alone)
+        parts = [item for output in outputs for item in output.items()]
+        entries = add_by_dataset(
+            to_entry(dataset, part, self._layout.shape_of, self._unpack) for dataset, part in parts
         )
-        notes += version_differences(on_workers)
+        audited, notes = audit.compare(entries, expected, self._luminosity, self._uses)
+        notes += version_differences(item for _, part in parts for item in part["versions"])
         if twice := shared_entries(audited):
             notes.append(f"The same events are counted twice: {listing(twice, 3)}. Is that meant?")
         result = self._result_type(self._layout, audited, notes + self._conclude(audited))

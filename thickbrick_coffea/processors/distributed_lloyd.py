@@ -15,7 +15,7 @@ from ..method.categorizer import Categorizer
 from ..method.distances import Distance
 from ..method.errors import InputError, check_count, warn
 from ..method.evaluation import in_categories
-from ..method.ledger import Entry
+from ..method.ledger import add_by_dataset
 from ..method.lloyd import reassigned_share
 from ..method.result import TrainingResult, about_cells
 from ..method.selection import DEFAULT_SENTINELS
@@ -40,12 +40,9 @@ def _batches(chunks: Sequence[Any], size: int) -> list[list[Any]]:
 
 def _moving_estimate(latest: dict[int, TrainingSums]) -> TrainingSums:
     """The newest sums of every batch, together, whichever thresholds each was filled with."""
-    entries: dict[str, Entry] = {}
-    for sums in latest.values():
-        for entry in sums._entries:
-            name = entry.record.dataset.name
-            entries[name] = entries[name] + entry if name in entries else entry
-    return TrainingSums(sums._layout, entries.values())
+    batches = list(latest.values())
+    entries = add_by_dataset(entry for sums in batches for entry in sums._entries)
+    return TrainingSums(batches[-1]._layout, entries)
 
 
 def train_distributed(

@@ -39,7 +39,7 @@ class TemplatesLayout(Stored):
 
     @property
     def categories(self) -> int:
-        return len(self.categorizer.thresholds) + (not self.categorizer.reject)
+        return self.categorizer.categories
 
     def check_size(self) -> None:
         if self.categories * self.grid.size > MAX_TEMPLATE_CELLS:
@@ -115,8 +115,7 @@ class Templates(Ledger):
         view, shape = result.view(), (2, layout.categories, *layout.grid.shape)
         for i, process in enumerate(self._yields.values()):
             for j, name in enumerate([NOMINAL] if process.role == "data" else variations):
-                sums = process.sums.get(name, process.sums[NOMINAL]).reshape(shape)
-                view.value[i, j], view.variance[i, j] = sums
+                view.value[i, j], view.variance[i, j] = process.of(name).reshape(shape)
         return result
 
     @property
