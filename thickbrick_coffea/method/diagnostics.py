@@ -6,13 +6,13 @@ import numpy as np
 from scipy.special import chdtri
 
 from .arrays import divide
-from .table import BACKGROUND, SIGNAL, Table
+from .table import BACKGROUND, SIGNAL, SIGNAL_VARIANCE, Table
 
 _SIGMAS = 4.0
 _CHANCE = 1e-6
 
 
-def backwards(table: Table) -> list[str]:
+def _backwards(table: Table) -> list[str]:
     """A warning if the signal ranks below the background: a Mann–Whitney test within each bin."""
     sums = table.grid.sum_rows(table.total)
     yields, variances = sums[:2].sum(axis=-1), sums[2:4].sum(axis=-1)
@@ -29,7 +29,7 @@ def backwards(table: Table) -> list[str]:
     ]
 
 
-def uneven_folds(table: Table) -> list[str]:
+def _uneven_folds(table: Table) -> list[str]:
     """A warning if a fold is off its share of a class by half, and by more than chance allows."""
     totals, folds = table.folds.sum(axis=(2, 3)), len(table.folds)
     yields, even, variance = totals[:, :2], totals[:, :2].mean(axis=0), totals[:, 2:4].mean(axis=0)
@@ -41,3 +41,10 @@ def uneven_folds(table: Table) -> list[str]:
         "The folds are very uneven, so the held-out figures and the choice of cuts cannot be "
         "trusted. Give an event_id that differs from event to event, such as events.event."
     ]
+
+
+def diagnose(table: Table) -> list[str]:
+    """The warnings about sliced sums."""
+    total = table.folds.sum(axis=(0, 2))
+    by_slice = (table.untrimmed(total[i]) for i in (SIGNAL, SIGNAL_VARIANCE, BACKGROUND))
+    return table.slices.unresolved(*by_slice) + _backwards(table) + _uneven_folds(table)

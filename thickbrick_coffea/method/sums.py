@@ -13,7 +13,7 @@ from pydantic import Field
 
 from .arrays import Array
 from .categorizer import Categorizer, Cuts
-from .diagnostics import backwards, uneven_folds
+from .diagnostics import diagnose
 from .errors import InputError, check_count, warn
 from .folds import MAX_FOLDS, FoldRule, deal, deal_by_values, identifiers, scramble
 from .grid import Grid
@@ -23,7 +23,7 @@ from .selection import ACCEPTED, DEFAULT_SENTINELS, Selection, select
 from .slices import DEFAULT_SLICES, Slices
 from .storage import Stored
 from .summary import Summary
-from .table import BACKGROUND, SIGNAL, SIGNAL_VARIANCE, Table
+from .table import Table
 
 MAX_CELLS_PER_DATASET = 10_000_000
 MAX_CELLS = 200_000_000
@@ -224,13 +224,11 @@ class TrainingSums(Ledger):
 
     @property
     def warnings(self) -> list[str]:
-        if self._layout.categorizer is not None:
-            return super().warnings
-        total = self._table.folds.sum(axis=(0, 2))
-        unresolved = self._table.slices.unresolved(
-            *(self._table.untrimmed(total[i]) for i in (SIGNAL, SIGNAL_VARIANCE, BACKGROUND))
-        )
-        return super().warnings + unresolved + backwards(self._table) + uneven_folds(self._table)
+        return super().warnings + self._diagnosis
+
+    @cached_property
+    def _diagnosis(self) -> list[str]:
+        return diagnose(self._table) if self._layout.categorizer is None else []
 
     @cached_property
     def _table(self) -> Table:
