@@ -15,8 +15,8 @@ from scipy.special import expit, logit
 from scipy.stats import norm
 
 import thickbrick_coffea as tb
-from thickbrick_coffea.method.arrays import Array
-from thickbrick_coffea.method.distances import asimov_q0
+from thickbrick_coffea._util.arrays import Array
+from thickbrick_coffea.fit.asimov import asimov_q0
 
 SIGNAL, BACKGROUND, SEPARATION = 100.0, 20_000.0, 1.5
 MIN_BACKGROUND, MAX_MC_UNCERTAINTY, EPOCHS = 10.0, 0.1, 300

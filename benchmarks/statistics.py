@@ -13,9 +13,9 @@ import numpy as np
 from scipy.special import expit, logit
 
 import thickbrick_coffea as tb
-from thickbrick_coffea.method.arrays import Array
-from thickbrick_coffea.method.distances import asimov_q0
-from thickbrick_coffea.method.toy import toy_ratio
+from thickbrick_coffea._util.arrays import Array
+from thickbrick_coffea.fit.asimov import asimov_q0
+from thickbrick_coffea.samples.toy import toy_ratio
 
 from .peers import sums_of, thickbrick_cuts
 

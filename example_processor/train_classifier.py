@@ -11,8 +11,8 @@ from coffea.nanoevents import NanoEventsFactory
 from scipy.optimize import minimize
 from scipy.special import expit
 
+from thickbrick_coffea._util.arrays import Array
 from thickbrick_coffea.demo.synthetic import PROCESSES, write_samples
-from thickbrick_coffea.method.arrays import Array
 
 from .dimuon import CLASSIFIER, reconstruct
 

@@ -2,9 +2,9 @@ import copy
 import os
 from pathlib import Path
 
+import helpers
 import matplotlib
 import pytest
-import samples
 
 matplotlib.use("agg")
 # Workers in other processes import the tests' observe by name.
@@ -15,7 +15,7 @@ os.environ["PYTHONPATH"] = os.pathsep.join(
 
 @pytest.fixture(scope="session")
 def written(tmp_path_factory):
-    return samples.write_fileset(tmp_path_factory.mktemp("events"))
+    return helpers.write_fileset(tmp_path_factory.mktemp("events"))
 
 
 @pytest.fixture
@@ -30,17 +30,17 @@ def tables(written):
 
 @pytest.fixture(scope="session")
 def sums(written):
-    return samples.runner()(written[0], samples.training())
+    return helpers.runner()(written[0], helpers.training())
 
 
 @pytest.fixture(scope="session")
 def templates(written):
-    return samples.runner()(written[0], samples.application())
+    return helpers.runner()(written[0], helpers.application())
 
 
 @pytest.fixture(scope="session")
 def toy():
-    return samples.toy_sums()
+    return helpers.toy_sums()
 
 
 @pytest.fixture(scope="module")

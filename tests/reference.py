@@ -27,9 +27,9 @@ def call(name, function):
 
 def described(thing):
     text = inspect.cleandoc(thing.__doc__ or "").split(">>>")[0].strip()
-    return re.sub(r"(?m)^    (\w+):", r"- `\1`:", text.replace("Args:\n", "")).replace(
-        "\n        ", "\n  "
-    )
+    text = re.sub(r"(?m)^    (\w+): ", r"- `\1`: ", text.replace("Args:\n", ""))
+    text = text.replace("Returns:\n    ", "Returns: ").replace("\n        ", "\n  ")
+    return text.replace("\n    ", "\n")
 
 
 def entry(kind, name):
@@ -42,7 +42,7 @@ def entry(kind, name):
     return name, comment[1].replace("#:", "") if comment else ""
 
 
-def members(kind):
+def member_names(kind):
     if dataclasses.is_dataclass(kind):
         names = [field.name for field in dataclasses.fields(kind)]
     else:
@@ -50,25 +50,30 @@ def members(kind):
     names += [
         n for base in kind.__mro__ if base.__module__.startswith(tb.__name__) for n in vars(base)
     ]
-    for name in dict.fromkeys(names):
-        if not name.startswith("_") or name == "__call__":
-            head, text = entry(kind, name)
-            yield f"- `{head}`" + (": " + " ".join(text.split()) if text else "")
+    return [n for n in dict.fromkeys(names) if not n.startswith("_") or n == "__call__"]
+
+
+def members(kind):
+    for name in member_names(kind):
+        head, text = entry(kind, name)
+        summary, *details = text.split("\n\n")
+        line = f"- `{head}`" + (": " + " ".join(summary.split()) if text else "")
+        yield "\n".join(
+            [line, *(textwrap.indent(re.sub("^(?!-)", "- ", d), "  ") for d in details)]
+        )
+
+
+def public():
+    things = {n: getattr(tb, n) for n in tb.__all__ if n not in ("export", "report", "__version__")}
+    parts = {"export": tb.export, "report": tb.report}
+    return things | {
+        f"{p}.{n}": getattr(part, n) for p, part in parts.items() for n in part.__all__
+    }
 
 
 def render():
-    things = {
-        name: getattr(tb, name)
-        for name in tb.__all__
-        if name not in ("export", "report", "__version__")
-    }
-    things |= {
-        f"{p}.{n}": getattr(getattr(tb, p), n)
-        for p in ("export", "report")
-        for n in getattr(tb, p).__all__
-    }
     parts = [HEAD]
-    for name, thing in things.items():
+    for name, thing in public().items():
         parts.append(f"## {name}")
         if name not in RETURNED:
             parts.append(f"```text\n{call(name, thing)}\n```")

@@ -1,5 +1,9 @@
 """Independent truth: the paper's formulas, and plain numpy on events. Nothing here is ours."""
 
+import json
+import tempfile
+from pathlib import Path
+
 import numpy as np
 from scipy.special import erf, expit
 
@@ -64,11 +68,39 @@ def cell_sums(edges, x, category, weight, categories):
     return np.histogram2d(x[keep], category[keep], bins, weights=weight[keep])[0]
 
 
-def categorize(categorizer, x, score):
-    """By counting thresholds, as the manual describes."""
-    thresholds = categorizer.thresholds(x)
-    category = (score >= thresholds).sum(axis=0) - categorizer.reject
-    return np.where(np.isnan(thresholds).any(axis=0) | ~np.isfinite(score), -1, category)
+def stored(categorizer):
+    with tempfile.TemporaryDirectory() as folder:
+        categorizer.save(path := Path(folder) / "categorizer.json")
+        return json.loads(path.read_text())
+
+
+def categorize(categorizer, x, score, fold=None):
+    """From its saved file alone, as docs/file-formats.md describes. Not for curves."""
+    file, score = stored(categorizer), np.asarray(score, float)
+    grid, place, inside = file["grid"], 0, np.isfinite(score)
+    assert not file["smooth"] and grid["subdivisions"] == 1
+    for axis, values in zip(grid["components"], x if isinstance(x, tuple) else [x], strict=False):
+        if axis["labels"]:
+            matches = np.equal.outer(values, axis["labels"])
+            size, index = len(axis["labels"]), np.where(matches.any(-1), matches.argmax(-1), -1)
+        else:
+            size, index = len(axis["edges"]) - 1, np.digitize(np.float64(values), axis["edges"]) - 1
+            index = index.clip(0, size - 1) if grid["clamp"] else index
+        inside &= (index >= 0) & (index < size)
+        place = place * size + index.clip(0, size - 1)
+    sets = [file["thresholds"]] if fold is None else file["fold_thresholds"]
+    category = np.full(len(score), -int(file["reject"]))
+    for boundary in zip(*sets, strict=True):
+        category += score >= np.array(boundary)[0 if fold is None else fold, place]
+    return np.where(inside, category, -1)
+
+
+def asimov_z(s, b, variance):
+    """Cowan's formula for a background that is known from a control sample."""
+    s, b, v = s[b > 0], b[b > 0], variance[b > 0]
+    n = s + b
+    terms = n * np.log(n * (b + v) / (b * b + n * v)) - b * b / v * np.log1p(v * s / (b * (b + v)))
+    return np.sqrt(2 * terms.sum())
 
 
 def paper_step(name, bins, p, weight, category, categories, reject):

@@ -4,99 +4,64 @@ The method is Matchev and Shyamsundar's (arXiv:1911.12299). Only the names in `_
 public. They load on first use, so importing this package costs nothing.
 """
 
-import time
+# ruff: noqa: F401
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from .method.version import __version__
+from ._version import __version__
 
 if TYPE_CHECKING:
     from . import export, report
-    from .method.calibration import Calibration, calibrate
-    from .method.categorizer import Categorizer
-    from .method.distances import Distance
-    from .method.errors import AnalysisWarning, InputError, LostDataError
-    from .method.evaluation import Evaluation, evaluate
-    from .method.held_out import Estimate
-    from .method.result import TrainingResult
-    from .method.scanning import Scan, scan
-    from .method.stepping import lloyd_step
-    from .method.stopping import Lloyd
-    from .method.sums import TrainingSums
-    from .method.toy import toy_sample
-    from .method.training import train
+    from ._util.errors import AnalysisWarning, InputError, LostDataError
+    from ._util.estimate import Estimate
+    from .categorizer.categorizer import Categorizer
+    from .execution.checkpoints import Checkpointer
+    from .execution.cluster import load_once, ship
+    from .execution.distributed_lloyd import train_distributed
+    from .execution.run import run
+    from .fit.templates import Templates
+    from .histograms.training_sums import TrainingSums
     from .processors.application import ApplicationProcessor
-    from .processors.checkpoints import Checkpointer
-    from .processors.cluster import load_once, ship
-    from .processors.distributed_lloyd import train_distributed
     from .processors.event_output import EventOutput
-    from .processors.filesets import load_fileset
-    from .processors.observables import Observables
-    from .processors.running import run
-    from .processors.templates import Templates
     from .processors.training import TrainingProcessor
+    from .samples.filesets import load_fileset
+    from .samples.observables import Observables
+    from .samples.toy import toy_sample
+    from .solvers.distances import Distance
+    from .solvers.lloyd_options import Lloyd
+    from .training.calibration import Calibration, calibrate
+    from .training.evaluation import Evaluation, evaluate
+    from .training.result import TrainingResult
+    from .training.scan import Scan, scan
+    from .training.stepping import lloyd_step
+    from .training.train import train
 
-_IMPORTED_AT = time.time()
 _HOMES = {
-    "method.calibration": ("Calibration", "calibrate"),
-    "method.categorizer": ("Categorizer",),
-    "method.distances": ("Distance",),
-    "method.errors": ("AnalysisWarning", "InputError", "LostDataError"),
-    "method.evaluation": ("Evaluation", "evaluate"),
-    "method.held_out": ("Estimate",),
-    "method.result": ("TrainingResult",),
-    "method.scanning": ("Scan", "scan"),
-    "method.stepping": ("lloyd_step",),
-    "method.stopping": ("Lloyd",),
-    "method.sums": ("TrainingSums",),
-    "method.toy": ("toy_sample",),
-    "method.training": ("train",),
+    "_util.errors": ("AnalysisWarning", "InputError", "LostDataError"),
+    "_util.estimate": ("Estimate",),
+    "categorizer.categorizer": ("Categorizer",),
+    "execution.checkpoints": ("Checkpointer",),
+    "execution.cluster": ("load_once", "ship"),
+    "execution.distributed_lloyd": ("train_distributed",),
+    "execution.run": ("run",),
+    "fit.templates": ("Templates",),
+    "histograms.training_sums": ("TrainingSums",),
     "processors.application": ("ApplicationProcessor",),
-    "processors.checkpoints": ("Checkpointer",),
-    "processors.cluster": ("load_once", "ship"),
-    "processors.distributed_lloyd": ("train_distributed",),
     "processors.event_output": ("EventOutput",),
-    "processors.filesets": ("load_fileset",),
-    "processors.observables": ("Observables",),
-    "processors.running": ("run",),
-    "processors.templates": ("Templates",),
     "processors.training": ("TrainingProcessor",),
+    "samples.filesets": ("load_fileset",),
+    "samples.observables": ("Observables",),
+    "samples.toy": ("toy_sample",),
+    "solvers.distances": ("Distance",),
+    "solvers.lloyd_options": ("Lloyd",),
+    "training.calibration": ("Calibration", "calibrate"),
+    "training.evaluation": ("Evaluation", "evaluate"),
+    "training.result": ("TrainingResult",),
+    "training.scan": ("Scan", "scan"),
+    "training.stepping": ("lloyd_step",),
+    "training.train": ("train",),
 }
-
-__all__ = [
-    "AnalysisWarning",
-    "ApplicationProcessor",
-    "Calibration",
-    "Categorizer",
-    "Checkpointer",
-    "Distance",
-    "Estimate",
-    "Evaluation",
-    "EventOutput",
-    "InputError",
-    "Lloyd",
-    "LostDataError",
-    "Observables",
-    "Scan",
-    "Templates",
-    "TrainingProcessor",
-    "TrainingResult",
-    "TrainingSums",
-    "__version__",
-    "calibrate",
-    "evaluate",
-    "export",
-    "lloyd_step",
-    "load_fileset",
-    "load_once",
-    "report",
-    "run",
-    "scan",
-    "ship",
-    "toy_sample",
-    "train",
-    "train_distributed",
-]
+__all__ = sorted(sum(_HOMES.values(), ("__version__", "export", "report")))
 
 
 def __getattr__(name: str) -> Any:

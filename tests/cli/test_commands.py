@@ -9,7 +9,7 @@ import numpy as np
 import psutil
 import pytest
 import yaml
-from samples import assert_same, wait_until
+from helpers import assert_same, wait_until
 
 import thickbrick_coffea as tb
 from thickbrick_coffea.cli.main import main
@@ -69,7 +69,7 @@ def test_a_trial_is_kept_apart(configure, tmp_path):
 
 def test_a_file_of_the_users_reaches_a_schedulers_workers(configure, tmp_path, client, sums):
     (tmp_path / "my_search.py").write_text(
-        "import samples\ndef pick(events):\n    return samples.observe(events)\n"
+        "import helpers\ndef pick(events):\n    return helpers.observe(events)\n"
     )
     configure(observe="my_search.py:pick", events_schema="BaseSchema")
     assert main(["accumulate", "--scheduler", client.scheduler.address]) == 0
@@ -90,7 +90,7 @@ def test_a_file_of_the_users_reaches_a_schedulers_workers(configure, tmp_path, c
         ({"observe": {"x": "mass", "scores": "bdt"}}, "Did you mean 'score'?"),
         ({"observe": {"x": "Mas", "score": "bdt"}}, "Did you mean 'mass'?"),
         ({"observe": "nowhere.py"}, "no file"),
-        ({"observe": "samples:obsrve"}, "Did you mean 'observe'?"),
+        ({"observe": "helpers:obsrve"}, "Did you mean 'observe'?"),
         ({"fileset": "none.json"}, "Cannot read"),
         (
             {

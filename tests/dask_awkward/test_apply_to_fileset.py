@@ -3,18 +3,18 @@
 import awkward as ak
 import dask
 import dask_awkward
+import helpers
 import numpy as np
 import pytest
-import samples
 import uproot
 from coffea.dataset_tools import apply_to_fileset
 from coffea.nanoevents import BaseSchema
 
 
-@pytest.mark.parametrize("step", [samples.training, samples.application])
+@pytest.mark.parametrize("step", [helpers.training, helpers.application])
 def test_it_equals_the_runner_and_reads_no_other_column(tmp_path, step):
-    fileset, _ = samples.write_fileset(tmp_path)
-    truth = samples.runner()(fileset, step())
+    fileset, _ = helpers.write_fileset(tmp_path)
+    truth = helpers.runner()(fileset, step())
     for path in (path for spec in fileset.values() for path in spec["files"]):
         # Whoever reads this column fails.
         with uproot.open(path) as file:
@@ -35,4 +35,4 @@ def test_it_equals_the_runner_and_reads_no_other_column(tmp_path, step):
 def test_a_categorizer_is_lazy_on_lazy_arrays():
     score = ak.Array([[0.05, 0.6], [], [0.99, None]])
     x, lazy = (dask_awkward.from_awkward(one, 2) for one in (ak.Array([120.0] * 3), score))
-    assert samples.CUTS(x, lazy).compute().tolist() == [[-1, 1], [], [2, None]]
+    assert helpers.CUTS(x, lazy).compute().tolist() == [[-1, 1], [], [2, None]]

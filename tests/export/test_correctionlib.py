@@ -2,9 +2,10 @@ import correctionlib
 import hist
 import numpy as np
 import pytest
-from samples import quiet, scarce
+from helpers import quiet, scarce
 
 import thickbrick_coffea as tb
+from thickbrick_coffea._util.public import unwrap
 
 # Most of these edges need all 17 digits.
 AWKWARD_AXIS = hist.axis.Regular(23, 110.1, 139.3, name="mass")
@@ -23,7 +24,7 @@ def through_json(categorizer, name="category", **options):
 
 
 def hard_events(categorizer, n=100_000, **options):
-    random, edges = np.random.default_rng(0), categorizer._rows.components[0].edges
+    random, edges = np.random.default_rng(0), unwrap(categorizer).fine_bins.components[0].edges
     special = np.r_[edges, np.nextafter(edges, 0), np.float32(edges), np.nan, np.inf, -np.inf, -999]
     x = np.where(random.random(n) < 0.4, random.choice(special, n), random.uniform(105, 145, n))
     on = categorizer.thresholds(x, **options)[random.integers(0, 2, n), np.arange(n)].clip(-9, 9)

@@ -6,7 +6,8 @@ import numpy as np
 import pyhf
 import pytest
 import uproot
-from samples import AXIS, ODD_NAMES, oddly_named_templates, quiet, scarce, templates_of
+from helpers import AXIS, ODD_NAMES, oddly_named_templates, quiet, scarce, templates_of
+from truth import asimov_z
 
 import thickbrick_coffea as tb
 
@@ -69,7 +70,7 @@ def test_exports_are_blind_until_asked(templates):
     data = templates.histogram["data", "nominal", ...].values().sum()
     assert observed(unblind=True) == data
     assert observed() == pytest.approx(templates.histogram[:, "nominal", ...].values().sum() - data)
-    assert "blind" in repr(templates)
+    assert "blind" in str(templates)
     with pytest.raises(tb.InputError, match="needs collision data"):
         tb.export.pyhf_workspace(oddly_named_templates(), unblind=True)
 
@@ -109,6 +110,20 @@ def test_merging_leaves_no_bad_bin_and_keeps_the_yields(seed):
     assert discovery_z(model, data, ()) == pytest.approx(
         templates.significance(mc_statistics=False), rel=1e-3
     )
+
+
+def test_only_the_unsound_bin_is_merged():
+    x = np.repeat(AXIS.centers, 2)
+    s, b = np.array([1.0, 2, 9, 3, 1, 1]), np.array([40.0, 30, 20, -2, 12, 10])
+    templates = templates_of(
+        {
+            (role, role): tb.Observables(x, np.full(12, 0.5), weight=np.repeat(yields / 2, 2))
+            for role, yields in (("signal", s), ("background", b))
+        },
+        tb.Categorizer(AXIS, []),
+    )
+    s, b, variance = (np.add.reduceat(one, [0, 1, 2, 3, 5]) for one in (s, b, b * b / 2))
+    assert templates.significance() == pytest.approx(asimov_z(s, b, variance))
 
 
 def test_lone_and_missing_variations_are_handled_and_reported(tmp_path):

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow.parquet as pq
 import pytest
 import uproot
-from samples import CUTS, application, observe, runner, true_weights
+from helpers import CUTS, application, observe, runner, true_weights
 from truth import categorize
 
 import thickbrick_coffea as tb

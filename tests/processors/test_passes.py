@@ -5,21 +5,19 @@ import awkward as ak
 import hist
 import numpy as np
 import pytest
-import samples
 from coffea import processor
 from coffea.analysis_tools import PackedSelection
-from samples import (
+from helpers import (
     AXIS,
     CUTS,
     application,
     assert_same,
     observe,
-    quiet,
     runner,
     training,
     true_weights,
 )
-from truth import categorize, cell_sums, paper_step
+from truth import categorize, cell_sums
 
 import thickbrick_coffea as tb
 
@@ -136,24 +134,26 @@ def test_unusable_values_never_reach_a_template(fileset, tables):
     assert "of variation 'wildUp'" in " ".join(found.warnings)
 
 
-def test_a_chunks_output_is_plain_and_small_when_sparse(fileset):
-    def kinds(value):
-        return (
-            set().union(*map(kinds, value.values())) if isinstance(value, dict) else {type(value)}
-        )
-
+def test_a_chunks_output_is_small_when_sparse(fileset):
     def sizes(step):
-        def probe(events):
-            output = step.process(events)
-            assert kinds(output) <= {int, float, set, hist.Hist}
-            return {len(pickle.dumps(output))}
+        return runner()({"zz": fileset["zz"]}, lambda e: {len(pickle.dumps(step.process(e)))})
 
-        return runner()({"zz": fileset["zz"]}, probe)
+    sparse = training(lambda events: replace(observe(events), mask=events.bdt > 0.9))
+    assert min(sizes(training())) > 50_000
+    assert max(sizes(sparse)) < 6000
+    # Five variations of 18 cells, each with two float64.
+    assert 1440 < min(sizes(application())) <= max(sizes(application())) < 6000
 
-    assert min(sizes(training())) > 50_000 and sizes(application())
-    assert (
-        max(sizes(training(lambda events: replace(observe(events), mask=events.bdt > 0.9)))) < 6000
-    )
+
+def test_outputs_add_without_changing_and_sit_beside_a_users_own(fileset, sums):
+    step = training()
+    outputs = runner(chunksize=120)(fileset, lambda events: [step.process(events) | {"n": 1}])
+    before = pickle.dumps(outputs)
+    for order in (outputs, outputs[::-1]):
+        added = processor.accumulate(order)
+        assert added.pop("n") == len(outputs)
+        assert_same(step.postprocess(added), sums)
+    assert pickle.dumps(outputs) == before
 
 
 def test_a_dataset_that_lacks_a_variation_adds_its_nominal(fileset, tables):
@@ -226,8 +226,8 @@ def test_cross_fitting_uses_cuts_that_never_saw_the_event(fileset, tables, sums)
     )
     found = runner(chunksize=800)(fileset, application(categorizer=cuts, cross_fit=True)).histogram
     for name, table in tables.items():
-        thresholds = cuts.thresholds(table["mass"], fold=cuts.fold_of(table["event"]))
-        category = np.where(table["passed"], table["bdt"] >= thresholds[0], -1)
+        category = categorize(cuts, table["mass"], table["bdt"], cuts.fold_of(table["event"]))
+        category[~table["passed"]] = -1
         truth = cell_sums(AXIS.edges, table["mass"], category, true_weights(name, table), 2)
         np.testing.assert_allclose(found[name, "nominal", :, :].values(), truth.T)
     other = application(
@@ -307,71 +307,3 @@ def test_bad_metadata_stops_the_pass_early(fileset):
 def test_cut_events_are_refused(fileset):
     with pytest.raises(Exception, match="Pass the uncut events"):
         runner()(fileset, lambda events: application().process(events[events.passed]))
-
-
-@pytest.fixture(scope="module")
-def toy_files(tmp_path_factory):
-    folder, toy, fileset = tmp_path_factory.mktemp("toy"), tb.toy_sample(20_000), {}
-    for role, own in (("signal", toy.label), ("background", ~toy.label)):
-        path = samples.write_tree(folder / f"{role}.root", {"x": toy.x[own], "p": toy.p[own]})
-        fileset[role] = {"files": {path: "Events"}, "metadata": {"role": role}}
-    return fileset, toy, hist.axis.Regular(4, -4, 4, name="x")
-
-
-def observe_toy(events):
-    return tb.Observables(events.x, events.p)
-
-
-def test_one_distributed_step_is_the_papers(toy_files, client):
-    fileset, toy, axis = toy_files
-    start, inside = tb.Categorizer(axis, [0.3, 0.6], reject=True), np.abs(toy.x) < 4
-    x, p, label = toy.x[inside], toy.p[inside], toy.label[inside]
-    run = runner(processor.DaskExecutor(client=client, status=False), chunksize=7000)
-    ratio = label.sum() / (~label).sum()
-    result = tb.train_distributed(
-        run, fileset, observe_toy, start, training_ratio=ratio, max_steps=1, progress=False
-    )
-    truth = paper_step("kl", axis.index(x), p, np.ones(len(x)), start(x, p), 2, True)
-    np.testing.assert_array_equal(result.categorizer(x, p), truth)
-
-
-@pytest.mark.parametrize("batch_size", [None, 2])
-def test_the_loop_converges_to_the_optimum(toy_files, batch_size, capsys):
-    fileset, toy, axis = toy_files
-    sums = runner()(fileset, tb.TrainingProcessor(observe_toy, axis))
-    start, best = (
-        tb.Categorizer(axis, [0.2], reject=True),
-        tb.train(sums, 1, reject=True, method="exact"),
-    )
-    result = tb.train_distributed(
-        runner(chunksize=5000),
-        fileset,
-        observe_toy,
-        start,
-        calibration=tb.calibrate(sums),
-        batch_size=batch_size,
-    )
-    distances = [step.distance for step in result.history]
-    assert (np.diff(distances) >= 0).all()
-    assert distances[-1] == pytest.approx(best.in_sample.distances["kl"], rel=5e-3)
-    # After one epoch of mini-batches, the first full pass is already there.
-    assert (distances[0] > 0.995 * distances[-1]) == (batch_size is not None)
-    check = tb.TrainingSums.from_arrays(
-        toy.x, toy.p, toy.label, axis=axis, categorizer=result.categorizer
-    )
-    assert tb.evaluate(result.categorizer, check).distances == pytest.approx(
-        result.in_sample.distances
-    )
-    assert "Pass 2" in capsys.readouterr().err
-
-
-def test_the_loop_keeps_the_limits(toy_files):
-    fileset, toy, axis = toy_files
-    start = tb.Categorizer(axis, [0.3, 0.92])
-    with quiet():
-        result = tb.train_distributed(
-            runner(), fileset, observe_toy, start, training_ratio=2.4, min_background=600
-        )
-    background = cell_sums(axis.edges, toy.x, result.categorizer(toy.x, toy.p), 1.0 * ~toy.label, 3)
-    assert (background > 0).sum() >= 8
-    assert background[background > 0].min() >= 600

@@ -6,8 +6,7 @@ from html.parser import HTMLParser
 import hist
 import numpy as np
 import pytest
-from matplotlib import pyplot
-from samples import (
+from helpers import (
     AXIS,
     CUTS,
     ODD_NAMES,
@@ -18,6 +17,7 @@ from samples import (
     scarce,
     templates_of,
 )
+from matplotlib import pyplot
 
 import thickbrick_coffea as tb
 
@@ -72,7 +72,7 @@ def test_odd_names_stay_text(tmp_path):
         assert all(link.startswith("data:") for link in tags.links)
         assert all(f"<td>{html.escape(name)}</td>" in text for name in ODD_NAMES)
     assert "{{7*7}}" in path.read_text()
-    assert all(name in repr(templates) for name in ODD_NAMES)
+    assert all(name in str(templates) for name in ODD_NAMES)
     legend = tb.report.plot_templates(templates, 1).get_legend()
     assert len({patch.get_facecolor() for patch in legend.get_patches()[:-1]}) == len(ODD_NAMES)
     texts = legend.get_texts()

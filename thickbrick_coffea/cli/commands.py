@@ -1,14 +1,12 @@
 """What each command does with its arguments."""
 
-from __future__ import annotations
-
 import json
 from argparse import Namespace
 from importlib import resources
 from pathlib import Path
 
-from ..method.errors import InputError
-from ..method.storage import refuse_existing, write_text
+from .._io.files import refuse_existing, write_text
+from .._util.errors import InputError
 from .config import load_config
 from .workflow import PRODUCTS, Workflow
 

@@ -1,7 +1,5 @@
 """The configuration file. Its keys are the arguments of the functions that they feed."""
 
-from __future__ import annotations
-
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self, get_args
 
@@ -9,13 +7,13 @@ import hist
 import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
-from ..method.errors import InputError, suggestion
-from ..method.selection import DEFAULT_SENTINELS
-from ..method.settings import DEFAULT_MAX_MC_UNCERTAINTY
-from ..method.slices import DEFAULT_SLICES
-from ..method.stopping import Lloyd
-from ..method.sums import MAX_CELLS_PER_DATASET
-from ..processors.documents import read_document
+from .._io.documents import read_document
+from .._util.errors import InputError, suggestion
+from ..binning.slices import DEFAULT_SLICES
+from ..histograms.score_sums import MAX_CELLS_PER_DATASET
+from ..samples.selection import DEFAULT_SENTINELS
+from ..solvers.lloyd_options import Lloyd
+from ..training.settings import DEFAULT_MAX_MC_UNCERTAINTY
 
 
 def _as_list(value: Any) -> Any:

@@ -1,7 +1,5 @@
 """The Runner that the configuration asks for, and the cluster behind it."""
 
-from __future__ import annotations
-
 import logging
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -9,9 +7,9 @@ from typing import Any
 
 from coffea import nanoevents, processor
 
-from ..method.errors import InputError, check_choice
-from ..processors.checkpoints import Checkpointer
-from ..processors.cluster import ship
+from .._util.errors import InputError, check_choice
+from ..execution.checkpoints import Checkpointer
+from ..execution.cluster import ship
 from .config import Execution
 
 

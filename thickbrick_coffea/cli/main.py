@@ -1,7 +1,5 @@
 """Arguments and errors. Nothing heavy is imported before a command runs, so --help is instant."""
 
-from __future__ import annotations
-
 import argparse
 import io
 import sys
@@ -11,8 +9,9 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from ..method.errors import AnalysisWarning, InputError, suggestion
-from ..method.version import __version__
+from .._util.errors import AnalysisWarning, InputError, suggestion
+from .._util.logs import showing_progress
+from .._version import __version__
 
 _STEPS = {
     "run": "do all the steps below",
@@ -87,6 +86,7 @@ def _parser() -> argparse.ArgumentParser:
         if name in ("run", "export", "report"):
             add("--unblind", action="store_true", help="use and show the collision data")
         add("--overwrite", action="store_true", help="replace results that exist")
+        add("--verbose", action="store_true", help="show progress and decisions")
         add("--traceback", action="store_true", help="show where an error arose")
     return parser
 
@@ -114,7 +114,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         parser.error(f"unknown command {words[0]!r}. {suggestion(words[0], _OTHERS | _STEPS)}")
     arguments = parser.parse_args(words)
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), showing_progress(arguments.verbose):
             _show_each_warning_once()
             import_module(".commands", __package__).dispatch(arguments)
     except KeyboardInterrupt:

@@ -1,7 +1,5 @@
 """`observe` from the configuration: a user's function, or the names of columns."""
 
-from __future__ import annotations
-
 import importlib
 import operator
 import sys
@@ -12,9 +10,9 @@ from typing import Any
 
 import awkward as ak
 
-from ..method.arrays import flat_floats
-from ..method.errors import InputError, suggestion
-from ..processors.observables import Observables, Observe
+from .._util.arrays import floats_per_event
+from .._util.errors import InputError, suggestion
+from ..samples.observables import Observables, Observe
 from .config import Columns
 
 
@@ -42,7 +40,9 @@ class ColumnObserver:
             if not columns:
                 continue
             if field == "weight":
-                fields[field] = reduce(operator.mul, (flat_floats(field, c, None) for c in columns))
+                fields[field] = reduce(
+                    operator.mul, (floats_per_event(field, c, None) for c in columns)
+                )
             elif field == "mask":
                 fields[field] = reduce(operator.and_, (ak.fill_none(c, 0) != 0 for c in columns))
             else:

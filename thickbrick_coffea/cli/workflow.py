@@ -1,7 +1,5 @@
 """The steps of an analysis. Each reads the files of the one before, and writes its own."""
 
-from __future__ import annotations
-
 import json
 import shutil
 import warnings
@@ -15,22 +13,24 @@ from typing import Any
 from rich.console import Console
 
 from .. import export
-from ..method.categorizer import Categorizer
-from ..method.errors import AnalysisWarning, InputError, LostDataError
-from ..method.grid import Grid
-from ..method.scanning import scan
-from ..method.settings import Settings
-from ..method.stopping import Lloyd
-from ..method.storage import write_text
-from ..method.sums import TrainingSums
-from ..method.training import train
+from .._io.files import write_text
+from .._util.errors import AnalysisWarning, InputError, LostDataError
+from .._util.public import unwrap
+from .._util.summary import summary_of
+from ..binning.grid import Grid
+from ..categorizer.categorizer import Categorizer
+from ..execution.run import run
+from ..fit.templates import Templates
+from ..histograms.training_sums import TrainingSums
 from ..processors.application import ApplicationProcessor
 from ..processors.event_output import EventOutput
-from ..processors.filesets import load_fileset
-from ..processors.metadata import missing_role
-from ..processors.running import run
-from ..processors.templates import Templates
 from ..processors.training import TrainingProcessor
+from ..samples.filesets import load_fileset
+from ..samples.metadata import missing_role
+from ..solvers.lloyd_options import Lloyd
+from ..training.scan import scan
+from ..training.settings import Settings
+from ..training.train import train
 from .config import Columns, Config
 from .execution import make_runner, schema_named
 from .observers import make_observe
@@ -123,7 +123,7 @@ class Workflow:
 
     def _check_training(self, whole: bool) -> None:
         """What would otherwise only fail after the long pass."""
-        Settings.of(self._training_processor._layout.grid, **self._training_options)
+        Settings.of(unwrap(self._training_processor).layout.grid, **self._training_options)
         roles = {name: spec["metadata"].get("role") for name, spec in self._fileset.items()}
         observe = self.config.observe
         if isinstance(observe, Columns) and observe.label is not None:
@@ -137,7 +137,7 @@ class Workflow:
 
     def _show(self, result: Any) -> None:
         # Its warnings have been printed already.
-        summary = result._summary()
+        summary = summary_of(result)
         notes = [
             note for note in summary.notes if note.removeprefix("Warning: ") not in result.warnings
         ]
@@ -153,9 +153,9 @@ class Workflow:
         wanted = Grid.of(
             [axis.build() for axis in self.config.axis], clamp=self.config.accumulate.clamp
         )
-        if not sums._layout.grid.same_bins(wanted):
+        if not unwrap(sums).layout.grid.same_bins(wanted):
             raise InputError(f"{path} has other axes than the configuration. Accumulate again.")
-        filled_at = {entry.record.dataset.luminosity for entry in sums._entries} - {None}
+        filled_at = {record.dataset.luminosity for record in unwrap(sums).records} - {None}
         if len(filled_at) == 1 and filled_at != {self.config.luminosity}:
             raise InputError(
                 f"{path} has another luminosity than the configuration. Accumulate again."

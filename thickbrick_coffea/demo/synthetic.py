@@ -1,7 +1,5 @@
 """Writes seeded, synthetic H→μμ-like events in NanoAOD's format. They are not real physics."""
 
-from __future__ import annotations
-
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -9,9 +7,8 @@ import awkward as ak
 import numpy as np
 import uproot
 
-from ..method.arrays import Array
-from ..method.storage import atomic
-from ..processors.event_output import KeptOpen
+from .._io.files import KeptOpen, atomic
+from .._util.arrays import Array
 
 LUMINOSITY = 138_000
 _FILES = 2

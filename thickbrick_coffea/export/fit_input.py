@@ -1,7 +1,5 @@
 """What all fitting tools are given, whatever their format."""
 
-from __future__ import annotations
-
 import io
 import json
 from collections.abc import Mapping
@@ -12,13 +10,14 @@ import hist
 import numpy as np
 import uproot
 
-from ..method.arrays import Array
-from ..method.errors import InputError, check_positive, warn
-from ..method.storage import atomic, refuse_existing
-from ..processors.channels import Channel
-from ..processors.event_output import KeptOpen
-from ..processors.names import safe_names
-from ..processors.templates import Templates
+from .._io.files import KeptOpen, atomic, refuse_existing
+from .._util.arrays import Array
+from .._util.errors import InputError, check_positive, warn
+from .._util.names import safe_names
+from .._util.public import unwrap
+from ..fit.channels import Channel, prepare_channels
+from ..fit.templates import Templates
+from ..histograms.by_dataset import SUMW, SUMW2
 
 
 class FitInput:
@@ -27,7 +26,8 @@ class FitInput:
             raise InputError(f"Export the Templates of a pass, not {type(templates).__name__}.")
         self._unblind = unblind
         self._asimov_mu = check_positive("asimov_mu", asimov_mu, or_zero=True)
-        self.channels: list[Channel] = templates._channels.channels
+        prepared = prepare_channels(unwrap(templates))
+        self.channels = prepared.channels
         self.roles = {n: s.role for channel in self.channels for n, s in channel.samples.items()}
         if "signal" not in self.roles.values():
             raise InputError(
@@ -40,12 +40,12 @@ class FitInput:
         self.processes = safe_names(self.roles)
         #: Far enough for a limit on a signal that is too weak to be seen.
         self.highest_mu = float(f"{max(10.0, 20 / templates.significance(), 2 * asimov_mu):.2g}")
-        warn(templates.warnings + templates._channels.notes)
+        warn(templates.warnings + prepared.notes)
 
     def observed(self, channel: Channel) -> Array:
         if self._unblind:
             return channel.data
-        return channel.total("background")[0] + self._asimov_mu * channel.total("signal")[0]
+        return channel.total("background")[SUMW] + self._asimov_mu * channel.total("signal")[SUMW]
 
     def write(self, directory: Path, texts: Mapping[str, str], overwrite: bool) -> None:
         """The texts, with `shapes.root` and `names.json`, which leads back to the user's names."""
@@ -68,10 +68,10 @@ class FitInput:
                     folder = f"{channel.name}/{self.processes[process]}"
                     file[f"{folder}/nominal"] = _th1(channel, *sample.nominal)
                     for systematic, name in self.systematics.items():
-                        sides = sample.systematics.get(systematic, (sample.nominal[0],) * 2)
+                        sides = sample.systematics.get(systematic, (sample.nominal[SUMW],) * 2)
                         for side, values in zip(("Up", "Down"), sides, strict=True):
                             file[f"{folder}/{name}{side}"] = _th1(
-                                channel, values, sample.nominal[1]
+                                channel, values, sample.nominal[SUMW2]
                             )
         return stream.getvalue()
 

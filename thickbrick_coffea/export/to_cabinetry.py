@@ -1,16 +1,14 @@
 """A configuration and histograms for cabinetry."""
 
-from __future__ import annotations
-
 from pathlib import Path
 from typing import Any
 
 import yaml
 
-from ..method.errors import InputError
-from ..method.storage import PathLike
-from ..processors.names import tagged
-from ..processors.templates import Templates
+from .._io.files import PathLike
+from .._util.errors import InputError
+from .._util.names import tagged
+from ..fit.templates import Templates
 from .fit_input import FitInput
 
 
@@ -22,9 +20,18 @@ def cabinetry_config(
     asimov_mu: float = 1.0,
     overwrite: bool = False,
 ) -> Path:
-    """Writes `config.yml`, `shapes.root` and `names.json`, and returns the configuration's path.
+    """Writes `config.yml`, `shapes.root` and `names.json` for cabinetry.
 
-    Load it, then call `cabinetry.templates.collect` and `cabinetry.workspace.build`.
+    Args:
+        templates: From an `ApplicationProcessor`.
+        directory: Where to write.
+        unblind: Whether the fit gets the collision data.
+        asimov_mu: While blind, its data is the background plus so many times the signal.
+        overwrite: Whether files that exist may be replaced.
+
+    Returns:
+        The configuration's path. Load it, then call `cabinetry.templates.collect` and
+        `cabinetry.workspace.build`.
     """
     fit, folder = FitInput(templates, unblind, asimov_mu), Path(directory).resolve()
     if "Path}" in str(folder):

@@ -1,11 +1,10 @@
 """A datacard and its shapes for CMS Combine."""
 
-from __future__ import annotations
-
 from pathlib import Path
 
-from ..method.storage import PathLike
-from ..processors.templates import Templates
+from .._io.files import PathLike
+from ..fit.templates import Templates
+from ..histograms.by_dataset import SUMW
 from .fit_input import FitInput
 
 
@@ -22,7 +21,18 @@ def combine_datacard(
     asimov_mu: float = 1.0,
     overwrite: bool = False,
 ) -> Path:
-    """Writes `datacard.txt`, `shapes.root` and `names.json`, and returns the datacard's path."""
+    """Writes `datacard.txt`, `shapes.root` and `names.json` for Combine.
+
+    Args:
+        templates: From an `ApplicationProcessor`.
+        directory: Where to write.
+        unblind: Whether the fit gets the collision data.
+        asimov_mu: While blind, its data is the background plus so many times the signal.
+        overwrite: Whether files that exist may be replaced.
+
+    Returns:
+        The datacard's path.
+    """
     fit = FitInput(templates, unblind, asimov_mu)
     signals = [name for name, role in fit.roles.items() if role == "signal"]
     backgrounds = [name for name in fit.roles if name not in signals]
@@ -35,7 +45,7 @@ def combine_datacard(
         ["bin", "", *(channel.name for channel, _, _ in columns)],
         ["process", "", *(fit.processes[name] for _, name, _ in columns)],
         ["process", "", *(str(index[name]) for _, name, _ in columns)],
-        ["rate", "", *(f"{sample.nominal[0].sum():.12g}" for _, _, sample in columns)],
+        ["rate", "", *(f"{sample.nominal[SUMW].sum():.12g}" for _, _, sample in columns)],
     ] + [
         [
             safe,

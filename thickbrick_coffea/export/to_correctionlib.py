@@ -1,17 +1,17 @@
 """The cuts as a correctionlib file, for C++, RDataFrame and other frameworks."""
 
-from __future__ import annotations
-
 import math
 import sys
 from typing import Any
 
 import numpy as np
 
-from ..method.categorizer import Categorizer
-from ..method.curves import CLOSED
-from ..method.errors import InputError
-from ..method.grid import Component
+from .._util.errors import InputError
+from .._util.public import unwrap
+from ..binning.grid import Component
+from ..categorizer.categorizer import Categorizer
+from ..categorizer.curves import CLOSED
+from ..categorizer.thresholds import Thresholds
 
 # The outermost edges are finite because older releases refuse infinite ones. NaN and infinity
 # fall beyond them and get -1; correctionlib's own "clamp" would put NaN in the top bin.
@@ -65,9 +65,9 @@ def _exact_binning(name: str, edges: list[float], content: list[Any]) -> dict[st
 class _Tree:
     """The nodes for one set of thresholds: a level for each component of x, then the score."""
 
-    def __init__(self, categorizer: Categorizer, which: int, clamp: bool) -> None:
-        self._categorizer, self._which, self._clamp = categorizer, which, clamp
-        self._rows = categorizer._rows
+    def __init__(self, thresholds: Thresholds, which: int, clamp: bool) -> None:
+        self._thresholds, self._which, self._clamp = thresholds, which, clamp
+        self._fine_bins = thresholds.fine_bins
 
     def input_type(self, component: Component) -> str:
         if component.kind == "category":
@@ -75,9 +75,9 @@ class _Tree:
         return "int" if component.kind == "integer" and not self._clamp else "real"
 
     def node(self, place: tuple[int, ...] = ()) -> Any:
-        if len(place) == len(self._rows.components):
+        if len(place) == len(self._fine_bins.components):
             return self._leaf(place)
-        component = self._rows.components[len(place)]
+        component = self._fine_bins.components[len(place)]
         content = [self.node((*place, i)) for i in range(component.size)]
         if self.input_type(component) != "real":
             keys = component.labels or [int(edge) for edge in component.edges[:-1]]
@@ -87,21 +87,21 @@ class _Tree:
         return _exact_binning(component.name, edges, content)
 
     def _leaf(self, place: tuple[int, ...]) -> Any:
-        categorizer, along = self._categorizer, self._rows.smooth_axis
-        row = int(np.ravel_multi_index(place, self._rows.shape)) if place else 0
-        knots = categorizer._knots[:, self._which, row]
+        thresholds, along = self._thresholds, self._fine_bins.smooth_axis
+        fine_bin = int(np.ravel_multi_index(place, self._fine_bins.shape)) if place else 0
+        knots = thresholds.knots[:, self._which, fine_bin]
 
         def counting(variables: list[str], passed: list[str]) -> Any:
-            expression = "+".join([f"({-int(categorizer.reject)})", *passed])
+            expression = "+".join([f"({-int(thresholds.reject)})", *passed])
             return _binning("score", [-_END, _END], [_formula(variables, expression)])
 
-        if categorizer._slopes is None or along is None:
+        if thresholds.slopes is None or along is None:
             if not all(map(_survives_json, knots.tolist())):
                 return counting(["score"], [f"(x>=({knot!r}))" for knot in knots.tolist()])
             lowest = np.unique(np.r_[-_END, knots])
-            categories = np.searchsorted(knots, lowest, side="right") - categorizer.reject
+            categories = np.searchsorted(knots, lowest, side="right") - thresholds.reject
             return _binning("score", [*lowest.tolist(), _END], categories.astype(float).tolist())
-        component = self._rows.components[along]
+        component = self._fine_bins.components[along]
         middle = component.centres[place[along]].item()
         offset = f"(min(max(x,{component.edges[0]!r}),{component.edges[-1]!r})-({middle!r}))"
         sides = [
@@ -112,24 +112,35 @@ class _Tree:
                     for k, s in zip(knots.tolist(), slopes, strict=True)
                 ],
             )
-            for slopes in categorizer._slopes[:, :, self._which, row].tolist()
+            for slopes in thresholds.slopes[:, :, self._which, fine_bin].tolist()
         ]
         return _binning(component.name, [-_END, middle, _END], sides)
 
 
 def correction_set(categorizer: Categorizer, *, clamp: bool | None = None) -> Any:
-    """A correctionlib CorrectionSet. Its "category" takes the components of x, then the score.
+    """Turns a categorizer into a correctionlib CorrectionSet.
 
-    For cross-fitting, "category_by_fold" takes the fold first. Call `.to_evaluator()` to use the
-    set, or write `.model_dump_json(exclude_unset=True)` to a file.
+    Args:
+        categorizer: Trained, or written down.
+        clamp: Whether an x off the axis counts in the nearest bin. By default, as in training.
+
+    Returns:
+        The set. Its "category" takes the components of x, then the score; for cross-fitting,
+        "category_by_fold" takes the fold first. Call `.to_evaluator()` to use it, or write
+        `.model_dump_json(exclude_unset=True)` to a file.
+
+    >>> corrections = tb.export.correction_set(tb.Categorizer(None, [0.5]))
+    >>> corrections.to_evaluator()["category"].evaluate(0.7)
+    1.0
     """
     from correctionlib import schemav2
 
     if not isinstance(categorizer, Categorizer):
         raise InputError("correction_set takes a Categorizer. Pass result.categorizer.")
-    clamp = categorizer._rows.clamp if clamp is None else clamp
-    main, *by_fold = (_Tree(categorizer, which, clamp) for which in range(categorizer.folds + 1))
-    inputs = [{"name": c.name, "type": main.input_type(c)} for c in categorizer._rows.components]
+    own = unwrap(categorizer)
+    clamp = own.grid.clamp if clamp is None else clamp
+    main, *by_fold = (_Tree(own, which, clamp) for which in range(categorizer.folds + 1))
+    inputs = [{"name": c.name, "type": main.input_type(c)} for c in own.grid.components]
     inputs.append({"name": "score", "type": "real"})
     output = {"name": "category", "type": "real", "description": "-1 if rejected or off the axis"}
     shared = {"version": 1, "output": output}

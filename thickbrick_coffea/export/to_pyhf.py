@@ -1,14 +1,12 @@
 """A HistFactory workspace in pyhf's JSON."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
 
-from ..processors.channels import Channel, Sample
-from ..processors.names import tagged
-from ..processors.templates import Templates
+from .._util.names import tagged
+from ..fit.channels import Channel, Sample
+from ..fit.templates import Templates
 from .fit_input import FitInput
 
 
@@ -38,9 +36,18 @@ def _modifiers(channel: Channel, sample: Sample) -> list[dict[str, Any]]:
 def pyhf_workspace(
     templates: Templates, *, unblind: bool = False, asimov_mu: float = 1.0
 ) -> dict[str, Any]:
-    """One channel for each category, `mu` on the signal, MC statistics and the variations.
+    """Builds a workspace: a channel for each category, `mu`, MC statistics and the variations.
 
-    While blind, the data is the background plus `asimov_mu` times the signal.
+    Args:
+        templates: From an `ApplicationProcessor`.
+        unblind: Whether the fit gets the collision data.
+        asimov_mu: While blind, its data is the background plus so many times the signal.
+
+    Returns:
+        A dict for `pyhf.Workspace` or `json.dump`.
+
+    >>> [channel["name"] for channel in tb.export.pyhf_workspace(templates)["channels"]]
+    ['category0', 'category1', 'category2']
     """
     fit = FitInput(templates, unblind, asimov_mu)
     channels = [

@@ -1,1 +1,1 @@
-"""The two passes under coffea, and what they need: filesets, clusters, checkpoints."""
+"""The two passes as coffea processors, and what one chunk returns."""

@@ -1,29 +1,134 @@
 """Pass 2: a category for each event, and the templates for the fit."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from ..method.arrays import Array
-from ..method.categorizer import Categorizer
-from ..method.errors import InputError, listing
-from ..method.grid import Grid
-from ..method.ledger import Entry
-from ..method.records import NOMINAL
-from ..method.selection import DEFAULT_SENTINELS, OFF_AXIS, REJECTED, Selection, weights_of
-from .base import Pass
+from .._util.arrays import Array
+from .._util.errors import InputError, listing
+from .._util.public import unwrap
+from ..binning.grid import Grid
+from ..categorizer.categorizer import Categorizer
+from ..categorizer.thresholds import Thresholds
+from ..fit.templates import Templates
+from ..histograms.by_dataset import DatasetSums
+from ..histograms.template_sums import TemplatesLayout, TemplateSums, array_key
+from ..samples.observables import Observables, Observe, changes, plain
+from ..samples.records import NOMINAL
+from ..samples.selection import DEFAULT_SENTINELS, OFF_AXIS, REJECTED, Selection, weights_of
 from .chunk import Chunk
-from .event_output import EventOutput
-from .observables import Observables, Observe, changes, plain
-from .output import Output
-from .templates import Templates, TemplatesLayout, array_key
+from .event_output import EventOutput, finish_events, write_events
+from .passes import Filled, Pass
+from .processor import PassProcessor
 
 
-class ApplicationProcessor(Pass):
+class ApplicationPass(Pass):
+    sums_type, result_type, reads_variations = TemplateSums, Templates, True
+    layout: TemplatesLayout
+    event_output: EventOutput | None = None
+
+    @cached_property
+    def _thresholds(self) -> Thresholds:
+        return Thresholds(self.layout.categorizer)
+
+    def _settings(self) -> list[Any]:
+        return [*super()._settings(), self.event_output]
+
+    def _categorized(self, chunk: Chunk, arrays: Observables) -> tuple[Selection, Array]:
+        """The accepted events, and the category of each."""
+        thresholds, fold = self._thresholds, None
+        events = self._select(self.layout.grid, chunk, arrays)
+        own = thresholds.fine_bins
+        if own.components and not own.same_bins(self.layout.grid):
+            events.drop(OFF_AXIS, own.index(events.x, len(events)) < 0)
+        if self.layout.cross_fit:
+            rule, trained = chunk.fold_rule(arrays.event_id), thresholds.stored.fold_rules
+            if rule not in trained:
+                raise InputError(
+                    f"folds here follow the {rule}, but in training the {listing(trained)}. "
+                    "For cross_fit, give the same event_id in both passes."
+                )
+            fold = chunk.folds(events, arrays.event_id, thresholds.folds)
+        category = thresholds.categorize(events.x[: len(own.components)], events.score, fold)
+        events.drop(REJECTED, category < 0)
+        return events, category[category >= 0]
+
+    def categorize(self, events: Any, observables: Observables | None) -> Array:
+        categories = np.full(len(events), -1)
+        if len(events):
+            chunk = self._chunk(events, self._dataset(events), True)
+            arrays = plain(self._observed(events, observables), chunk.genweights)
+            accepted, category = self._categorized(chunk, arrays)
+            categories[accepted.indices] = category
+        return categories
+
+    def _cells(self, events: Selection, category: Array) -> Array:
+        """The place of each event in an array shaped (label, category, bin)."""
+        label = 0 if events.label is None else events.label
+        return (label * self._thresholds.categories + category) * self.layout.grid.size + events.bin
+
+    def _fill(self, chunk: Chunk, nominal: Observables, given: Observables, events: Any) -> Filled:
+        accepted, category = self._categorized(chunk, nominal)
+        shape = (
+            1 if accepted.label is None else 2,
+            self._thresholds.categories,
+            self.layout.grid.size,
+        )
+        size = int(np.prod(shape))
+
+        def summed(cells: Array, weight: Array) -> list[Array]:
+            return [np.bincount(cells, term, size) for term in (weight, weight * weight)]
+
+        cells = self._cells(accepted, category)
+        sums = {NOMINAL: summed(cells, accepted.weight)}
+        cutflows = {NOMINAL: accepted.cutflow()}
+        filled = Filled(accepted, {"cutflow": cutflows})
+        varied = chunk.dataset.role != "data" and chunk.dataset.variation == NOMINAL
+        for name, change in changes(given) if varied else ():
+            try:
+                if set(change) == {"weight"} and "invalid weight" not in accepted.left_out:
+                    weight = weights_of("weight", change["weight"], chunk.length)[accepted.indices]
+                    if np.isfinite(weight.sum()):
+                        sums[name] = summed(cells, weight)
+                        continue
+                shifted, shifted_category = self._categorized(chunk, replace(nominal, **change))
+            except InputError as error:
+                raise InputError(f"in variation {name!r}, {error}") from None
+            sums[name] = summed(self._cells(shifted, shifted_category), shifted.weight)
+            cutflow = shifted.cutflow()
+            if set(change) == {"weight"}:
+                # Other chunks take the short way above, so only this count would be complete.
+                cutflow = {
+                    reason: cutflow[reason] for reason in cutflow.keys() & {"invalid weight"}
+                }
+            cutflows[name] = cutflow
+
+        stacked = np.array(list(sums.values()), float).reshape(len(sums), 2, *shape)
+        roles = [chunk.dataset.role] if accepted.label is None else ["background", "signal"]
+        for label, role in enumerate(roles):
+            if (
+                accepted.label is None
+                or (accepted.label == label).any()
+                or stacked[:, :, label].any()
+            ):
+                filled.arrays[array_key(str(role), list(sums))] = stacked[:, :, label]
+        if self.event_output is not None and len(accepted):
+            names = self.layout.grid.names
+            path = write_events(
+                self.event_output, chunk, names, accepted, category, nominal, events
+            )
+            filled.facts["event_files"] = (path,)
+        return filled
+
+    def _conclude(self, parts: list[DatasetSums]) -> list[str]:
+        records = [part.record for part in parts]
+        return [] if self.event_output is None else finish_events(self.event_output, records)
+
+
+class ApplicationProcessor(PassProcessor[ApplicationPass]):
     """Categorizes every event and fills `Templates`.
 
     Args:
@@ -36,11 +141,14 @@ class ApplicationProcessor(Pass):
         allow_lost_data: Warn, instead of failing, when collision data could not be read.
         sentinels: Values of x or the score that mean "missing".
         generator_weight: The column whose sum normalises a dataset; None counts events.
-    """
 
-    _result_type = Templates
-    _reads_variations = True
-    _layout: TemplatesLayout
+    >>> def observe(events):
+    ...     return tb.Observables(events.mass, events.bdt)
+    >>> axis = hist.axis.Regular(6, 110, 140, name="mass")
+    >>> apply = tb.ApplicationProcessor(observe, tb.Categorizer(axis, [0.5]), luminosity=1000)
+    >>> runner(fileset, apply).histogram.axes.name
+    ('process', 'variation', 'category', 'mass')
+    """
 
     def __init__(
         self,
@@ -55,7 +163,6 @@ class ApplicationProcessor(Pass):
         sentinels: Sequence[float] = DEFAULT_SENTINELS,
         generator_weight: str | None = "genWeight",
     ) -> None:
-        super().__init__(observe, luminosity, generator_weight, sentinels)
         if not isinstance(categorizer, Categorizer):
             raise InputError(
                 f"categorizer must be a Categorizer, not {type(categorizer).__name__}. "
@@ -63,111 +170,30 @@ class ApplicationProcessor(Pass):
             )
         if events is not None and not isinstance(events, EventOutput):
             raise InputError(f"events must be an EventOutput, such as EventOutput({events!r}).")
-        cuts = categorizer._cuts
-        grid = cuts.grid.divided(1) if axis is None else Grid.of(axis, clamp=cuts.grid.clamp)
-        if cuts.grid.names not in ([], grid.names):
-            raise InputError(f"axis must have the categorizer's names: {listing(cuts.grid.names)}.")
-        if cross_fit and (not categorizer.folds or "values" in cuts.fold_rules):
+        stored = unwrap(categorizer).stored
+        grid = stored.grid.divided(1) if axis is None else Grid.of(axis, clamp=stored.grid.clamp)
+        if stored.grid.names not in ([], grid.names):
+            raise InputError(
+                f"axis must have the categorizer's names: {listing(stored.grid.names)}."
+            )
+        if cross_fit and (not categorizer.folds or "values" in stored.fold_rules):
             raise InputError(
                 "cross_fit needs a categorizer trained on three or more folds of identified "
                 "events. Fill the sums under a Runner, or give event_id."
             )
-        self._layout = TemplatesLayout(grid=grid, categorizer=cuts, cross_fit=bool(cross_fit))
-        self._layout.check_size()
-        self._categorizer, self._events = categorizer, events
-        self._allow_lost_data = allow_lost_data
-
-    def _settings(self) -> list[Any]:
-        return [*super()._settings(), self._events]
-
-    def _categorized(self, chunk: Chunk, arrays: Observables) -> tuple[Selection, Array]:
-        """The accepted events, and the category of each."""
-        categorizer, fold = self._categorizer, None
-        events = self._select(self._layout.grid, chunk, arrays)
-        own = categorizer._rows
-        if own.components and not own.same_bins(self._layout.grid):
-            events.drop(OFF_AXIS, own.index(events.x, len(events)) < 0)
-        if self._layout.cross_fit:
-            rule, trained = chunk.fold_rule(arrays.event_id), categorizer._cuts.fold_rules
-            if rule not in trained:
-                raise InputError(
-                    f"folds here follow the {rule}, but in training the {listing(trained)}. "
-                    "For cross_fit, give the same event_id in both passes."
-                )
-            fold = chunk.folds(events, arrays.event_id, categorizer.folds)
-        category = categorizer._categorize(events.x[: len(own.components)], events.score, fold)
-        events.drop(REJECTED, category < 0)
-        return events, category[category >= 0]
+        layout = TemplatesLayout(grid=grid, categorizer=stored, cross_fit=bool(cross_fit))
+        layout.check_size()
+        self._inner = ApplicationPass(layout, observe, luminosity, generator_weight, sentinels)
+        self._inner.event_output, self._inner.allow_lost_data = events, allow_lost_data
 
     def categorize(self, events: Any, observables: Observables | None = None) -> Array:
-        """The category in which the templates count each event, or -1 if in none.
+        """Stamps events inside your own processor, as `events["category"] = ...`.
 
-        In your own processor: `events["category"] = application.categorize(events, observables)`.
+        Args:
+            events: The chunk, before any selection.
+            observables: Its x, score, weight and mask. By default, what `observe` returns.
+
+        Returns:
+            The category in which the templates count each event, or -1 if in none.
         """
-        categories = np.full(len(events), -1)
-        if len(events):
-            chunk = self._chunk(events, self._dataset(events), True)
-            arrays = plain(self._observed(events, observables), chunk.genweights)
-            accepted, category = self._categorized(chunk, arrays)
-            categories[accepted.rows] = category
-        return categories
-
-    def _cells(self, events: Selection, category: Array) -> Array:
-        """The place of each event in an array shaped (label, category, bin)."""
-        label = 0 if events.label is None else events.label
-        return (
-            label * self._categorizer.categories + category
-        ) * self._layout.grid.size + events.bin
-
-    def _fill(
-        self, output: Output, chunk: Chunk, nominal: Observables, given: Observables, events: Any
-    ) -> Selection:
-        accepted, category = self._categorized(chunk, nominal)
-        shape = (
-            1 if accepted.label is None else 2,
-            self._categorizer.categories,
-            self._layout.grid.size,
-        )
-        size = int(np.prod(shape))
-
-        def summed(cells: Array, weight: Array) -> list[Array]:
-            return [np.bincount(cells, term, size) for term in (weight, weight * weight)]
-
-        cells = self._cells(accepted, category)
-        sums = {NOMINAL: summed(cells, accepted.weight)}
-        output.cutflow[NOMINAL] = accepted.tally()
-        varied = chunk.dataset.role != "data" and chunk.dataset.variation == NOMINAL
-        for name, change in changes(given) if varied else ():
-            try:
-                if set(change) == {"weight"} and "invalid weight" not in accepted.left_out:
-                    weight = weights_of("weight", change["weight"], chunk.length)[accepted.rows]
-                    if np.isfinite(weight.sum()):
-                        sums[name] = summed(cells, weight)
-                        continue
-                shifted, shifted_category = self._categorized(chunk, replace(nominal, **change))
-            except InputError as error:
-                raise InputError(f"in variation {name!r}, {error}") from None
-            sums[name] = summed(self._cells(shifted, shifted_category), shifted.weight)
-            tally = shifted.tally()
-            if set(change) == {"weight"}:
-                # Other chunks take the short way above, so only this count would be complete.
-                tally = {reason: tally[reason] for reason in tally.keys() & {"invalid weight"}}
-            output.cutflow[name] = tally
-
-        stacked = np.array(list(sums.values()), float).reshape(len(sums), 2, *shape)
-        roles = [chunk.dataset.role] if accepted.label is None else ["background", "signal"]
-        for label, role in enumerate(roles):
-            if (
-                accepted.label is None
-                or (accepted.label == label).any()
-                or stacked[:, :, label].any()
-            ):
-                output.arrays[array_key(str(role), list(sums))] = stacked[:, :, label]
-        if self._events is not None and len(accepted):
-            names = self._layout.grid.names
-            path = self._events._write(chunk, names, accepted, category, nominal, events)
-            output.facts["event_files"] = [path]
-        return accepted
-
-    def _conclude(self, entries: list[Entry]) -> list[str]:
-        return [] if self._events is None else self._events._finish([e.record for e in entries])
+        return self._inner.categorize(events, observables)

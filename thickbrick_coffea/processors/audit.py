@@ -1,7 +1,5 @@
 """Compares what a pass read with what it was asked to read."""
 
-from __future__ import annotations
-
 import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
@@ -9,17 +7,17 @@ from typing import Any
 
 from coffea.processor import Runner
 
-from ..method.errors import InputError, listing
-from ..method.ledger import Entry
-from ..method.records import NOMINAL, Dataset, Record
-from ..method.selection import NOT_TRAINED_ON
-from ..method.text_files import decode, parse_json, read_bytes
-from .filesets import load_fileset
-from .metadata import read_dataset
+from .._io.text_files import decode, parse_json, read_bytes
+from .._util.errors import InputError, listing
+from ..histograms.by_dataset import DatasetSums
+from ..samples.filesets import load_fileset
+from ..samples.metadata import read_dataset
+from ..samples.records import NOMINAL, Dataset, DatasetRecord
+from ..samples.selection import NOT_TRAINED_ON
 
 
 @dataclass(frozen=True)
-class Expected:
+class Requested:
     #: In one of the Runner's own forms.
     fileset: Mapping[str, Any] = field(default_factory=dict)
     #: Whether the Runner may have passed over files.
@@ -30,11 +28,11 @@ class Expected:
     alone: bool = False
 
 
-def of_fileset(fileset: Any) -> Expected:
-    return Expected(load_fileset(fileset))
+def of_fileset(fileset: Any) -> Requested:
+    return Requested(load_fileset(fileset))
 
 
-def of_calling_runner(processor: object) -> Expected:
+def of_calling_runner(processor: object) -> Requested:
     """What the Runner that is calling `postprocess` was asked to read.
 
     coffea tells a processor nothing of files that it skipped, so a partial result would look
@@ -51,9 +49,9 @@ def of_calling_runner(processor: object) -> Expected:
                 fileset = fileset_of_chunks(names.get("chunks", ()))
             trial = runner.maxchunks is not None
             lossy = bool(runner.skipbadfiles or trial or getattr(runner.executor, "recoverable", 0))
-            return Expected(fileset, lossy, trial, names.get("processor_instance") is processor)
+            return Requested(fileset, lossy, trial, names.get("processor_instance") is processor)
         frame = frame.f_back
-    return Expected()
+    return Requested()
 
 
 def fileset_of_chunks(chunks: Any) -> dict[str, Any]:
@@ -86,29 +84,30 @@ def _refreshed(seen: Dataset, wanted: Dataset) -> list[str]:
 
 
 def compare(
-    entries: list[Entry],
-    expected: Expected,
+    parts: list[DatasetSums],
+    requested: Requested,
     luminosity: float | None,
     uses: Callable[[Dataset], bool],
-) -> tuple[list[Entry], list[str]]:
-    """The entries with today's metadata and their absent files, and warnings."""
-    audited = [e for e in entries if e.record.dataset.name not in expected.fileset]
+) -> tuple[list[DatasetSums], list[str]]:
+    """The sums with today's metadata and their absent files, and warnings."""
+    audited = [e for e in parts if e.record.dataset.name not in requested.fileset]
     notes = []
-    for name, listed in expected.fileset.items():
+    for name, listed in requested.fileset.items():
         spec = listed if isinstance(listed, Mapping) else {"files": listed}
-        found = [entry for entry in entries if entry.record.dataset.name == name]
-        if not (found or expected.lossy):
+        found = [part for part in parts if part.record.dataset.name == name]
+        if not (found or requested.lossy):
             continue
         wanted = read_dataset(name, spec.get("metadata") or {}, luminosity)
         cutflow = {} if uses(wanted) else {NOMINAL: {NOT_TRAINED_ON: (0, 0.0)}}
-        total = Entry(Record(dataset=wanted, cutflow=cutflow), {})
-        for entry in found:
-            notes += _refreshed(entry.record.dataset, wanted)
-            total += entry
+        total = DatasetSums(DatasetRecord(dataset=wanted, cutflow=cutflow), {})
+        for part in found:
+            notes += _refreshed(part.record.dataset, wanted)
+            total += part
+        total = replace(total, record=total.record.joined())
         trees = {file.path: file.tree for file in total.record.files}
         if isinstance(spec["files"], Mapping):
             notes += _other_trees(name, spec["files"], trees)
-        if expected.lossy and all(file.path != name for file in total.record.files):
+        if requested.lossy and all(file.path != name for file in total.record.files):
             absent = tuple(sorted({str(path) for path in spec["files"]} - set(trees)))
             total = replace(total, record=total.record.model_copy(update={"absent_files": absent}))
         audited.append(total)

@@ -1,7 +1,5 @@
 """What is known of a chunk before any physics: its dataset, file and generator weights."""
 
-from __future__ import annotations
-
 import zlib
 from dataclasses import dataclass
 from pathlib import PurePosixPath
@@ -9,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from ..method.arrays import Array, flat_floats
-from ..method.errors import InputError
-from ..method.folds import FoldRule, deal, deal_by_values, identifiers
-from ..method.records import Dataset, FileCoverage
-from ..method.selection import Selection
+from .._util.arrays import Array, floats_per_event
+from .._util.errors import InputError
+from ..binning.folds import FoldRule, assign_folds, assign_folds_by_values, identifiers
+from ..samples.records import Dataset, FileCoverage
+from ..samples.selection import Selection
 
 
 @dataclass(frozen=True)
@@ -27,19 +25,30 @@ class Chunk:
 
     def entries(self, events: Selection) -> Array:
         start = self.file.ranges[0][0] if self.file else 0
-        return np.arange(start, start + self.length)[events.rows]
+        return np.arange(start, start + self.length)[events.indices]
+
+    def weight_totals(self, accepted: Selection) -> dict[str, float]:
+        """The fields of a `DatasetRecord` that normalise it, and that check its weights."""
+        if self.genweights is None:
+            return {}
+        sizes = np.where(np.isfinite(self.genweights), self.genweights, 0.0)
+        return {
+            "genweight": float(sizes.sum()),
+            "genweight_size": float(np.abs(sizes[accepted.indices]).sum()),
+            "weight_size": float(np.abs(accepted.weight).sum()),
+        }
 
     def fold_rule(self, event_id: Any) -> FoldRule:
         return "event_id" if event_id is not None else "entry" if self.file else "values"
 
     def folds(self, events: Selection, event_id: Any, count: int) -> Array:
         if event_id is not None:
-            return deal(identifiers(event_id, self.length, events.rows), count)
+            return assign_folds(identifiers(event_id, self.length, events.indices), count)
         if self.file is None:
-            return deal_by_values([*events.x, events.score], [events.weight], count)
+            return assign_folds_by_values([*events.x, events.score], [events.weight], count)
         # The name alone, so that a copy at another site keeps its folds.
         name = zlib.crc32(PurePosixPath(self.file.path).name.encode())
-        return deal([np.full(len(events), name), self.entries(events)], count)
+        return assign_folds([np.full(len(events), name), self.entries(events)], count)
 
 
 def genweight_column(events: Any, dataset: Dataset, name: str | None) -> Any:
@@ -59,7 +68,7 @@ def genweight_column(events: Any, dataset: Dataset, name: str | None) -> Any:
 
 def read_genweights(column: Any, dataset: Dataset, length: int) -> Array | None:
     if column is not None:
-        return flat_floats("the generator weight", column, length)
+        return floats_per_event("the generator weight", column, length)
     return np.ones(length) if dataset.xsec is not None and dataset.sum_genweights is None else None
 
 

@@ -1,7 +1,5 @@
 """Stamped events: one file for each chunk, named after the chunk, so a retry replaces it."""
 
-from __future__ import annotations
-
 import hashlib
 import io
 from collections.abc import Sequence
@@ -14,32 +12,28 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import uproot
 
-from ..method.arrays import Array, as_floats, flat
-from ..method.errors import InputError, check_choice, listing
-from ..method.folds import identifiers
-from ..method.records import Record
-from ..method.selection import Selection
-from ..method.storage import PathLike
-from ..method.sums import content_digest
-from . import remote
+from .._io import remote
+from .._io.files import KeptOpen, PathLike
+from .._util.arrays import Array, as_floats, per_event
+from .._util.errors import InputError, check_choice, listing
+from .._util.names import tagged
+from ..binning.folds import identifiers
+from ..samples.observables import Observables
+from ..samples.records import DatasetRecord
+from ..samples.selection import Selection, content_digest
 from .chunk import Chunk
-from .names import tagged
-from .observables import Observables
 
 _NANOAOD_IDS = ("run", "luminosityBlock", "event")
 
 
-class KeptOpen(io.BytesIO):
-    def close(self) -> None:
-        """uproot closes what it writes to, which would discard the bytes."""
-
-
 @dataclass(frozen=True)
 class EventOutput:
-    """Where and how `ApplicationProcessor` writes the accepted events.
+    """Where and how `ApplicationProcessor` writes the accepted events, stamped with their category.
 
-    `directory` is a path or fsspec URL that the workers and the driver all reach. `columns` are
-    fields of the events to copy, such as "MET.pt".
+    Args:
+        directory: A path or fsspec URL that the workers and the driver all reach.
+        format: "parquet" or "root".
+        columns: Fields of the events to copy, such as "MET.pt".
     """
 
     directory: PathLike
@@ -53,95 +47,96 @@ class EventOutput:
         object.__setattr__(self, "columns", columns)
         object.__setattr__(self, "directory", remote.absolute(self.directory))
 
-    def _encode(self, table: dict[str, Array]) -> bytes:
-        stream = KeptOpen()
-        if self.format == "parquet":
-            pq.write_table(pa.table(table), stream)
-        else:
-            types = {k: "string" if v.dtype.kind in "UO" else v.dtype for k, v in table.items()}
-            with uproot.recreate(stream) as file:
-                columns = {k: v.tolist() if v.dtype.kind in "UO" else v for k, v in table.items()}
-                file.mktree("Events", types).extend(columns)
-        return stream.getvalue()
 
-    def _decode(self, content: bytes) -> dict[str, Array]:
-        if self.format == "parquet":
-            table = pq.ParquetFile(pa.BufferReader(content)).read()
-            return {name: table[name].to_numpy() for name in table.column_names}
-        with uproot.open(io.BytesIO(content)) as file:
-            return {branch.name: branch.array(library="np") for branch in file["Events"].branches}
+def _encode(output: EventOutput, table: dict[str, Array]) -> bytes:
+    stream = KeptOpen()
+    if output.format == "parquet":
+        pq.write_table(pa.table(table), stream)
+    else:
+        types = {k: "string" if v.dtype.kind in "UO" else v.dtype for k, v in table.items()}
+        with uproot.recreate(stream) as file:
+            columns = {k: v.tolist() if v.dtype.kind in "UO" else v for k, v in table.items()}
+            file.mktree("Events", types).extend(columns)
+    return stream.getvalue()
 
-    def _chosen(self, observables: Observables, events: Any) -> dict[str, Any]:
-        if events is None and self.columns:
-            raise InputError(
-                "With dask-awkward, return the columns to write in Observables.columns."
-            )
-        ids = [name for name in _NANOAOD_IDS if events is not None and name in events.fields]
-        chosen = {}
-        for name in (*ids, *self.columns):
-            try:
-                chosen[name.replace(".", "_")] = reduce(lambda a, f: a[f], name.split("."), events)
-            except IndexError:
-                raise InputError(f"the events have no column {name!r} to write.") from None
-        return chosen | dict(observables.columns or {})
 
-    def _write(
-        self,
-        chunk: Chunk,
-        axes: list[str],
-        accepted: Selection,
-        category: Array,
-        observables: Observables,
-        events: Any,
-    ) -> str:
-        table = {"category": category, **dict(zip(axes, accepted.x, strict=True))}
-        table |= {"score": accepted.score, "raw_weight": accepted.weight}
-        if chunk.file is not None:
-            table["entry"] = chunk.entries(accepted)
-        if accepted.label is not None:
-            table["label"] = accepted.label
-        if observables.event_id is not None:
-            ids = identifiers(observables.event_id, chunk.length, accepted.rows)
-            table |= {"event_id" + f"_{i}" * (len(ids) > 1): one for i, one in enumerate(ids)}
-        for name, values in self._chosen(observables, events).items():
-            if name in table or name == "weight":
-                raise InputError(
-                    f"the stamped events have a column {name!r} already. Rename yours."
-                )
-            array, missing = flat(f"column {name!r}", values, chunk.length)
-            if missing is not None and missing[accepted.rows].any():
-                array = as_floats(f"column {name!r}", array, missing)
-            table[name] = array[accepted.rows]
-        if chunk.file is None:
-            stem = content_digest(accepted)
-        else:
-            source = hashlib.sha256(f"{chunk.file.path} {chunk.file.tree}".encode()).hexdigest()
-            stem = "{}-{}-{}".format(source[:16], *chunk.file.ranges[0])
-        url = f"{self.directory}/{tagged(chunk.dataset.name)}/{stem}.{self.format}"
-        remote.put(url, self._encode(table))
-        return url
+def _decode(output: EventOutput, content: bytes) -> dict[str, Array]:
+    if output.format == "parquet":
+        table = pq.ParquetFile(pa.BufferReader(content)).read()
+        return {name: table[name].to_numpy() for name in table.column_names}
+    with uproot.open(io.BytesIO(content)) as file:
+        return {branch.name: branch.array(library="np") for branch in file["Events"].branches}
 
-    def _finish(self, records: list[Record]) -> list[str]:
-        """Adds `weight`, which needs the whole dataset's Σ genWeight, and checks the folder."""
-        scales = {url: r.scale for r in records for url in r.event_files}
-        present = {f"{self.directory}/{name}" for name in remote.sweep(str(self.directory))}
 
-        def normalise(url: str) -> None:
-            table = self._decode(remote.get(url))
-            remote.put(url, self._encode(table | {"weight": table["raw_weight"] * scales[url]}))
+def _chosen(output: EventOutput, observables: Observables, events: Any) -> dict[str, Any]:
+    if events is None and output.columns:
+        raise InputError("With dask-awkward, return the columns to write in Observables.columns.")
+    ids = [name for name in _NANOAOD_IDS if events is not None and name in events.fields]
+    chosen = {}
+    for name in (*ids, *output.columns):
+        try:
+            chosen[name.replace(".", "_")] = reduce(lambda a, f: a[f], name.split("."), events)
+        except IndexError:
+            raise InputError(f"the events have no column {name!r} to write.") from None
+    return chosen | dict(observables.columns or {})
 
-        with ThreadPoolExecutor(4) as pool:
-            list(pool.map(normalise, present & scales.keys()))
-        notes = []
-        if absent := sorted(scales.keys() - present):
-            notes.append(
-                f"The stamped events are INCOMPLETE: {len(absent)} file(s) are not to be found "
-                f"from here, such as {absent[0]}. Write to storage that the workers and the driver "
-                "share, and delete checkpoints along with the events."
-            )
-        if strays := sorted(url for url in present - scales.keys() if url.endswith(self.format)):
-            notes.append(
-                f"{self.directory} also holds files of another run: {listing(strays, 2)}. "
-                "Read only `templates.event_files`, or events may count twice."
-            )
-        return notes
+
+def write_events(
+    output: EventOutput,
+    chunk: Chunk,
+    axes: list[str],
+    accepted: Selection,
+    category: Array,
+    observables: Observables,
+    events: Any,
+) -> str:
+    table = {"category": category, **dict(zip(axes, accepted.x, strict=True))}
+    table |= {"score": accepted.score, "raw_weight": accepted.weight}
+    if chunk.file is not None:
+        table["entry"] = chunk.entries(accepted)
+    if accepted.label is not None:
+        table["label"] = accepted.label
+    if observables.event_id is not None:
+        ids = identifiers(observables.event_id, chunk.length, accepted.indices)
+        table |= {"event_id" + f"_{i}" * (len(ids) > 1): one for i, one in enumerate(ids)}
+    for name, values in _chosen(output, observables, events).items():
+        if name in table or name == "weight":
+            raise InputError(f"the stamped events have a column {name!r} already. Rename yours.")
+        array, missing = per_event(f"column {name!r}", values, chunk.length)
+        if missing is not None and missing[accepted.indices].any():
+            array = as_floats(f"column {name!r}", array, missing)
+        table[name] = array[accepted.indices]
+    if chunk.file is None:
+        stem = content_digest(accepted)
+    else:
+        source = hashlib.sha256(f"{chunk.file.path} {chunk.file.tree}".encode()).hexdigest()
+        stem = "{}-{}-{}".format(source[:16], *chunk.file.ranges[0])
+    url = f"{output.directory}/{tagged(chunk.dataset.name)}/{stem}.{output.format}"
+    remote.put(url, _encode(output, table))
+    return url
+
+
+def finish_events(output: EventOutput, records: list[DatasetRecord]) -> list[str]:
+    """Adds `weight`, which needs the whole dataset's Σ genWeight, and checks the folder."""
+    scales = {url: r.scale for r in records for url in r.event_files}
+    present = {f"{output.directory}/{name}" for name in remote.sweep(str(output.directory))}
+
+    def normalise(url: str) -> None:
+        table = _decode(output, remote.get(url))
+        remote.put(url, _encode(output, table | {"weight": table["raw_weight"] * scales[url]}))
+
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(normalise, present & scales.keys()))
+    notes = []
+    if absent := sorted(scales.keys() - present):
+        notes.append(
+            f"The stamped events are INCOMPLETE: {len(absent)} file(s) are not to be found "
+            f"from here, such as {absent[0]}. Write to storage that the workers and the driver "
+            "share, and delete checkpoints along with the events."
+        )
+    if strays := sorted(url for url in present - scales.keys() if url.endswith(output.format)):
+        notes.append(
+            f"{output.directory} also holds files of another run: {listing(strays, 2)}. "
+            "Read only `templates.event_files`, or events may count twice."
+        )
+    return notes

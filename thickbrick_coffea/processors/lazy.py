@@ -1,21 +1,16 @@
 """A pass on dask-awkward arrays, as `coffea.dataset_tools.apply_to_fileset` gives them."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import dask
 import dask_awkward
 from coffea.processor import accumulate
 
-from ..method.records import Dataset
-from .chunk import Chunk, genweight_column, read_genweights, require_runner_for_runs
-from .observables import Observables, changes, plain
-
-if TYPE_CHECKING:
-    from .base import Pass
+from ..samples.observables import Observables, changes, plain
+from ..samples.records import Dataset
+from .chunk import Chunk, read_genweights, require_runner_for_runs
 
 _FAN_IN = 16
 
@@ -35,11 +30,17 @@ def _replace_arrays(value: Any, kind: type, by: Callable[[Any], Any]) -> Any:
     return value
 
 
-def fill_lazily(processor: Pass, dataset: Dataset, events: Any, observables: Observables) -> Any:
+def fill_lazily(
+    output: Callable[[Chunk, Observables | None, None], Any],
+    dataset: Dataset,
+    observables: Observables,
+    generator: Any,
+    with_variations: bool,
+) -> Any:
     """One delayed output for the dataset. Only the columns behind the observables are read."""
     require_runner_for_runs(dataset)
     needed = replace(plain(observables), variations=None, columns=None)
-    if processor._reads_variations:
+    if with_variations:
         columns = dict(observables.columns or {})
         needed = replace(needed, variations=dict(changes(observables)), columns=columns)
     arrays: dict[str, Any] = {}
@@ -48,14 +49,13 @@ def fill_lazily(processor: Pass, dataset: Dataset, events: Any, observables: Obs
         arrays[name := f"column{len(arrays)}"] = array
         return _Column(name)
 
-    generator = genweight_column(events, dataset, processor._generator_weight)
     recipe = _replace_arrays((vars(needed), generator), dask_awkward.Array, set_aside)
 
     def fill(partition: Any) -> Any:
         fields, column = _replace_arrays(recipe, _Column, lambda column: partition[column.name])
         length = len(partition)
         chunk = Chunk(dataset, length, None, read_genweights(column, dataset, length))
-        return processor._output(chunk, Observables(**fields) if length else None, None)
+        return output(chunk, Observables(**fields) if length else None, None)
 
     partitions = dask_awkward.zip(arrays, depth_limit=1).to_delayed(optimize_graph=True)
     outputs = [dask.delayed(fill)(partition) for partition in partitions]

@@ -1,30 +1,58 @@
 """Pass 1: the sums from which categories are trained."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from ..method.arrays import Array
-from ..method.categorizer import Categorizer
-from ..method.records import NOMINAL, Dataset
-from ..method.selection import DEFAULT_SENTINELS, Selection
-from ..method.slices import DEFAULT_SLICES
-from ..method.sums import SumsLayout, TrainingSums
-from .base import Pass
+from .._util.arrays import Array
+from ..binning.slices import DEFAULT_SLICES
+from ..categorizer.categorizer import Categorizer
+from ..histograms.score_sums import ScoreSums, SumsLayout
+from ..histograms.training_sums import TrainingSums
+from ..samples.observables import Observables, Observe
+from ..samples.records import NOMINAL, Dataset
+from ..samples.selection import DEFAULT_SENTINELS
 from .chunk import Chunk
-from .observables import Observables, Observe
-from .output import Output
+from .passes import Filled, Pass
+from .processor import PassProcessor
 
 # So few events are smaller than their compressed histograms. But they pile up in merging, where
 # histograms add: at this limit, 10⁵ chunks bring 300 MB.
 _FEW_EVENTS = 128
-_PACKED = np.dtype([("block", "<i4"), ("cell", "<i4"), ("weight", "<f8"), ("score", "<f8")])
+_BLOCKS = 1 << 16  # more than any layout has, so that one float holds a block and a cell
 
 
-class TrainingProcessor(Pass):
+class TrainingPass(Pass):
+    sums_type, result_type = ScoreSums, TrainingSums
+    layout: SumsLayout
+
+    def uses(self, dataset: Dataset) -> bool:
+        return dataset.role != "data" and dataset.variation == NOMINAL
+
+    def check_datasets(self, datasets: list[Dataset]) -> None:
+        self.layout.check_size(sum(map(self.uses, datasets)))
+
+    def _fill(self, chunk: Chunk, nominal: Observables, given: Observables, events: Any) -> Filled:
+        layout = self.layout
+        accepted = self._select(layout.grid.fine_bins, chunk, nominal)
+        rules = (chunk.fold_rule(nominal.event_id),)
+        facts = {"cutflow": {NOMINAL: accepted.cutflow()}, "fold_rules": rules}
+        signal = chunk.dataset.role == "signal" if accepted.label is None else accepted.label
+        fold = chunk.folds(accepted, nominal.event_id, layout.folds)
+        block, cell = layout.locate(accepted, signal, fold)
+        weight, score = accepted.weight, accepted.score
+        if len(accepted) > _FEW_EVENTS:
+            return Filled(accepted, facts, layout.accumulate(block, cell, weight, score))
+        return Filled(accepted, facts, unbinned=np.c_[cell * _BLOCKS + block, weight, score])
+
+    def _histogram(self, unbinned: Array) -> dict[str, Array]:
+        place, weight, score = unbinned.T
+        cell, block = np.divmod(place.astype(np.intp), _BLOCKS)
+        return self.layout.accumulate(block, cell, weight, score)
+
+
+class TrainingProcessor(PassProcessor[TrainingPass]):
     """Fills `TrainingSums` from simulation. Collision data is counted, but not read.
 
     Args:
@@ -40,10 +68,13 @@ class TrainingProcessor(Pass):
         sentinels: Values of x or the score that mean "missing".
         generator_weight: The column whose sum normalises a dataset; None counts events.
         categorizer: Sum in its categories instead of in slices.
-    """
 
-    _result_type = TrainingSums
-    _layout: SumsLayout
+    >>> def observe(events):
+    ...     return tb.Observables(events.mass, events.bdt)
+    >>> axis = hist.axis.Regular(6, 110, 140, name="mass")
+    >>> runner(fileset, tb.TrainingProcessor(observe, axis, luminosity=1000))
+    <TrainingSums: 6 x-bins, 5 folds>
+    """
 
     def __init__(
         self,
@@ -60,40 +91,5 @@ class TrainingProcessor(Pass):
         generator_weight: str | None = "genWeight",
         categorizer: Categorizer | None = None,
     ) -> None:
-        super().__init__(observe, luminosity, generator_weight, sentinels)
-        self._layout = SumsLayout.of(
-            axis,
-            folds=folds,
-            slices=slices,
-            score_range=score_range,
-            subdivisions=subdivisions,
-            clamp=clamp,
-            categorizer=categorizer,
-        )
-
-    def _uses(self, dataset: Dataset) -> bool:
-        return dataset.role != "data" and dataset.variation == NOMINAL
-
-    def _fill(
-        self, output: Output, chunk: Chunk, nominal: Observables, given: Observables, events: Any
-    ) -> Selection:
-        layout = self._layout
-        accepted = self._select(layout.grid.rows, chunk, nominal)
-        output.cutflow[NOMINAL] = accepted.tally()
-        output.facts["fold_rules"] = [chunk.fold_rule(nominal.event_id)]
-        signal = chunk.dataset.role == "signal" if accepted.label is None else accepted.label
-        fold = chunk.folds(accepted, nominal.event_id, layout.folds)
-        block, cell = layout.locate(accepted, signal, fold)
-        columns = block, cell, accepted.weight, accepted.score
-        if len(accepted) > _FEW_EVENTS:
-            output.arrays = layout.accumulate(*columns)
-        else:
-            output.packed_events = np.rec.fromarrays(list(columns), dtype=_PACKED).tobytes()
-        return accepted
-
-    def _unpack(self, packed: bytes) -> dict[str, Array]:
-        events = np.frombuffer(packed, _PACKED)
-        return self._layout.accumulate(*(events[name] for name in _PACKED.names or ()))
-
-    def _check_datasets(self, datasets: list[Dataset]) -> None:
-        self._layout.check_size(sum(map(self._uses, datasets)))
+        layout = SumsLayout.of(axis, folds, slices, score_range, subdivisions, clamp, categorizer)
+        self._inner = TrainingPass(layout, observe, luminosity, generator_weight, sentinels)

@@ -1,7 +1,5 @@
 """One HTML page that needs no network and runs no script."""
 
-from __future__ import annotations
-
 import base64
 import io
 from collections.abc import Callable
@@ -12,18 +10,21 @@ from typing import Any
 
 import jinja2
 
-from ..method.calibration import calibrate
-from ..method.categorizer import Categorizer
-from ..method.errors import InputError
-from ..method.held_out import Estimate
-from ..method.result import TrainingResult
-from ..method.scanning import Scan
-from ..method.selection import REASONS
-from ..method.storage import PathLike, refuse_existing, write_text
-from ..method.summary import Summary
-from ..method.sums import TrainingSums
-from ..method.version import __version__
-from ..processors.templates import Templates
+from .._io.files import PathLike, refuse_existing, write_text
+from .._util.errors import InputError
+from .._util.estimate import Estimate
+from .._util.public import unwrap
+from .._util.summary import Summary, summary_of
+from .._version import __version__
+from ..categorizer.categorizer import Categorizer
+from ..fit.channels import prepare_channels
+from ..fit.templates import Templates
+from ..histograms.pass_result import PassResult
+from ..histograms.training_sums import TrainingSums
+from ..samples.selection import REASONS
+from ..training.calibration import calibrate
+from ..training.result import TrainingResult
+from ..training.scan import Scan
 from . import plots
 from .style import detached_axes, styled
 
@@ -64,12 +65,15 @@ def _significances(training: Any, templates: Templates | None) -> Summary:
     rows = [row("these cuts", ""), row("best flat cuts", "flat_")]
     if templates is not None:
         z = f"{templates.significance():.4g}"
-        rows.append(["the templates" + ", cross-fitted" * templates._layout.cross_fit, "-", z])
+        rows.append(
+            ["the templates" + ", cross-fitted" * unwrap(templates).layout.cross_fit, "-", z]
+        )
     return Summary("Expected significance, with MC statistics", ["", "held out", "as filled"], rows)
 
 
-def _cutflow(source: TrainingSums | Templates, unblind: bool) -> Summary:
-    hidden = {e.record.dataset.name for e in source._entries if e.record.dataset.role == "data"}
+def _cutflow(source: PassResult[Any], unblind: bool) -> Summary:
+    records = unwrap(source).records
+    hidden = {one.dataset.name for one in records if one.dataset.role == "data"}
     cutflow = {name: one for name, one in source.cutflow.items() if unblind or name not in hidden}
     reasons = [reason for reason in REASONS if any(reason in one for one in cutflow.values())]
     rows = [
@@ -90,7 +94,21 @@ def write_html(
     unblind: bool = False,
     overwrite: bool = False,
 ) -> Path:
-    """The verdict, plots, yields, cutflow, warnings and settings. No collision data while blind."""
+    """Writes one page with the verdict, plots, yields, cutflow, warnings and settings.
+
+    Args:
+        path: Of the page.
+        result: Of `train`, or its categorizer.
+        sums: Those that it was trained on.
+        templates: If given, their yields and plots are shown too.
+        scan: If given, the significance against the number of categories is shown too.
+        title: The page's heading.
+        unblind: Whether to show collision data.
+        overwrite: Whether a page that exists may be replaced.
+
+    Returns:
+        The page's path.
+    """
     refuse_existing([Path(path)], overwrite)
     categorizer = result if isinstance(result, Categorizer) else result.categorizer
     if templates is not None and templates.categorizer != categorizer:
@@ -128,15 +146,15 @@ def write_html(
             )
             for c in range(categorizer.categories)
         ]
-        tables.insert(0, templates._table_of_yields(unblind))
+        tables.insert(0, unwrap(templates).table_of_yields(unblind))
         warnings += templates.warnings
-        notes += templates._channels.notes
+        notes += prepare_channels(unwrap(templates)).notes
     settings = [
         [name, ", ".join(map(str, value)) if isinstance(value, list) else str(value)]
         for name, value in training.items()
         if name not in _FINDINGS_SHOWN_ABOVE and value not in (None, "")
     ]
-    tables += [categorizer._summary(), Summary("Settings", ["option", "value"], settings)]
+    tables += [summary_of(categorizer), Summary("Settings", ["option", "value"], settings)]
     source = resources.files(__package__).joinpath("page.html").read_text("utf-8")
     page = (
         jinja2.Environment(autoescape=True)

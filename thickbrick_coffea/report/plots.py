@@ -1,7 +1,5 @@
 """One function for each plot."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import mplhep
@@ -12,18 +10,21 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator, NullLocator
 
-from ..method.arrays import Array, divide
-from ..method.calibration import Calibration, sliced_table
-from ..method.categorizer import Categorizer
-from ..method.curves import CLOSED
-from ..method.errors import InputError, check_count
-from ..method.evaluation import evaluate
-from ..method.grid import Grid
-from ..method.records import NOMINAL
-from ..method.result import TrainingResult
-from ..method.scanning import Scan
-from ..method.sums import TrainingSums
-from ..processors.templates import Templates
+from .._util.arrays import Array, divide
+from .._util.errors import InputError, check_count
+from .._util.public import unwrap
+from ..binning.grid import Grid
+from ..categorizer.categorizer import Categorizer
+from ..categorizer.curves import CLOSED
+from ..fit.templates import Templates
+from ..histograms.by_dataset import SUMW
+from ..histograms.dense import BACKGROUND, YIELDS
+from ..histograms.training_sums import TrainingSums, trainable_sums
+from ..samples.records import NOMINAL
+from ..training.calibration import Calibration
+from ..training.evaluation import evaluate
+from ..training.result import TrainingResult
+from ..training.scan import Scan
 from .style import colour, drawing, label_x, legend
 
 
@@ -47,16 +48,25 @@ def _unroll(ax: Axes, grid: Grid) -> tuple[Array, Array]:
 def plot_thresholds(
     categorizer: Categorizer, sums: TrainingSums, *, ax: Axes | None = None
 ) -> Axes:
-    """The thresholds, over the density of the background (grey) and the signal (contours)."""
-    table = sliced_table(sums)
-    rows, bounded = table.grid.rows, table.slices.score_range != "logit"
+    """The thresholds, over the density of the background (grey) and the signal (contours).
+
+    Args:
+        categorizer: The cuts.
+        sums: The simulation.
+        ax: The matplotlib axes to draw on. By default, new ones.
+
+    Returns:
+        Those axes.
+    """
+    dense = trainable_sums(sums)
+    fine_bins, bounded = dense.grid.fine_bins, dense.slices.score_range != "logit"
     with drawing(ax) as ax:
-        order, edges = _unroll(ax, rows)
-        share = np.cumsum(sum(np.abs(q).sum(axis=0) / np.abs(q).sum() for q in table.total[:2]))
+        order, edges = _unroll(ax, fine_bins)
+        share = np.cumsum(sum(np.abs(q).sum(axis=0) / np.abs(q).sum() for q in dense.total[YIELDS]))
         low, high = np.searchsorted(share, [0.01, 1.9995])
         bounds = np.unique(np.linspace(low, high + 1, 41).astype(int))
-        logits = table.logits[bounds]
-        density = np.add.reduceat(table.total[:2, order, : bounds[-1]], bounds[:-1], axis=-1)
+        logits = dense.logits[bounds]
+        density = np.add.reduceat(dense.total[YIELDS, order, : bounds[-1]], bounds[:-1], axis=-1)
         signal, background = divide(density, np.diff(edges)[:, None] * np.diff(logits))
         top = background.max() or 1.0
         shown = np.ma.masked_less_equal(background.T, 0)
@@ -68,11 +78,13 @@ def plot_thresholds(
         entries: list[tuple[Any, str]] = [(Patch(color="0.6"), "background")]
         entries.append((Line2D([], [], color="#1a7f4b", linewidth=1), "signal"))
 
-        curved = categorizer.smooth and len(rows.components) == 1
+        curved = categorizer.smooth and len(fine_bins.components) == 1
         x = np.linspace(edges[0], edges[-1], 400, endpoint=False)
-        scores = categorizer.thresholds(x if curved else tuple(rows.centres) or None)
-        scores = scores if curved else np.broadcast_to(scores, (len(scores), rows.size))[:, order]
-        levels = np.where(np.abs(scores) < CLOSED, table.slices.to_logit(scores), np.nan)
+        scores = categorizer.thresholds(x if curved else tuple(fine_bins.centres) or None)
+        scores = (
+            scores if curved else np.broadcast_to(scores, (len(scores), fine_bins.size))[:, order]
+        )
+        levels = np.where(np.abs(scores) < CLOSED, dense.slices.to_logit(scores), np.nan)
         for c, level in enumerate(levels, int(not categorizer.reject)):
             look: dict[str, Any] = {"color": colour(c), "linewidth": 2.2}
             line = (
@@ -89,7 +101,7 @@ def plot_thresholds(
             )
             ticks = np.log(shares / (1 - shares))
             ticks = ticks[(ticks >= logits[0]) & (ticks <= logits[-1])]
-            ax.set_yticks(ticks, [f"{score:.6g}" for score in table.slices.from_logit(ticks)])
+            ax.set_yticks(ticks, [f"{score:.6g}" for score in dense.slices.from_logit(ticks)])
             ax.yaxis.set_minor_locator(NullLocator())
         ax.set_ylabel("score")
         legend(ax, entries)
@@ -99,12 +111,22 @@ def plot_thresholds(
 def plot_templates(
     templates: Templates, category: int, *, unblind: bool = False, ax: Axes | None = None
 ) -> Axes:
-    """The stacked processes of one category, with the background's MC error."""
+    """The stacked processes of one category, with the background's MC error.
+
+    Args:
+        templates: From an `ApplicationProcessor`.
+        category: Which one.
+        unblind: Whether to show the collision data.
+        ax: The matplotlib axes to draw on. By default, new ones.
+
+    Returns:
+        Those axes.
+    """
     category = check_count("category", category, 0, templates.categorizer.categories - 1)
     with drawing(ax) as ax:
-        order, edges = _unroll(ax, templates._layout.grid)
+        order, edges = _unroll(ax, unwrap(templates).layout.grid)
         by_role: dict[str, dict[str, Array]] = {"background": {}, "signal": {}, "data": {}}
-        for name, process in templates._yields.items():
+        for name, process in unwrap(templates).yields.items():
             by_role[process.role][name] = process.sums[NOMINAL][:, category][:, order]
         entries, floor = [], np.zeros(len(order))
         for i, (name, (values, _)) in enumerate(
@@ -121,7 +143,7 @@ def plot_templates(
         )
         entries.append((band, "MC error"))
         if unblind and by_role["data"]:
-            counts = np.sum(list(by_role["data"].values()), axis=0)[0]
+            counts = np.sum(list(by_role["data"].values()), axis=0)[SUMW]
             points = mplhep.histplot(
                 counts, edges, yerr=True, histtype="errorbar", color="black", ax=ax
             )
@@ -134,7 +156,15 @@ def plot_templates(
 
 
 def plot_scan(scan: Scan, *, ax: Axes | None = None) -> Axes:
-    """Z against the number of categories, beside flat cuts and the limit."""
+    """Z against the number of categories, beside flat cuts and the limit.
+
+    Args:
+        scan: From `scan`.
+        ax: The matplotlib axes to draw on. By default, new ones.
+
+    Returns:
+        Those axes.
+    """
     counts, results = np.array(list(scan.results)), list(scan.results.values())
     with drawing(ax) as ax:
         entries: list[tuple[Any, str]] = []
@@ -159,11 +189,20 @@ def plot_scan(scan: Scan, *, ax: Axes | None = None) -> Axes:
 
 
 def plot_sculpting(categorizer: Categorizer, sums: TrainingSums, *, ax: Axes | None = None) -> Axes:
-    """Each category's background shape over the inclusive one. Unsculpted is level at 1."""
+    """Each category's background shape over the inclusive one. Unsculpted is level at 1.
+
+    Args:
+        categorizer: The cuts.
+        sums: The simulation.
+        ax: The matplotlib axes to draw on. By default, new ones.
+
+    Returns:
+        Those axes.
+    """
     evaluation = evaluate(categorizer, sums)
-    inclusive = evaluation._inclusive[1]
+    inclusive = unwrap(evaluation).inclusive[BACKGROUND]
     with drawing(ax) as ax:
-        order, edges = _unroll(ax, sums._layout.grid)
+        order, edges = _unroll(ax, unwrap(sums).layout.grid)
         entries = []
         for c, (background, sculpting) in enumerate(
             zip(evaluation.background.T, evaluation.sculpting, strict=True)
@@ -180,7 +219,15 @@ def plot_sculpting(categorizer: Categorizer, sums: TrainingSums, *, ax: Axes | N
 
 
 def plot_calibration(calibration: Calibration, *, ax: Axes | None = None) -> Axes:
-    """The share of signal against the predicted p, with the classes balanced."""
+    """The share of signal against the predicted p, with the classes balanced.
+
+    Args:
+        calibration: From `calibrate`.
+        ax: The matplotlib axes to draw on. By default, new ones.
+
+    Returns:
+        Those axes.
+    """
     closure = calibration.closure
     with drawing(ax) as ax:
         (diagonal,) = ax.plot([0, 1], [0, 1], "--", color="black", linewidth=1)
@@ -194,12 +241,20 @@ def plot_calibration(calibration: Calibration, *, ax: Axes | None = None) -> Axe
 
 
 def plot_convergence(result: TrainingResult | Categorizer, *, ax: Axes | None = None) -> Axes:
-    """The distance after each step of Lloyd's algorithm."""
+    """The distance after each step of Lloyd's algorithm.
+
+    Args:
+        result: Of a training with method="lloyd", or its categorizer.
+        ax: The matplotlib axes to draw on. By default, new ones.
+
+    Returns:
+        Those axes.
+    """
     training = (result if isinstance(result, Categorizer) else result.categorizer).training
     if not training.get("history"):
         raise InputError('Only Lloyd\'s algorithm takes steps. Train with method="lloyd".')
     with drawing(ax) as ax:
-        (line,) = ax.plot([step[0] for step in training["history"]], "o-", color=colour(0))
+        (line,) = ax.plot([distance for distance, _ in training["history"]], "o-", color=colour(0))
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))
         ax.set(xlabel="step", ylabel=f"{training['distance']} distance")
         ax.ticklabel_format(axis="y", useOffset=False)

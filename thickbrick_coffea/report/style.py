@@ -1,7 +1,5 @@
 """The look of all plots, and users' text kept from being read as mathematics."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any

@@ -1,7 +1,5 @@
 """The figures of the paper's toy (§4), drawn again with this package."""
 
-from __future__ import annotations
-
 from pathlib import Path
 from typing import Any
 
@@ -11,13 +9,13 @@ from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from ..method.categorizer import Categorizer
-from ..method.evaluation import evaluate
-from ..method.stopping import Lloyd
-from ..method.storage import atomic, refuse_existing
-from ..method.sums import TrainingSums
-from ..method.toy import HALF_WIDTH, toy_ratio, toy_sample
-from ..method.training import train
+from .._io.files import atomic, refuse_existing
+from ..categorizer.categorizer import Categorizer
+from ..histograms.training_sums import TrainingSums
+from ..samples.toy import HALF_WIDTH, toy_ratio, toy_sample
+from ..solvers.lloyd_options import Lloyd
+from ..training.evaluation import evaluate
+from ..training.train import train
 from .plots import plot_thresholds
 from .style import colour, legend, styled
 

@@ -1,0 +1,148 @@
+import inspect
+from dataclasses import replace
+
+import hist
+import numpy as np
+import pytest
+from helpers import AXIS, Events, quiet, scarce, toy_sums
+from truth import asimov_z, categorize, cell_sums, toy_cells
+
+import thickbrick_coffea as tb
+from thickbrick_coffea._util.public import unwrap
+from thickbrick_coffea.training.settings import Settings
+from thickbrick_coffea.training.trainer import Trainer, TrainingInputs
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_noise_claims_no_gain(seed):
+    x, _, label, weight = scarce(seed, 9000)
+    sums = Events(x, np.random.default_rng(seed + 100).random(9000), label, weight).sums()
+    result = tb.train(sums, 3)
+    assert not result.gains
+    assert "no measurable gain" in result.verdict or "no gain" in result.verdict
+    uncut = tb.evaluate(tb.Categorizer(AXIS, []), sums).significance()
+    assert result.significance.value < uncut + result.significance.uncertainty
+
+
+def test_held_out_z_is_unbiased_and_its_error_covers():
+    pulls, optimism = [], []
+    for seed in range(30):
+        toy = tb.toy_sample(1500, signal=30, background=300, seed=seed)
+        axis = hist.axis.Regular(8, -10, 10)
+        sums = tb.TrainingSums.from_arrays(toy.x, toy.p, toy.label, toy.weight, axis=axis)
+        result = tb.train(sums, 2, method="exact")
+        s, b = (
+            cells.reshape(8, -1, 2).sum(axis=1)
+            for cells in toy_cells(result.categorizer, columns=160)
+        )
+        true = asimov_z(30 * s, 300 * b, 60 * b)
+        pulls.append((result.significance.value - true) / result.significance.uncertainty)
+        optimism.append((result.in_sample.significance() - true) / result.significance.uncertainty)
+    assert -0.7 < np.mean(pulls) < 0.35 < np.mean(optimism)
+    assert 0.65 < np.std(pulls) < 1.5
+
+
+def test_noise_is_subtracted():
+    """With 20 background events in a cell, the Z² of the raw sums is some 10% too high."""
+    axis, random, found, raw = hist.axis.Regular(40, 0, 1), np.random.default_rng(0), [], []
+    for _ in range(30):
+        label = np.arange(1600) < 800
+        events = Events(
+            random.random(1600), random.random(1600), label, np.where(label, 1e-3, 1e-2)
+        )
+        result = tb.train(events.sums(axis=axis), 1, method="exact", max_mc_uncertainty=None)
+        found.append(result.significance.value**2)
+        raw.append(result.in_sample.significance() ** 2)
+    true = asimov_z(np.full(40, 0.02), np.full(40, 0.2), np.full(40, 0.002)) ** 2
+    assert np.mean(raw) > 1.07 * true
+    assert np.mean(found) == pytest.approx(true, rel=0.02)
+
+
+def test_the_candidate_that_a_fold_judges_was_chosen_without_it():
+    differing = 0
+    for seed in range(3):
+        dense = unwrap(scarce(seed, 3000).sums()).dense
+        options = {k: v.default for k, v in inspect.signature(tb.train).parameters.items()}
+        wanted = inspect.signature(Settings.of).parameters.keys() - {"grid"}
+        settings = Settings.of(dense.grid, **{k: options[k] for k in wanted})
+        trainer = Trainer(TrainingInputs(dense, None, None), settings, 2)
+        for fold in range(5):
+            # The same training, with other events in this fold: its choice cannot move.
+            folds = dense.folds.copy()
+            folds[fold] = folds[fold][..., ::-1]
+            other = Trainer(TrainingInputs(replace(dense, folds=folds), None, None), settings, 2)
+            assert other.methods_by_fold[fold] == trainer.methods_by_fold[fold]
+            differing += trainer.methods_by_fold[fold] != trainer.choice.method
+            chosen = trainer.z_squared(trainer.without_each_fold(other.methods_by_fold[fold]))
+            assert trainer.held_out.parts[fold] == chosen.parts[fold]
+    assert differing > 0
+
+
+def test_a_split_keeps_the_frozen_thresholds_of_each_fold():
+    sums = scarce(0, 9000).sums()
+    frozen = tb.train(sums, 2, method="exact").categorizer
+    split = tb.train(sums, 2, freeze=frozen, split=0, method="exact").categorizer
+    by_fold = [frozen.thresholds(AXIS.centers, fold=fold)[0] for fold in range(5)]
+    assert not np.array_equal(by_fold[0], by_fold[1])
+    for fold, kept in enumerate(by_fold):
+        np.testing.assert_array_equal(split.thresholds(AXIS.centers, fold=fold)[1], kept)
+
+
+def test_the_limit_counts_mc_statistics():
+    """One cell with b = 10⁴ ± 500. In the Gaussian limit, the limit is 1.96 √(b + 500²)."""
+    label = np.arange(800) < 400
+    sums = Events(None, np.full(800, 0.5), label, np.where(label, 1.0, 25.0))
+    with quiet():
+        result = tb.train(sums.sums(axis=None, folds=1), 1, signal_strength="limit")
+    assert 400 * result.signal_strength == pytest.approx(1.96 * (1e4 + 500**2) ** 0.5, rel=0.05)
+
+
+def test_held_out_cells_are_those_of_each_fold_under_its_own_cuts():
+    """With ample events nothing is merged or subtracted, so numpy on the events gives the Z."""
+    toy, event = tb.toy_sample(200_000, signal=50, background=1000), np.arange(400_000)
+    axis = hist.axis.Regular(4, -6, 6)
+    sums = Events(toy.x, toy.p, toy.label, toy.weight).sums(axis=axis, event_id=event)
+    result = tb.train(sums, 2, method="exact")
+    category = categorize(result.categorizer, toy.x, toy.p, result.categorizer.fold_of(event))
+    s, b, v = (
+        cell_sums(axis.edges, toy.x, category, w, 2)
+        for w in (toy.weight * toy.label, toy.weight * ~toy.label, toy.weight**2 * ~toy.label)
+    )
+    assert result.significance.value == pytest.approx(asimov_z(s, b, v), rel=5e-4)
+    assert result.significance.value < result.in_sample.significance()
+
+
+def test_the_flat_baseline_is_held_out_too():
+    """With one bin, the exact cuts on the labels are flat cuts: the two figures nearly agree."""
+    sums = scarce(3, 1500).sums(axis=None)
+    result = tb.train(sums, 4, method="exact", purity="labels", mc_statistics=True)
+    assert result.flat_significance.value == pytest.approx(result.significance.value, rel=0.02)
+    assert result.flat_significance.value < 0.97 * result.flat_in_sample.significance()
+
+
+def test_cuts_without_a_fold_are_trained_for_the_full_luminosity():
+    """The floor on the background binds in the top cell, and must bind alike in every fold."""
+    toy = tb.toy_sample(100_000, signal=1000, background=1000)
+    sums = Events(None, toy.p, toy.label, toy.weight).sums(axis=None)
+    cuts = tb.train(sums, 1, reject=True, min_background=300).categorizer
+    for fold in range(5):
+        passing = ~toy.label & (toy.p >= cuts.thresholds(fold=fold)[0, 0])
+        assert toy.weight[passing].sum() == pytest.approx(300, rel=0.02)
+
+
+def test_the_error_of_the_gain_is_paired():
+    result = tb.train(toy_sums(20_000), 4)
+    alone = result.significance.uncertainty / result.significance.value
+    assert 0 < result.gain.uncertainty < alone / 2
+
+
+def test_the_number_of_categories_that_a_fold_judges_was_chosen_without_it():
+    """Where the folds disagree on it, the figure is a mixture, and no single number's."""
+    mixtures = 0
+    for seed in range(4):
+        sums = scarce(seed, 3000).sums(axis=None)
+        result = tb.train(sums, method="exact")
+        fixed = tb.train(sums, result.categorizer.categories, method="exact")
+        assert result.categorizer == fixed.categorizer
+        mixtures += result.significance != fixed.significance
+    assert mixtures

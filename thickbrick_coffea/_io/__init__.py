@@ -1,0 +1,1 @@
+"""Files and URLs: atomic writing, text encodings, versioned formats."""

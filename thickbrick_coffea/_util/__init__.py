@@ -1,0 +1,1 @@
+"""Helpers that know no physics: arrays, errors, names, printed tables."""

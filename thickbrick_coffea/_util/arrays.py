@@ -1,0 +1,96 @@
+"""Users' arrays as plain numpy, with nothing hidden behind a mask."""
+
+import sys
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import numpy.typing as npt
+
+from .errors import InputError
+
+Array = npt.NDArray[Any]
+
+_CACHE_SIZED = 1 << 15
+
+
+def pieces(length: int) -> Iterator[slice]:
+    """Ranges short enough that a chain of numpy calls stays in the processor's cache."""
+    return (slice(start, start + _CACHE_SIZED) for start in range(0, length, _CACHE_SIZED))
+
+
+def is_awkward(values: Any) -> bool:
+    # Whoever holds an awkward array has imported awkward; the others need not pay for it.
+    awkward = sys.modules.get("awkward")
+    return awkward is not None and isinstance(values, awkward.Array)
+
+
+def unmask(values: Any) -> tuple[Array, Array | None]:
+    """The values, and where they are None (if anywhere)."""
+    if is_awkward(values):
+        values = values.to_numpy(allow_missing=True)
+    if isinstance(values, np.ma.MaskedArray):
+        return values.data, np.ma.getmaskarray(values)
+    array = np.asarray(values)
+    if array.dtype != object:
+        return array, None
+    missing = np.array([item is None for item in array.flat], bool).reshape(array.shape)
+    present = np.array(array[~missing].tolist())
+    array = np.zeros(array.shape, present.dtype)
+    array[~missing] = present
+    return array, missing
+
+
+def as_floats(name: str, values: Array, missing: Array | None) -> Array:
+    """float64, with NaN for None."""
+    if values.dtype.kind not in "biuf":
+        raise InputError(f"{name} must hold numbers, but holds {values.dtype}.")
+    floats = values.astype(np.float64, copy=False)
+    return floats if missing is None else np.where(missing, np.nan, floats)
+
+
+def per_event(name: str, values: Any, length: int | None) -> tuple[Array, Array | None]:
+    """Like `unmask`, for an array that must have one value for each event."""
+    jagged = InputError(
+        f"{name} has several values for each event, but one is needed. "
+        "Pick or reduce them, as with ak.firsts, ak.max or ak.sum(..., axis=1)."
+    )
+    if is_awkward(values) and values.ndim != 1:
+        raise jagged
+    try:
+        array, missing = unmask(values)
+    except ValueError:
+        raise jagged from None
+    if array.shape[1:] == (1,):  # as a network with one output gives it
+        array, missing = array[:, 0], None if missing is None else missing[:, 0]
+    if array.ndim > 1:
+        raise jagged
+    if array.ndim == 0:
+        raise InputError(f"{name} must be an array with one value for each event, not {values!r}.")
+    if length is not None and len(array) != length:
+        raise InputError(
+            f"{name} has {len(array)} values for {length} events. Give arrays as long as the "
+            "events, and pass the selection as a mask instead of cutting them."
+        )
+    return array, missing
+
+
+def floats_per_event(name: str, values: Any, length: int | None) -> Array:
+    return as_floats(name, *per_event(name, values, length))
+
+
+def divide(top: Any, bottom: Any) -> Array:
+    """top / bottom, and zero where bottom is not positive."""
+    top, bottom = np.broadcast_arrays(top, bottom)
+    return np.divide(top, bottom, out=np.zeros(top.shape), where=bottom > 0)
+
+
+def first_best(values: Array) -> Array:
+    """argmax along the last axis. Near ties go to the first, so the order of sums is irrelevant."""
+    best = values.max(axis=-1, keepdims=True)
+    return np.argmax(values >= best - 1e-11 * np.abs(best), axis=-1)
+
+
+def add_values(first: Mapping[Any, Any], second: Mapping[Any, Any]) -> dict[Any, Any]:
+    """The items of both, with the values of shared keys added. Neither is changed."""
+    return {**first, **second} | {key: first[key] + second[key] for key in first if key in second}

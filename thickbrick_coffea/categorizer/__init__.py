@@ -1,0 +1,1 @@
+"""The trained object: score thresholds that depend on x, and their file."""

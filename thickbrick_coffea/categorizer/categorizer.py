@@ -1,0 +1,222 @@
+"""`Categorizer`: takes users' arrays of any kind to the thresholds, and saves and loads them."""
+
+import copy
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+
+from .._io.files import PathLike, write_text
+from .._io.formats import from_document, to_document
+from .._io.text_files import read_bytes
+from .._util.arrays import Array, as_floats, is_awkward, unmask
+from .._util.errors import InputError, listing
+from .._util.public import Public, unwrap, wrap
+from .._util.summary import Summarised, Summary
+from ..binning.folds import assign_folds, identifiers
+from ..binning.grid import Grid
+from .curves import CLOSED
+from .thresholds import StoredThresholds, Thresholds
+
+
+class Categorizer(Public[Thresholds], Summarised):
+    """Gives each event a category: -1 if rejected, else 0 to C − 1 by rising purity.
+
+    `train` makes one. You can also write one down.
+
+    Args:
+        axis: The hist axis of x, a list of them, or None if the thresholds do not depend on x.
+        thresholds: The scores between categories, ascending. Each is a number (a flat cut) or an
+            array with a number for each bin.
+        reject: Whether events below the first threshold get -1 instead of category 0.
+        smooth: Whether thresholds run straight between the middles of bins instead of in steps.
+        clamp: Whether an x off the axis counts in the nearest bin instead of getting -1.
+
+    >>> cuts = tb.Categorizer(hist.axis.Regular(2, 0, 2), [[0.2, 0.4], [0.8, 0.9]], reject=True)
+    >>> cuts([0.5, 1.5, 1.5, 7.0], [0.3, 0.3, 0.9, 0.9]).tolist()
+    [0, -1, 1, -1]
+    """
+
+    def __init__(
+        self,
+        axis: Any,
+        thresholds: Any,
+        *,
+        reject: bool = False,
+        smooth: bool = False,
+        clamp: bool = False,
+    ) -> None:
+        grid = Grid.of(axis, clamp=clamp)
+        try:
+            knots = [np.broadcast_to(np.asarray(t, float), grid.shape).ravel() for t in thresholds]
+            stored = np.clip(knots, -CLOSED, CLOSED).tolist()
+            self._inner = Thresholds(
+                StoredThresholds(grid=grid, reject=reject, smooth=smooth, thresholds=stored)
+            )
+        except (TypeError, ValueError) as error:
+            cause = error.errors()[0]["msg"] if hasattr(error, "errors") else error
+            raise InputError(
+                f"Give ascending thresholds, each a number or shaped {grid.shape}: {cause}."
+            ) from None
+
+    @property
+    def axes(self) -> tuple[Any, ...]:
+        """The hist axes of x."""
+        return tuple(component.to_hist() for component in self._inner.grid.components)
+
+    @property
+    def categories(self) -> int:
+        """How many categories there are. The rejected events are not one."""
+        return self._inner.categories
+
+    @property
+    def reject(self) -> bool:
+        """Whether events below the first threshold get -1."""
+        return self._inner.reject
+
+    @property
+    def smooth(self) -> bool:
+        """Whether the thresholds are curves instead of steps."""
+        return self._inner.smooth
+
+    @property
+    def folds(self) -> int:
+        """How many sets of thresholds it holds for cross-fitting; 0 if none."""
+        return self._inner.folds
+
+    @property
+    def training(self) -> Mapping[str, Any]:
+        """The options and findings of the training that made it."""
+        return copy.deepcopy(self._inner.stored.training)
+
+    def fold_of(self, event_id: Any) -> Array:
+        """Finds the folds to which training assigned events.
+
+        Args:
+            event_id: Whole numbers, or a tuple of such arrays, as in `Observables`.
+
+        Returns:
+            The fold of each event, from 0 to `folds` − 1.
+        """
+        self._inner.check_folds(np.zeros(0, int))
+        return assign_folds(identifiers(event_id, None, slice(None)), self.folds)
+
+    def _convert(self, raw: Sequence[tuple[Array, Array | None]], shape: Any) -> list[Array]:
+        pairs = zip(self._inner.fine_bins.components, raw, strict=True)
+        return [np.broadcast_to(c.convert(*one), shape).reshape(-1) for c, one in pairs]
+
+    def _on_numpy(self, inputs: Sequence[Any], by_fold: bool, clamp: bool | None) -> Any:
+        raw = [unmask(values) for values in inputs]
+        shapes = [values.shape for values, _ in raw]
+        try:
+            shape = np.broadcast_shapes(*shapes)
+        except ValueError:
+            raise InputError(f"x and score need the same shape, but have {shapes}.") from None
+        if len(shape) == 2 and shape[0] > 1 and {shape[:1], (shape[0], 1)} <= set(shapes):
+            raise InputError(
+                "One of x and score is flat and one a column, which would pair each event with "
+                "every other. Flatten the column, as in score[:, 0]."
+            )
+        absent = [np.broadcast_to(missing, shape) for _, missing in raw if missing is not None]
+        fold = None
+        if by_fold:
+            self._inner.check_folds(fold := np.broadcast_to(raw.pop()[0], shape).reshape(-1))
+            fold = fold.astype(np.intp)
+        score = np.broadcast_to(as_floats("score", *raw.pop()), shape).reshape(-1)
+        result = self._inner.categorize(self._convert(raw, shape), score, fold, clamp).reshape(
+            shape
+        )
+        return np.ma.array(result, mask=np.any(absent, axis=0)) if absent else result[()]
+
+    def __call__(self, x: Any, score: Any, *, clamp: bool | None = None, fold: Any = None) -> Any:
+        """Categorizes events, or jets. A score equal to a threshold goes up.
+
+        Args:
+            x: The fitted variable, as a number or a numpy, awkward or dask-awkward array. For
+                several axes, a tuple in their order or a dict by their names.
+            score: The classifier's output.
+            clamp: Whether an x off the axis counts in the nearest bin. By default, as in training.
+            fold: Each event's fold. It then meets the thresholds that were trained without that
+                fold.
+
+        Returns:
+            The categories, in the structure of the input. NaN, infinity and an x off the axis give
+            -1, and None stays None.
+        """
+        inputs = [*self._inner.fine_bins.split(x), score, *([] if fold is None else [fold])]
+
+        def on_numpy(*arrays: Any) -> Any:
+            return self._on_numpy(arrays, fold is not None, clamp)
+
+        if any(is_awkward(values) or hasattr(values, "npartitions") for values in inputs):
+            from .._util.nested import map_leaves
+
+            return map_leaves(on_numpy, inputs)
+        return on_numpy(*inputs)
+
+    def thresholds(self, x: Any = None, *, clamp: bool | None = None, fold: Any = None) -> Array:
+        """Reads off the scores at which the category changes.
+
+        Args:
+            x: Where to read them, in the same form as for a call.
+            clamp: Whether an x off the axis counts in the nearest bin. By default, as in training.
+            fold: Gives the thresholds that were trained without this fold.
+
+        Returns:
+            The ascending thresholds, shaped (boundaries, len(x)); NaN off the axis. Where a bin has
+            fewer categories, the unused thresholds are 1e300, which nothing passes.
+        """
+        raw = [unmask(values) for values in self._inner.fine_bins.split(x)]
+        shape = np.broadcast_shapes(*(values.shape for values, _ in raw)) if raw else np.shape(x)
+        columns, shape = self._convert(raw, shape), shape or (1,)
+        if fold is not None:
+            self._inner.check_folds(fold := np.broadcast_to(fold, shape).reshape(-1))
+        levels = self._inner.at(columns, int(np.prod(shape)), fold, clamp)
+        return levels.reshape(len(levels), *shape)
+
+    def save(self, path: PathLike) -> None:
+        """Writes readable JSON, which appears only when complete.
+
+        Args:
+            path: Of the file. One that exists is replaced.
+        """
+        write_text(path, to_document("categorizer", self._inner.stored))
+
+    @classmethod
+    def load(cls, path: PathLike) -> Self:
+        """Reads a file that `save` wrote, in this release or an earlier one.
+
+        Args:
+            path: Of the file.
+
+        Returns:
+            The categorizer, with the record of its training.
+        """
+        stored = from_document(read_bytes(path), "categorizer", StoredThresholds, path)
+        return wrap(cls, Thresholds(stored))
+
+    def __eq__(self, other: object) -> bool:
+        return (
+            isinstance(other, Categorizer)
+            and self._inner.stored.digest() == unwrap(other).stored.digest()
+        )
+
+    def __hash__(self) -> int:
+        return hash(self._inner.stored.digest())
+
+    def _headline(self) -> str:
+        names = listing(self._inner.grid.names) or "x"
+        return f"{self.categories} categories in {self._inner.grid.size} bin(s) of {names}"
+
+    def _summary(self) -> Summary:
+        def text(level: float) -> str:
+            return f"{level:.6g}" if abs(level) < CLOSED else "closed" if level > 0 else "open"
+
+        grid, knots = self._inner.fine_bins, self._inner.knots[:, 0]
+        first, shown = int(not self.reject), min(grid.size, 40)
+        return Summary(
+            f"Categorizer: lowest score of each of {self.categories} categories",
+            ["bin", *(f"category {c}" for c in range(first, self.categories))],
+            [[grid.describe([i]), *map(text, knots[:, i])] for i in range(shown)],
+            [f"and {grid.size - shown} more bins"] if shown < grid.size else [],
+        )

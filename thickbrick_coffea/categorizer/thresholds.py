@@ -1,0 +1,126 @@
+"""Score thresholds that depend on x: as they are stored, and as arrays that categorize."""
+
+import hashlib
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+from pydantic import Field, JsonValue, model_validator
+
+from .._io.formats import Stored
+from .._util.arrays import Array, pieces
+from .._util.errors import InputError
+from ..binning.folds import FoldRule
+from ..binning.grid import Grid
+from . import curves
+
+MAX_CATEGORIES = 100
+
+
+Knots = tuple[tuple[float, ...], ...]
+
+
+class StoredThresholds(Stored):
+    """A categorizer as it is stored. Thresholds are listed by boundary, then by fine bin."""
+
+    grid: Grid
+    reject: bool
+    smooth: bool = False
+    thresholds: Knots
+    #: For each fold, the thresholds trained without it.
+    fold_thresholds: tuple[Knots, ...] = ()
+    fold_rules: tuple[FoldRule, ...] = ()
+    training: dict[str, JsonValue] = Field(default_factory=dict)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        fine_bins, boundaries = self.grid.size * self.grid.subdivisions, len(self.thresholds)
+        if not 1 <= self.categories <= MAX_CATEGORIES:
+            raise ValueError(f"there must be 1 to {MAX_CATEGORIES} categories")
+        for knots in (self.thresholds, *self.fold_thresholds):
+            if len(knots) != boundaries or any(len(boundary) != fine_bins for boundary in knots):
+                raise ValueError(f"each boundary needs {fine_bins} thresholds, one for each bin")
+            if boundaries and (np.diff(knots, axis=0) < 0).any():
+                raise ValueError("thresholds must ascend in each bin")
+        if self.smooth and self.grid.smooth_axis is None:
+            raise ValueError("smooth thresholds need a continuous axis")
+        return self
+
+    @property
+    def categories(self) -> int:
+        return len(self.thresholds) + (not self.reject)
+
+    def digest(self) -> str:
+        """Equal for categorizers that treat every event alike, however they were trained."""
+        return hashlib.sha256(self.model_dump_json(exclude={"training"}).encode()).hexdigest()
+
+
+class Thresholds:
+    """What a `Categorizer` holds. x comes as one flat array for each component."""
+
+    def __init__(self, stored: StoredThresholds) -> None:
+        self.stored, self.grid, self.fine_bins = stored, stored.grid, stored.grid.fine_bins
+        self.reject, self.smooth, self.categories = stored.reject, stored.smooth, stored.categories
+        self.folds = len(stored.fold_thresholds)
+        sets = (stored.thresholds, *stored.fold_thresholds)
+        shape = len(sets), len(stored.thresholds), self.fine_bins.size
+        #: Shaped (boundary, set, fine bin). Set 0 is trained on all folds, and 1 + f without f.
+        self.knots = np.array(sets, float).reshape(shape).transpose(1, 0, 2)
+        self.slopes = curves.slopes(self.fine_bins, self.knots) if stored.smooth else None
+
+    def check_folds(self, fold: Array) -> None:
+        if not self.folds:
+            raise InputError("This categorizer has no folds. Train it on sums with folds >= 3.")
+        if not np.isin(fold, range(self.folds)).all():
+            raise InputError(f"fold must be a whole number from 0 to {self.folds - 1}.")
+
+    def _grid(self, clamp: bool | None) -> Grid:
+        grid = self.fine_bins
+        return grid if clamp is None else grid.model_copy(update={"clamp": clamp})
+
+    def _levels(self, x: Sequence[Array], fine_bin: Array, fold: Any) -> Array:
+        """The thresholds at each x, in no certain order; NaN where the bin is -1."""
+        chosen, grid = 0 if fold is None else fold + 1, self.fine_bins
+        levels = self.knots[:, chosen, fine_bin]
+        if self.slopes is not None and (along := grid.smooth_axis) is not None:
+            edges = grid.components[along].edges
+            offset = np.clip(x[along], edges[0], edges[-1]) - grid.centres[along][fine_bin]
+            left, right = self.slopes[:, :, chosen, fine_bin]
+            levels += np.where(offset < 0, left, right) * offset
+        levels[:, fine_bin < 0] = np.nan
+        return levels
+
+    def at(
+        self, x: Sequence[Array], length: int, fold: Any = None, clamp: bool | None = None
+    ) -> Array:
+        """The ascending thresholds, shaped (boundary, length); NaN off the axis."""
+        return np.sort(self._levels(x, self._grid(clamp).index(x, length), fold), axis=0)
+
+    def by_bin(self) -> Array:
+        return self.at(self.grid.centres, self.grid.size)
+
+    def categorize(
+        self, x: Sequence[Array], score: Array, fold: Array | None = None, clamp: bool | None = None
+    ) -> Array:
+        grid, categories = self._grid(clamp), np.empty(len(score), np.int64)
+        simple = len(x) == 1 and fold is None and not self.smooth
+        if simple:
+            # Without rejection, a floor under all scores tells events on the axis from the rest.
+            floor = np.full((int(not self.reject), grid.size), -np.inf)
+            table = np.vstack([floor, self.knots[:, 0]])
+            table = np.pad(table, [(0, 0), (1, 1)], constant_values=np.nan)
+        for piece in pieces(len(score)):
+            columns, part = [column[piece] for column in x], score[piece]
+            if simple:
+                slots = grid.components[0].slots(columns[0], grid.clamp)
+                passed = np.zeros(len(part), np.int8)
+                for boundary in table:
+                    passed += (part >= boundary.take(slots, mode="wrap")).view(np.int8)
+            else:
+                fine_bin = grid.index(columns, len(part))
+                levels = self._levels(columns, fine_bin, None if fold is None else fold[piece])
+                passed = (part >= levels).sum(axis=0) + ((fine_bin >= 0) & (not self.reject))
+            passed *= np.isfinite(part)
+            passed -= 1
+            categories[piece] = passed
+        return categories

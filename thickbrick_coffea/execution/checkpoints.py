@@ -1,0 +1,111 @@
+"""Checkpoints that belong to one pass, one configuration and one version of `observe`."""
+
+import hashlib
+import io
+from collections.abc import Mapping
+from typing import Any
+
+from coffea.processor import CheckpointerABC
+
+from .._io import remote
+from .._io.files import PathLike
+from .._io.formats import Stored, read_archive, write_archive
+from .._util.errors import InputError
+from .._util.fingerprint import file_stamp, fingerprint
+from .._util.logs import log
+from .._util.public import unwrap
+from .._version import __version__
+from ..histograms.by_dataset import DatasetSums
+from ..processors.output import PassOutput
+from ..processors.processor import PassProcessor
+from ..samples.filesets import is_parquet
+from ..samples.records import DatasetRecord
+from .cluster import shipped_digest
+from .run import RawOutput
+
+
+class _Saved(Stored):
+    key: str
+    record: DatasetRecord
+    array_keys: list[str]
+    versions: frozenset[tuple[str, str]]
+
+
+class Checkpointer(CheckpointerABC):
+    """For `Runner(checkpointer=...)`: an interrupted pass goes on where it stopped.
+
+    A checkpoint is used only for the same chunk, metadata, settings and code of `observe`.
+
+    Args:
+        directory: A path or fsspec URL that all workers reach.
+        tag: Any text. Change it when something else has changed, such as a remote model or an
+            installed package.
+    """
+
+    def __init__(self, directory: PathLike, *, tag: str = "") -> None:
+        self._directory, self._tag = remote.absolute(directory), tag
+
+    def _url(self, metadata: Mapping[str, Any], processor: Any) -> str:
+        processor = processor.inner if isinstance(processor, RawOutput) else processor
+        if not isinstance(processor, PassProcessor):
+            raise InputError(
+                "tb.Checkpointer stores only the output of our two processors. For your own, use "
+                "coffea's SimpleCheckpointer with a new folder for each pass and configuration."
+            )
+        release = __version__, shipped_digest()
+        owner = hashlib.sha256(f"{unwrap(processor).identity} {self._tag} {release}".encode())
+        # coffea knows a Parquet file by its name alone, so a rewritten one would look the same.
+        path = metadata["filename"]
+        stamp = file_stamp(path) if is_parquet(path) else b""
+        chunk = fingerprint([sorted(metadata.items(), key=lambda item: str(item[0])), stamp])
+        return f"{self._directory}/{owner.hexdigest()[:16]}/{chunk}.zip"
+
+    def load(self, metadata: Mapping[str, Any], processor_instance: Any) -> Any:
+        """The Runner calls this before it reads a chunk.
+
+        Args:
+            metadata: Of the chunk.
+            processor_instance: The processor that would read it.
+
+        Returns:
+            The chunk's saved output, or None if it has to be read.
+        """
+        url = self._url(metadata, processor_instance)
+        try:
+            saved, arrays = read_archive(io.BytesIO(remote.get(url)), "checkpoint", _Saved)
+        except (OSError, InputError):
+            return None  # absent or damaged: the chunk is read again
+        log.debug("Took the checkpoint %s", url)
+        dataset = saved.record.dataset
+        sums = DatasetSums(
+            saved.record, {k: arrays[str(i)] for i, k in enumerate(saved.array_keys)}
+        )
+        unbinned = {dataset: (arrays["unbinned"],)} if "unbinned" in arrays else {}
+        output = PassOutput({dataset: sums}, unbinned, saved.versions)
+        return {"out": {saved.key: output}, "processed": set(), "metrics": {}}
+
+    def save(self, output: Any, metadata: Mapping[str, Any], processor_instance: Any) -> None:
+        """The Runner calls this after it has read a chunk.
+
+        Args:
+            output: Of the chunk.
+            metadata: Of the chunk.
+            processor_instance: The processor that read it.
+        """
+        ((key, own),) = output["out"].items()
+        (sums,) = own.sums.values()
+        header = _Saved(
+            key=key, record=sums.record, array_keys=list(sums.arrays), versions=own.versions
+        )
+        arrays = {str(i): values for i, values in enumerate(sums.arrays.values())}
+        if own.unbinned:
+            (arrays["unbinned"],) = own.unbinned[sums.record.dataset]
+        stream = io.BytesIO()
+        write_archive(stream, "checkpoint", header, arrays)
+        try:
+            remote.put(self._url(metadata, processor_instance), stream.getvalue())
+            return
+        except OSError as error:
+            cause = repr(error)
+        # Raised apart from the OSError, for which skipbadfiles would drop a sound chunk.
+        raise InputError(f"Cannot write checkpoints to {self._directory}: {cause}. Choose another.")

@@ -1,0 +1,104 @@
+"""The histograms for the fit."""
+
+from dataclasses import replace
+from typing import Any
+
+import hist
+import numpy as np
+
+from .._util.errors import check_choice
+from .._util.public import wrap
+from .._util.summary import Summary
+from ..categorizer.categorizer import Categorizer
+from ..categorizer.thresholds import Thresholds
+from ..histograms.pass_result import PassResult
+from ..histograms.template_sums import TemplateSums
+from ..samples.records import NOMINAL, Count
+from .asimov import asimov_q0
+from .channels import prepare_channels
+
+
+class Templates(PassResult[TemplateSums]):
+    """Expected events by process, variation, category and x."""
+
+    _inner_type = TemplateSums
+
+    @property
+    def histogram(self) -> Any:
+        """A `hist.Hist` with Weight storage: process, variation, category, then x.
+
+        Under a variation that it lacks, a simulated process has its nominal yields; data has none.
+        """
+        others = {name for process in self._inner.yields.values() for name in process.sums} - {
+            NOMINAL
+        }
+        variations, layout = [NOMINAL, *sorted(others)], self._inner.layout
+        result = hist.Hist(
+            hist.axis.StrCategory(list(self._inner.yields), name="process"),
+            hist.axis.StrCategory(variations, name="variation"),
+            hist.axis.Integer(0, layout.categories, name="category", flow=False),
+            *(component.to_hist() for component in layout.grid.components),
+            storage=hist.storage.Weight(),
+        )
+        view, shape = result.view(), (2, layout.categories, *layout.grid.shape)
+        for i, process in enumerate(self._inner.yields.values()):
+            for j, name in enumerate([NOMINAL] if process.role == "data" else variations):
+                view.value[i, j], view.variance[i, j] = process.of(name).reshape(shape)
+        return result
+
+    @property
+    def roles(self) -> dict[str, str]:
+        """The role of each process."""
+        return {name: process.role for name, process in self._inner.yields.items()}
+
+    @property
+    def variations(self) -> dict[str, list[str]]:
+        """The variations that each process really has."""
+        return {name: sorted(set(one.sums) - {NOMINAL}) for name, one in self._inner.yields.items()}
+
+    @property
+    def categorizer(self) -> Categorizer:
+        """The categorizer that they were filled with."""
+        return wrap(Categorizer, Thresholds(self._inner.layout.categorizer))
+
+    @property
+    def event_files(self) -> dict[str, list[str]]:
+        """The files of stamped events, by dataset."""
+        files: dict[str, list[str]] = {}
+        for record in (one for one in self._inner.records if one.event_files):
+            files.setdefault(record.dataset.name, []).extend(record.event_files)
+        return files
+
+    def cutflow_of(self, variation: str) -> dict[str, dict[str, Count]]:
+        """Like `cutflow`, under a variation.
+
+        Args:
+            variation: Its name.
+
+        Returns:
+            Where every event went, by dataset and reason. A variation of the weight alone lists
+            only its invalid values.
+        """
+        check_choice("variation", variation, {NOMINAL}.union(*self.variations.values()))
+        return self._inner.cutflow(variation)
+
+    def significance(self, *, mc_statistics: bool = True) -> float:
+        """The expected discovery significance, without systematic errors.
+
+        Args:
+            mc_statistics: Whether the background's uncertainty from MC statistics counts.
+
+        Returns:
+            The Asimov Z of the bins that the exports hold.
+        """
+        total = 0.0
+        for channel in prepare_channels(self._inner).channels:
+            (signal, _), (background, variance) = map(channel.total, ("signal", "background"))
+            total += asimov_q0(signal, background, variance * mc_statistics).sum()
+        return float(np.sqrt(total))
+
+    def _headline(self) -> str:
+        return f"{len(self.roles)} processes in {self._inner.layout.categories} categories"
+
+    def _summary(self) -> Summary:
+        return replace(self._inner.table_of_yields(unblind=False), notes=self.warnings)

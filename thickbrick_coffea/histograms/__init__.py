@@ -1,0 +1,1 @@
+"""What the passes fill: sums by dataset, for training and for the templates."""

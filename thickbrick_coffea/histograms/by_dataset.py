@@ -1,0 +1,143 @@
+"""What sums and templates share: raw arrays by dataset, with an account of their origin."""
+
+from __future__ import annotations
+
+import itertools
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
+
+from .._io.files import PathLike, atomic
+from .._io.formats import Stored, damaged, read_archive, write_archive
+from .._util.arrays import Array, add_values
+from .._util.errors import InputError
+from ..samples.records import NOMINAL, Count, Dataset, DatasetRecord, FileCoverage
+from ..samples.selection import REASONS
+
+#: Along the axis of an array that holds Σw and Σw².
+SUMW, SUMW2 = range(2)
+
+
+@dataclass(frozen=True)
+class DatasetSums:
+    """One dataset's raw arrays. They are shared between results, and never changed."""
+
+    record: DatasetRecord
+    arrays: dict[str, Array]
+
+    def __add__(self, other: DatasetSums) -> DatasetSums:
+        return DatasetSums(self.record + other.record, add_values(self.arrays, other.arrays))
+
+
+def add_by_dataset(parts: Iterable[DatasetSums]) -> list[DatasetSums]:
+    totals: dict[Dataset, DatasetSums] = {}
+    for part in parts:
+        dataset = part.record.dataset
+        totals[dataset] = totals[dataset] + part if dataset in totals else part
+    return [replace(part, record=part.record.joined()) for part in totals.values()]
+
+
+class _Header(Stored):
+    layout: dict[str, Any]
+    records: tuple[DatasetRecord, ...]
+    array_keys: tuple[tuple[str, ...], ...]
+    notes: tuple[str, ...]
+
+
+def shared_events(parts: Iterable[DatasetSums]) -> list[str]:
+    """Describes the files whose entries stand in these sums twice."""
+    seen: dict[tuple[str, str], list[tuple[str, FileCoverage]]] = {}
+    for record in (part.record for part in parts):
+        for file in record.files:
+            seen.setdefault(file.identity, []).append((record.dataset.name, file))
+    return [
+        f"{first.path} in {first_name!r} and {second.path} in {second_name!r}"
+        for group in seen.values()
+        for (first_name, first), (second_name, second) in itertools.combinations(group, 2)
+        if first.overlaps(second)
+    ]
+
+
+class SumsByDataset:
+    """Raw arrays by dataset. Normalisation is applied on reading, so results can be added."""
+
+    kind: ClassVar[str]
+    layout_type: ClassVar[Any]
+
+    def __init__(
+        self, layout: Any, parts: Iterable[DatasetSums], notes: Iterable[str] = ()
+    ) -> None:
+        self.layout = layout
+        self.parts = sorted(parts, key=lambda part: part.record.dataset.model_dump_json())
+        self.notes = tuple(dict.fromkeys(notes))
+        self.records = [part.record for part in self.parts]
+
+    @property
+    def warnings(self) -> list[str]:
+        return [*self.notes, *(text for record in self.records for text in record.findings())]
+
+    def cutflow(self, variation: str = NOMINAL) -> dict[str, dict[str, Count]]:
+        cutflow: dict[str, dict[str, Count]] = {}
+        for record in self.records:
+            counts, raw = cutflow.setdefault(record.dataset.name, {}), record.cutflow.get(variation)
+            for reason in REASONS:
+                if raw and reason in raw:
+                    (events, weight), before = raw[reason], counts.get(reason, Count(0, 0.0))
+                    weight *= record.scale
+                    counts[reason] = Count(before.events + events, before.weight + weight)
+        return cutflow
+
+    def __add__(self, other: Self) -> Self:
+        if difference := self.layout.difference(other.layout):
+            raise InputError(
+                f"Cannot add {self.kind} whose {difference} differ. Fill both with the same."
+            )
+        parts = self.parts + other.parts
+        known = Counter(shared_events(self.parts) + shared_events(other.parts))
+        if shared := list(Counter(shared_events(parts)) - known):
+            raise InputError(
+                f"Cannot add {self.kind} that hold the same events: {shared[0]}. "
+                "Run each file once."
+            )
+        # One name at two luminosities is two eras, each with a normalisation of its own.
+        eras: dict[object, Dataset] = {}
+        for dataset in (part.record.dataset for part in parts):
+            if (earlier := eras.setdefault((dataset.name, dataset.luminosity), dataset)) != dataset:
+                raise InputError(
+                    f"Dataset {dataset.name!r} has different metadata in the two results: "
+                    f"{earlier} and {dataset}. Mend it, or give them two names."
+                )
+        return type(self)(self.layout, add_by_dataset(parts), self.notes + other.notes)
+
+    def save(self, path: PathLike) -> None:
+        header = _Header(
+            layout=self.layout.model_dump(mode="json"),
+            records=tuple(self.records),
+            array_keys=tuple(tuple(part.arrays) for part in self.parts),
+            notes=self.notes,
+        )
+        arrays = {
+            f"{i}-{j}": array
+            for i, part in enumerate(self.parts)
+            for j, array in enumerate(part.arrays.values())
+        }
+        with atomic(path) as stream:
+            write_archive(stream, self.kind, header, arrays)
+
+    @classmethod
+    def load(cls, path: PathLike) -> Self:
+        header, arrays = read_archive(path, cls.kind, _Header)
+        try:
+            layout = cls.layout_type.model_validate(header.layout)
+            listed = zip(header.records, header.array_keys, strict=True)
+            parts = [
+                DatasetSums(record, {key: arrays[f"{i}-{j}"] for j, key in enumerate(keys)})
+                for i, (record, keys) in enumerate(listed)
+            ]
+            for key, array in (item for part in parts for item in part.arrays.items()):
+                if array.shape != layout.shape_of(key):
+                    raise ValueError(f"array {key!r} does not fit the axes")
+        except (KeyError, TypeError, ValueError) as error:
+            raise damaged(path, cls.kind, " ".join(str(error).split()[:30])) from None
+        return cls(layout, parts, header.notes)

@@ -1,0 +1,157 @@
+"""Everything that training needs to know of the events, as sums that add."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import hist
+import numpy as np
+
+from .._util.errors import InputError, warn
+from .._util.public import unwrap, wrap
+from .._util.summary import Summary
+from ..binning.folds import FoldRule, assign_folds, assign_folds_by_values, identifiers
+from ..binning.slices import DEFAULT_SLICES
+from ..categorizer.categorizer import Categorizer
+from ..samples.records import NOMINAL, Dataset, DatasetRecord, FileCoverage
+from ..samples.selection import ACCEPTED, DEFAULT_SENTINELS, content_digest, select
+from .by_dataset import DatasetSums
+from .dense import SIGNAL, VARIANCES, WEIGHTED_P, YIELDS, DenseSums
+from .pass_result import PassResult
+from .score_sums import ScoreSums, SumsLayout
+
+
+class TrainingSums(PassResult[ScoreSums]):
+    """Σw, Σw², Σw·p and Σw·y by fold, x-bin and score slice. `train` needs nothing else."""
+
+    _inner_type = ScoreSums
+
+    @classmethod
+    def from_arrays(
+        cls,
+        x: Any,
+        score: Any,
+        label: Any,
+        weight: Any = None,
+        *,
+        axis: Any,
+        folds: int = 5,
+        event_id: Any = None,
+        score_range: Any = "auto",
+        slices: int = DEFAULT_SLICES,
+        subdivisions: int = 1,
+        clamp: bool = False,
+        sentinels: Sequence[float] = DEFAULT_SENTINELS,
+        categorizer: Categorizer | None = None,
+    ) -> Self:
+        """Fills the sums from events in memory.
+
+        Args:
+            x: The fitted variable. For several axes, a tuple in their order or a dict by their
+                names.
+            score: The classifier's output. Higher means more like signal.
+            label: 1 for signal and 0 for background.
+            weight: In expected events. By default 1.
+            axis: The hist axis of the fit, a list of them, or None for a counting experiment.
+            folds: Into how many parts to divide the events, for cross-validation.
+            event_id: Whole numbers that decide an event's fold. By default its x and score do.
+            score_range: As for `TrainingProcessor`.
+            slices: As for `TrainingProcessor`.
+            subdivisions: As for `TrainingProcessor`.
+            clamp: Count an x off the axis in its nearest bin.
+            sentinels: Values of x or the score that mean "missing".
+            categorizer: Sum in its categories instead of in slices.
+
+        Returns:
+            Sums for `train`. Their `cutflow` counts the events that could not be used.
+
+        >>> axis = hist.axis.Regular(2, 110, 150, name="mass")
+        >>> sums = tb.TrainingSums.from_arrays([120, 125, 170], [2, 0, 1], [1, 0, 0], axis=axis)
+        >>> {reason: count.events for reason, count in sums.cutflow["arrays"].items()}
+        {'x off the axis': 1, 'accepted': 2}
+        """
+        layout = SumsLayout.of(axis, folds, slices, score_range, subdivisions, clamp, categorizer)
+        if label is None:
+            raise InputError("label is needed: 1 for each signal event and 0 for background.")
+        events = select(
+            layout.grid.fine_bins, x=x, score=score, weight=weight, label=label, sentinels=sentinels
+        )
+        assert events.label is not None
+        length = len(score)
+        rule: FoldRule = "values" if event_id is None else "event_id"
+        if folds == 1:
+            fold: Any = 0
+        elif event_id is None:
+            fold = assign_folds_by_values(
+                [*events.x, events.score], [events.weight, events.label], folds
+            )
+        else:
+            fold = assign_folds(identifiers(event_id, length, events.indices), folds)
+        block, cell = layout.locate(events, events.label, fold)
+        record = DatasetRecord(
+            dataset=Dataset(name="arrays", role=None, process="arrays"),
+            files=(
+                FileCoverage(path="arrays", uuid=content_digest(events), ranges=((0, length),)),
+            ),
+            fold_rules=(rule,),
+            cutflow={NOMINAL: events.cutflow()},
+        )
+        arrays = layout.accumulate(block, cell, events.weight, events.score)
+        sums = wrap(cls, ScoreSums(layout, [DatasetSums(record, arrays)]))
+        warn(sums.warnings)
+        return sums
+
+    @property
+    def axes(self) -> tuple[Any, ...]:
+        """The hist axes of x."""
+        return tuple(component.to_hist() for component in self._inner.layout.grid.components)
+
+    @property
+    def folds(self) -> int:
+        """Into how many parts the events are divided, for cross-validation."""
+        return self._inner.layout.folds
+
+    @property
+    def histogram(self) -> Any:
+        """The normalised sums as a `hist.Hist`: sum (w, w2, wp, wy), fold, x, score or category."""
+        dense, fine_bins = self._inner.dense, self._inner.layout.grid.fine_bins
+        if self._inner.layout.categorizer is None:
+            last = hist.axis.Variable(dense.edges, name="score")
+        else:
+            last = hist.axis.Integer(-1, self._inner.layout.width - 1, name="category")
+        result = hist.Hist(
+            hist.axis.StrCategory(["w", "w2", "wp", "wy"], name="sum"),
+            hist.axis.Integer(0, self.folds, name="fold"),
+            *(component.to_hist() for component in fine_bins.components),
+            last,
+        )
+        both = [dense.folds[:, pair].sum(axis=1) for pair in (YIELDS, VARIANCES, WEIGHTED_P)]
+        result.view()[...] = np.reshape([*both, dense.folds[:, SIGNAL]], result.shape)
+        return result
+
+    def _headline(self) -> str:
+        return f"{self._inner.layout.grid.size} x-bins, {self.folds} folds"
+
+    def _summary(self) -> Summary:
+        rows = []
+        for name, counts in self.cutflow.items():
+            events, weight = counts.get(ACCEPTED, (0, 0.0))
+            read = sum(count.events for count in counts.values())
+            rows.append([name, f"{read:,}", f"{events:,}", f"{weight:.6g}"])
+        title = f"Training sums: {self._headline()}"
+        return Summary(title, ["dataset", "events read", "used", "yield"], rows, self.warnings)
+
+
+def trainable_sums(sums: TrainingSums) -> DenseSums:
+    """The dense view of a user's sums, if they can be trained on."""
+    if not isinstance(sums, TrainingSums):
+        raise InputError(
+            f"Expected TrainingSums, not {type(sums).__name__}. A Runner with savemetrics returns "
+            "(sums, metrics); the output of your own processor needs `postprocess`."
+        )
+    if unwrap(sums).layout.categorizer is not None:
+        raise InputError(
+            "These sums hold a categorizer's categories, not slices. Give them to lloyd_step, or "
+            "fill them without a categorizer."
+        )
+    unwrap(sums).dense.require_both_classes()
+    return unwrap(sums).dense

@@ -1,3 +1,0 @@
-"""The release number. It is plain code so that a copy shipped to workers knows it too."""
-
-__version__ = "1.0.0"

@@ -1,0 +1,53 @@
+"""What `TrainingProcessor` and `ApplicationProcessor` both offer to coffea and to users."""
+
+from typing import Any, TypeVar
+
+from coffea.processor import ProcessorABC
+
+from .._util.errors import warn
+from .._util.public import Public
+from ..samples.observables import Observables
+from . import audit
+from .passes import Pass
+
+OwnPass = TypeVar("OwnPass", bound=Pass)
+
+
+class PassProcessor(Public[OwnPass], ProcessorABC):
+    def process(self, events: Any) -> Any:
+        """Runs `observe` on one chunk. The Runner calls this.
+
+        Args:
+            events: The chunk.
+
+        Returns:
+            An output that coffea adds to those of the other chunks.
+        """
+        return self.fill(events)
+
+    def fill(self, events: Any, observables: Observables | None = None) -> Any:
+        """Like `process`, for use in your own processor.
+
+        Args:
+            events: The chunk, before any selection.
+            observables: Its x, score, weight and mask. By default, what `observe` returns.
+
+        Returns:
+            An output to put anywhere in your own, for `postprocess` to find.
+        """
+        return self._inner.fill(events, observables)
+
+    def postprocess(self, accumulator: Any, *, fileset: Any = None) -> Any:
+        """Turns the added outputs of all chunks into the result.
+
+        Args:
+            accumulator: Those outputs. They may sit anywhere among your own.
+            fileset: Give it outside a Runner, so that files that were never read are noticed.
+
+        Returns:
+            `TrainingSums` from a `TrainingProcessor`, `Templates` from an `ApplicationProcessor`.
+        """
+        requested = audit.of_calling_runner(self) if fileset is None else audit.of_fileset(fileset)
+        result = self._inner.result(accumulator, requested)
+        warn(result.warnings)
+        return result

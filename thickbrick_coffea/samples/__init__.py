@@ -1,0 +1,1 @@
+"""What is read: filesets, metadata, observables, normalisation, coverage and the cutflow."""

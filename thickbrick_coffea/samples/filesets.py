@@ -1,0 +1,195 @@
+"""Filesets in every common form, turned into the one that coffea's Runner takes."""
+
+import fnmatch
+import glob
+import os
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import fsspec
+
+from .._io.documents import read_document
+from .._util.errors import InputError, check_choice, listing, warn
+from .metadata import KEYS, known_values, read_dataset
+from .records import NOMINAL
+
+_DATASET_KEYS = ("files", "metadata", "treename", "preload")
+_SPECIFICATION_KEYS = ("format", "compressed_form", "form", "did", "nevts_total")
+#: The Runner refuses these in a dataset's metadata.
+_RUNNERS_OWN = {"dataset", "filename", "treename", "metadata", "entrystart", "entrystop"}
+_RUNNERS_OWN |= {"fileuuid", "numentries", "uuid", "clusters", "preload"}
+
+
+def is_parquet(path: str) -> bool:
+    return path.lower().endswith((".parquet", ".parq", ".pq"))
+
+
+def _lower_keys(name: str, spec: Mapping[Any, Any]) -> dict[str, Any]:
+    lowered = {str(key).strip().lower(): value for key, value in spec.items()}
+    if len(lowered) < len(spec):
+        raise InputError(f"Dataset {name!r} has one key twice, in two letter cases. Keep one.")
+    return lowered
+
+
+def _datasets(fileset: Mapping[Any, Any]) -> Iterator[tuple[str, dict[str, Any]]]:
+    for key, given in fileset.items():
+        name = str(key)
+        spec = given.model_dump() if hasattr(given, "model_dump") else given
+        spec = _lower_keys(name, spec) if isinstance(spec, Mapping) else {"files": spec}
+        if "files" in spec:
+            yield name, spec
+        elif spec and all(isinstance(one, Mapping) and "files" in one for one in spec.values()):
+            # The Analysis Grand Challenge nests a process's alternative samples under it.
+            for variation, one in given.items():
+                metadata = {"process": name, "variation": variation, **(one.get("metadata") or {})}
+                if name.lower() == "data":
+                    metadata.setdefault("role", "data")
+                full = name if variation == NOMINAL else f"{name}__{variation}"
+                yield full, {**one, "metadata": metadata}
+        else:
+            raise InputError(f'Dataset {name!r} has no "files". It has: {listing(spec)}.')
+
+
+def _listed(name: str, files: Any) -> Iterator[tuple[str, Any]]:
+    """Each path, with its tree or with what preprocessing found."""
+    if isinstance(files, Mapping):
+        yield from ((str(path), detail) for path, detail in files.items())
+        return
+    for item in files if isinstance(files, list | tuple) else [files]:
+        path = item.get("path") if isinstance(item, Mapping) else item
+        if not isinstance(path, str | os.PathLike) or not str(path).strip():
+            raise InputError(f"Dataset {name!r} lists {item!r}, which is not a path.")
+        yield str(path), None
+
+
+def _tree(name: str, path: str, detail: Any) -> str | None:
+    if not isinstance(detail, Mapping):
+        if not isinstance(detail, str | None):
+            raise InputError(f"Dataset {name!r}: give {path} the name of a tree, not {detail!r}.")
+        return detail
+    steps, entries = detail.get("steps"), detail.get("num_entries")
+    if steps and entries and sum(stop - start for start, stop in steps) < entries:
+        warn([f"Dataset {name!r}: the steps of {path} leave entries out, but all will be read."])
+    return detail.get("object_path")
+
+
+def _expand(name: str, path: str, base: Path) -> list[str]:
+    path = path.strip()
+    if "://" in path:
+        if "*" not in path:
+            return [path]
+        storage, pattern = fsspec.core.url_to_fs(path)
+        prefix = path.removesuffix(pattern)
+        found = [prefix + one for one in sorted(storage.glob(pattern))]
+    else:
+        local = os.path.normpath(base / Path(path).expanduser())
+        if "\\" in path and not Path(local).exists():
+            return _expand(name, path.replace("\\", "/"), base)
+        if not glob.has_magic(path) or Path(local).exists():
+            return [local]
+        matches = glob.glob(str(Path(path).expanduser()), root_dir=base, recursive=True)  # noqa: PTH207
+        found = sorted(os.path.normpath(base / one) for one in matches)
+    if not found:
+        raise InputError(f"Dataset {name!r}: no file matches {path} (from {base}). Mend the path.")
+    return found
+
+
+def _files(name: str, spec: Mapping[str, Any], base: Path, treename: str) -> dict[str, str]:
+    files, seen = {}, set()
+    for listed, detail in _listed(name, spec["files"]):
+        stem, colon, inner = listed.rpartition(".root:")
+        path = stem + ".root" if colon and "://" not in inner else listed
+        own = _tree(name, path, detail) or (inner if path != listed else None)
+        for one in _expand(name, path, base):
+            if (real := one if "://" in one else os.path.realpath(one)) in seen:
+                raise InputError(f"Dataset {name!r} lists {one} twice. Remove one.")
+            seen.add(real)
+            files[one] = own or str(spec.get("treename") or treename)
+    if not files:
+        raise InputError(f"Dataset {name!r} lists no files. Add some, or remove it.")
+    return files
+
+
+def _overrides(
+    name: str, process: str, patterns: Mapping[str, Mapping[str, Any]], used: set[str]
+) -> dict[str, Any]:
+    """A dataset's own name outranks its process's, and both outrank patterns."""
+    matched = [p for p in patterns if any(fnmatch.fnmatchcase(n, p) for n in (name, process))]
+    used.update(matched, (name, process))
+    exact = {**patterns.get(process, {}), **patterns.get(name, {})}
+    values: dict[str, Any] = {}
+    for key, value in (item for pattern in matched for item in patterns[pattern].items()):
+        if values.setdefault(key, value) != value and key not in exact:
+            raise InputError(
+                f"Dataset {name!r} matches {listing(matched)}, which disagree on its {key}. "
+                "Name it exactly, or narrow the patterns."
+            )
+    return values | exact
+
+
+def load_fileset(
+    fileset: Any,
+    *,
+    roles: Mapping[str, str] | None = None,
+    metadata: Mapping[str, Mapping[str, Any]] | None = None,
+    treename: str = "Events",
+) -> dict[str, Any]:
+    """A checked fileset in the form `{name: {"files": {path: tree}, "metadata": {...}}}`.
+
+    Args:
+        fileset: A JSON or YAML file, a dict, or coffea's DataGroupSpec. Relative paths start at
+            the file's folder, and globs are expanded.
+        roles: Roles by dataset name, process or pattern. "*" is for those that have none.
+        metadata: Further metadata, such as `xsec`, in the same way.
+        treename: For files that name no tree.
+
+    Returns:
+        A dict that any Runner takes.
+
+    >>> fileset = tb.load_fileset({"ttH": ["root://site//ttH.root"]}, roles={"tt*": "signal"})
+    >>> fileset["ttH"]
+    {'files': {'root://site//ttH.root': 'Events'}, 'metadata': {'role': 'signal'}}
+    """
+    base = Path.cwd()
+    if isinstance(fileset, str | os.PathLike):
+        fileset, base = read_document(fileset), Path(fileset).absolute().parent
+    if not isinstance(fileset, Mapping) or not fileset:
+        raise InputError('A fileset maps names to datasets, as in {"ttH": {"files": ["a.root"]}}.')
+    patterns = {p: _lower_keys(p, values) for p, values in (metadata or {}).items()}
+    for pattern, role in (roles or {}).items():
+        patterns.setdefault(pattern, {})["role"] = role
+    result: dict[str, Any] = {}
+    used = {"*"}
+    for name, spec in _datasets(fileset):
+        if name in result:
+            raise InputError(f"Two datasets are called {name!r}. Rename one.")
+        if misplaced := [key for key in spec if key in KEYS]:
+            raise InputError(f'Dataset {name!r}: move {listing(misplaced)} into its "metadata".')
+        for key in spec:
+            check_choice(f"key in dataset {name!r}:", key, _DATASET_KEYS + _SPECIFICATION_KEYS)
+        result[name] = {
+            "files": _files(name, spec, base, treename),
+            "metadata": _metadata(name, spec.get("metadata") or {}, patterns, used),
+            **({"preload": spec["preload"]} if spec.get("preload") else {}),
+        }
+    if unused := [pattern for pattern in patterns if pattern not in used]:
+        raise InputError(f"No dataset matches {listing(unused)}. There are: {listing(result, 20)}.")
+    return result
+
+
+def _metadata(
+    name: str, given: Any, patterns: Mapping[str, Mapping[str, Any]], used: set[str]
+) -> dict[str, Any]:
+    if not isinstance(given, Mapping):
+        raise InputError(f"The metadata of dataset {name!r} must map keys to values.")
+    known = known_values(name, given)
+    own = read_dataset(name, {k: v for k, v in known.items() if k != "xsec"}, None)
+    defaults = patterns.get("*", {})
+    extra = _overrides(name, own.process, {p: v for p, v in patterns.items() if p != "*"}, used)
+    has = {*known, *(["role"] if own.role else [])}
+    extra = {**{k: v for k, v in defaults.items() if k not in has}, **extra}
+    kept = {k: v for k, v in given.items() if k not in _RUNNERS_OWN and str(k).lower() not in extra}
+    checked = read_dataset(name, kept | extra, luminosity=1.0)
+    kept = {k: v for k, v in kept.items() if str(k).strip().lower() != "role"}
+    return kept | extra | ({"role": checked.role} if checked.role else {})

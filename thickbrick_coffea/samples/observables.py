@@ -1,0 +1,90 @@
+"""What a user's `observe(events)` returns."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any
+
+from .._util.errors import InputError, check_choice
+from .records import NOMINAL
+
+_SHIFTABLE = ("x", "score", "weight", "mask")
+
+
+@dataclass(frozen=True, eq=False)
+class Observables:
+    """What `observe` returns: arrays as long as `events`.
+
+    Pass the selection as `mask`; do not cut the arrays.
+
+    Args:
+        x: The fitted variable. For several axes, a tuple in their order or a dict by their names.
+        score: The classifier's output. Higher means more like signal.
+        weight: An array or coffea's Weights. With `xsec` it includes, and defaults to, genWeight.
+        mask: True for the events to use, or a PackedSelection of which all must pass. An event
+            whose mask is None is left out.
+        label: 1 for signal and 0 for background, where a dataset holds both.
+        event_id: Whole numbers that identify an event, or a tuple of such arrays. They decide its
+            fold.
+        variations: By name: Observables, or a dict of what changes. What is not given is the
+            nominal one.
+        columns: Further arrays for the stamped events, by name.
+    """
+
+    x: Any
+    score: Any
+    _: KW_ONLY
+    weight: Any = None
+    mask: Any = None
+    label: Any = None
+    event_id: Any = None
+    variations: Mapping[str, Observables | Mapping[str, Any]] | None = None
+    columns: Mapping[str, Any] | None = None
+
+
+Observe = Callable[[Any], Observables]
+
+
+def check(observables: object) -> Observables:
+    if not isinstance(observables, Observables):
+        raise InputError(
+            f"observe returned {type(observables).__name__}. "
+            "Return tb.Observables(x=..., score=...)."
+        )
+    return observables
+
+
+def _is_weights(weight: Any) -> bool:
+    return hasattr(type(weight), "partial_weight")
+
+
+def plain(observables: Observables, default_weight: Any = None) -> Observables:
+    """With coffea's Weights and PackedSelection turned into their nominal arrays."""
+    weight, mask = observables.weight, observables.mask
+    if _is_weights(weight):
+        weight = weight.weight()
+    if hasattr(type(mask), "require"):
+        mask = mask.all(*mask.names)
+    return replace(observables, weight=default_weight if weight is None else weight, mask=mask)
+
+
+def changes(observables: Observables) -> Iterator[tuple[str, dict[str, Any]]]:
+    """Each variation's name, and the fields in which it differs from the nominal."""
+    weights, shifts = observables.weight, observables.variations or {}
+    reweighted = sorted(weights.variations) if _is_weights(weights) else []
+    for name in reweighted:
+        yield name, {"weight": weights.weight(name)}
+    for name, shift in shifts.items():
+        if not isinstance(name, str) or name == NOMINAL or name in reweighted:
+            raise InputError(f"A variation cannot be called {name!r} here. Give it its own name.")
+        if not isinstance(shift, Observables | Mapping):
+            raise InputError(
+                f"Variation {name!r} must be Observables, or a dict like {{'x': ...}}."
+            )
+        if isinstance(shift, Observables):
+            shift = {field: getattr(shift, field) for field in _SHIFTABLE}
+        for field in shift:
+            check_choice(f"field of variation {name!r}:", field, _SHIFTABLE)
+        given = plain(Observables(**{"x": None, "score": None, **shift}))
+        yield name, {f: getattr(given, f) for f in shift if getattr(given, f) is not None}

@@ -1,0 +1,129 @@
+"""Sorts events into the usable ones and the reasons why the others are not."""
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._util.arrays import Array, floats_per_event, per_event
+from .._util.errors import InputError
+from ..binning.folds import hash_columns
+from ..binning.grid import Grid
+
+DEFAULT_SENTINELS = (-999.0,)
+
+ACCEPTED, MASKED, OFF_AXIS, REJECTED = "accepted", "failed selection", "x off the axis", "rejected"
+NOT_TRAINED_ON = "not trained on"
+INVALID = ("invalid weight", "invalid x", "invalid score", "invalid label")
+#: An event is counted under the first of these that applies to it.
+REASONS = (NOT_TRAINED_ON, MASKED, *INVALID, OFF_AXIS, REJECTED, ACCEPTED)
+
+Cutflow = dict[str, tuple[int, float]]
+
+
+@dataclass
+class Selection:
+    """The events still in use, and a count and weight of the others by reason."""
+
+    #: Their places among all events.
+    indices: Array | slice
+    x: list[Array]
+    score: Array
+    weight: Array
+    label: Array | None
+    bin: Array
+    left_out: Cutflow
+
+    def __len__(self) -> int:
+        return len(self.score)
+
+    def drop(self, reason: str, unwanted: Array) -> None:
+        if not unwanted.any():
+            return
+        weight = self.weight[unwanted]
+        count, total = self.left_out.get(reason, (0, 0.0))
+        self.left_out[reason] = (
+            count + len(weight),
+            total + float(weight[np.isfinite(weight)].sum()),
+        )
+        keep = np.flatnonzero(~unwanted)
+        self.indices = keep if isinstance(self.indices, slice) else self.indices[keep]
+        self.x = [column[keep] for column in self.x]
+        self.score, self.weight = self.score[keep], self.weight[keep]
+        self.label = None if self.label is None else self.label[keep]
+        self.bin = self.bin[keep] if len(self.bin) else self.bin
+
+    def cutflow(self) -> Cutflow:
+        return {**self.left_out, ACCEPTED: (len(self), float(self.weight.sum()))}
+
+
+def weights_of(name: str, weight: Any, length: int) -> Array:
+    if weight is None or isinstance(weight, int | float | np.number):
+        return np.full(length, 1.0 if weight is None else float(weight))
+    return floats_per_event(name, weight, length)
+
+
+def _unusable(values: Array, sentinels: Sequence[float]) -> Array:
+    if values.dtype.kind != "f":
+        return values == ""
+    unusable = ~np.isfinite(values)
+    for sentinel in sentinels:
+        unusable |= values == sentinel
+    return unusable
+
+
+def select(
+    grid: Grid,
+    *,
+    x: Any,
+    score: Any,
+    weight: Any,
+    label: Any,
+    mask: Any = None,
+    length: int | None = None,
+    sentinels: Sequence[float] = DEFAULT_SENTINELS,
+) -> Selection:
+    score = floats_per_event("score", score, length)
+    length = len(score)
+    events = Selection(
+        indices=slice(None),
+        x=[
+            component.convert(*per_event(f"x ({component.name})", values, length))
+            for component, values in zip(grid.components, grid.split(x), strict=True)
+        ],
+        score=score,
+        weight=weights_of("weight", weight, length),
+        label=None if label is None else floats_per_event("label", label, length),
+        bin=np.empty(0, np.intp),
+        left_out={},
+    )
+    if mask is not None:
+        passed, missing = per_event("mask", mask, length)
+        if missing is not None:
+            passed = np.where(missing, False, passed)
+        if passed.dtype != bool and passed.any():
+            raise InputError(f"mask must be True or False for each event, not {passed.dtype}.")
+        events.drop(MASKED, ~passed.astype(bool))
+    events.drop("invalid weight", ~np.isfinite(events.weight))
+    if events.x:
+        events.drop("invalid x", np.any([_unusable(c, sentinels) for c in events.x], axis=0))
+    events.drop("invalid score", _unusable(events.score, sentinels))
+    if events.label is not None:
+        events.drop("invalid label", np.isnan(events.label))
+        signal = events.label == 1
+        if len(other := events.label[~signal & (events.label != 0)]):
+            raise InputError(f"label must be 1 for signal and 0 for background, not {other[0]:g}.")
+        events.label = signal
+    events.bin = grid.index(events.x, len(events))
+    events.drop(OFF_AXIS, events.bin < 0)
+    return events
+
+
+def content_digest(events: Selection) -> str:
+    """Stands in for a file's identity, so that the same events cannot be added twice."""
+    step = max(1, len(events) // 1000)
+    columns = [*events.x, events.score, events.weight, events.label]
+    keys = hash_columns([column[::step] for column in columns if column is not None])
+    return hashlib.sha256(keys.tobytes() + repr(events.cutflow()).encode()).hexdigest()[:32]

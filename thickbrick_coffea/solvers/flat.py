@@ -1,0 +1,128 @@
+"""Cuts that all bins share: flat in the score, or flat in the background's efficiency."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial, wraps
+
+import numpy as np
+
+from .._util.arrays import Array, first_best
+from ..histograms.dense import BACKGROUND, cell_sums, read_at, sums_above
+from .exact import best_partition, spread_nodes
+from .objective import Problem
+from .repair import lower_until_valid, merge_thin
+
+Solver = Callable[[Problem], Array]
+
+_MOVES = np.array([0, *(sign * size for size in (1, 2, 3, 5, 8, 13, 21, 34) for sign in (-1, 1))])
+_EFFICIENCIES = 300
+
+
+def by_region(solver: Solver) -> Solver:
+    """Solves apart the bins that want different numbers of categories."""
+
+    @wraps(solver)
+    def solve(problem: Problem) -> Array:
+        if (problem.counts == problem.categories).all():
+            return solver(problem)
+        cuts = problem.closed()
+        for count in np.unique(problem.counts).tolist():
+            bins = problem.counts == count
+            cuts[bins, : count + 1] = solver(replace(problem.part(bins), categories=count))
+        return cuts
+
+    return solve
+
+
+def _best_levels(problem: Problem, at: Array, merit: Callable[[Array], Array]) -> Array:
+    def total(sums: Array) -> Array:
+        return merit(sums).sum(axis=0, keepdims=True)
+
+    return best_partition(at, total, problem.counts[:1], problem.categories, problem.reject)[0]
+
+
+def _merging(problem: Problem, positions: Array, nodes: Array) -> Array:
+    """The best levels if thin cells are merged. `positions` is each level's place in each bin."""
+
+    def merit(sums: Array) -> Array:
+        merits = problem.merit(sums)
+        return np.where(merits > -np.inf, merits, 0.0)
+
+    levels = nodes[_best_levels(problem, read_at(problem.tails, positions[:, nodes]), merit)]
+    for _ in range(20):
+        before = levels
+        for c in range(problem.categories - 1, -problem.reject, -1):
+            trials = np.tile(levels, (len(_MOVES), 1))
+            trials[:, c] = np.clip(levels[c] + _MOVES, 0, nodes[-1])
+            trials.sort(axis=1)
+            merged = cell_sums(problem.tails, merge_thin(problem, positions[:, trials]))
+            levels = trials[first_best(merit(merged).sum(axis=(0, 2)))]
+        if (levels == before).all():
+            break
+    return levels
+
+
+def _shared(problem: Problem, positions: Array, nodes: Array) -> Array:
+    """The best levels that meet the requirements in every bin as they are.
+
+    One thin bin in a tail can rule out all good levels. Where that would cost a category, or a
+    fifth of the distance, thin cells are merged instead.
+    """
+
+    def worth(cuts: Array) -> float:
+        return float(np.nan_to_num(problem.value(cuts), neginf=0.0).sum())
+
+    few = nodes[np.unique(np.linspace(0, len(nodes) - 1, 64 + 4 * problem.categories).astype(int))]
+    merged = merge_thin(problem, positions[:, _merging(problem, positions, few)])
+    usable = problem.admits(problem.tails[..., 0])
+    if not usable.any():
+        return merged
+    at = read_at(problem.tails, positions[:, nodes])[:, usable]
+    levels = nodes[_best_levels(problem, at, partial(problem.merit, if_empty=0.0))]
+    strict = merge_thin(problem, positions[:, levels])
+    affordable = worth(strict) >= worth(merged) - 0.2 * abs(worth(merged))
+    return strict if affordable and (np.diff(levels) > 0).all() else merged
+
+
+def _everywhere(problem: Problem) -> Array:
+    return np.tile(np.arange(problem.width + 1), (problem.bins, 1))
+
+
+@by_region
+def flat_cuts(problem: Problem) -> Array:
+    """The best cuts that do not depend on x."""
+    occupied, positions = np.flatnonzero(problem.occupied.any(axis=0)), _everywhere(problem)
+    nodes = np.r_[0, (occupied[:-1] + 1 + occupied[1:]) // 2, problem.width]
+    return _shared(problem, positions, nodes)
+
+
+@by_region
+def flat_where_possible(problem: Problem) -> Array:
+    """Flat cuts, loosened only in the bins where they fail a requirement.
+
+    One thin bin in a tail can ruin strictly flat cuts, and would flatter whatever is compared
+    with them. This is the fair baseline.
+    """
+    positions = _everywhere(problem)
+    nodes = np.unique(spread_nodes(problem, max(32, 4 * problem.categories), shared=True))
+    cuts = positions[:, _merging(problem, positions, nodes)]
+    return np.where(
+        np.isfinite(problem.value(cuts))[:, None], cuts, lower_until_valid(problem, cuts)
+    )
+
+
+@by_region
+def constant_efficiency(problem: Problem) -> Array:
+    """Cuts that give each category the same share of the background in every bin."""
+    # Negative weights can make the passing background rise with the cut; this cannot.
+    passing = np.maximum.accumulate(sums_above(problem.smoothed[BACKGROUND])[:, ::-1], axis=1)[
+        :, ::-1
+    ]
+    passing = np.where(passing[:, :1] > 0, passing, passing.sum(axis=0))
+    wanted = 1 / (1 + np.exp(np.linspace(-5, 14, _EFFICIENCIES)))
+    positions = np.empty((problem.bins, _EFFICIENCIES + 2), np.intp)
+    positions[:, 0], positions[:, -1] = 0, problem.width
+    for row, tail in zip(positions, passing, strict=True):
+        row[1:-1] = np.searchsorted(-(tail[:-1] + tail[1:]) / 2, -wanted * tail[0])
+    nodes = np.unique(np.r_[np.unique(positions, axis=1, return_index=True)[1], _EFFICIENCIES + 1])
+    return _shared(problem, positions, nodes)

@@ -1,0 +1,1 @@
+"""`train`: options, calibration, candidates, cross-validation and the result."""

@@ -1,0 +1,179 @@
+"""How good any categorizer is on any sums (the paper's §3.4)."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from .._util.arrays import Array, divide
+from .._util.errors import InputError, check_positive
+from .._util.public import Public, unwrap, wrap
+from .._util.summary import Summarised, Summary
+from ..categorizer.categorizer import Categorizer
+from ..categorizer.thresholds import Thresholds
+from ..fit.asimov import asimov_q0
+from ..histograms.dense import BACKGROUND, BACKGROUND_VARIANCE, SIGNAL, YIELDS, DenseSums
+from ..histograms.training_sums import TrainingSums, trainable_sums
+from ..solvers.distances import PAPER_DISTANCES
+from .placement import cells_at, constant_in_fine_bins, to_slice_positions
+from .smoothed_yields import SmoothedYields
+
+
+class Sculpting(NamedTuple):
+    """Jensen–Shannon distances (base 2) of a category's background from the inclusive shape."""
+
+    distance: float
+    #: The root mean square that MC statistics alone would give.
+    noise: float
+
+
+@dataclass(frozen=True)
+class CellYields:
+    """What an `Evaluation` holds."""
+
+    #: Shaped (quantity, bin, category).
+    cells: Array
+    #: Before any cut, shaped (quantity, bin).
+    inclusive: Array
+    exact: bool
+    #: The sums that the cells come from, if they have slices.
+    sliced: DenseSums | None
+
+
+class Evaluation(Public[CellYields], Summarised):
+    """Figures on the given sums. They are in-sample if the categorizer was trained on them."""
+
+    @property
+    def exact(self) -> bool:
+        """False if thresholds cut through fine bins or slices, so that cells are interpolated."""
+        return self._inner.exact
+
+    @property
+    def signal(self) -> Array:
+        """The expected signal, shaped (bin, category)."""
+        return self._inner.cells[SIGNAL]
+
+    @property
+    def background(self) -> Array:
+        """The expected background, in the same shape."""
+        return self._inner.cells[BACKGROUND]
+
+    @property
+    def background_variance(self) -> Array:
+        """Its variance from MC statistics, Σw²."""
+        return self._inner.cells[BACKGROUND_VARIANCE]
+
+    @property
+    def distances(self) -> dict[str, float]:
+        """The paper's six distances, by name."""
+        return _distances(self._inner.cells)
+
+    @property
+    def normalised_distances(self) -> dict[str, float]:
+        """In the paper's normalisation, per expected event."""
+        events, values = self._inner.inclusive[YIELDS].sum(), self.distances
+        return {d.name: float(d.normalisation * values[d.name] / events) for d in PAPER_DISTANCES}
+
+    @cached_property
+    def limits(self) -> dict[str, float]:
+        """The distances for C → ∞, from the calibrated p. Raw labels would bias them upward."""
+        if self._inner.sliced is None:
+            raise InputError("The limit C → ∞ needs slices. Fill the sums without a categorizer.")
+        finest = SmoothedYields(self._inner.sliced, None).estimate("calibrated")
+        return _distances(finest, signed=True)
+
+    def significance(self, *, mc_statistics: bool = True) -> float:
+        """The expected discovery significance.
+
+        Args:
+            mc_statistics: Whether the background's uncertainty from MC statistics counts.
+
+        Returns:
+            The Asimov Z of the cells that have a background.
+        """
+        variance = self.background_variance * mc_statistics
+        return float(np.sqrt(asimov_q0(self.signal, self.background, variance).sum()))
+
+    @property
+    def sculpting(self) -> list[Sculpting]:
+        """By category: the `distance` of its background's shape from the uncut one, and `noise`."""
+        inclusive = np.maximum(self._inner.inclusive[BACKGROUND], 0)
+        q, found = inclusive / inclusive.sum(), []
+        for background in np.maximum(self.background, 0).T:
+            total = background.sum()
+            if total == 0:
+                found.append(Sculpting(0.0, 0.0))
+                continue
+            p, efficiency = background / total, min(total / inclusive.sum(), 1.0)
+            divergence = sum(
+                (one[one > 0] * np.log2(2 * one[one > 0] / (p + q)[one > 0])).sum()
+                for one in (p, q)
+            )
+            variance = efficiency * (1 - efficiency) * self._inner.inclusive[BACKGROUND_VARIANCE]
+            noise = divide(variance * (1 - q), q).sum() / total**2 / (8 * np.log(2))
+            found.append(
+                Sculpting(float(max(divergence / 2, 0) ** 0.5), float(min(noise, 1) ** 0.5))
+            )
+        return found
+
+    def _summary(self) -> Summary:
+        normalised = self.normalised_distances
+        return Summary(
+            f"Z = {self.significance():.4g}, with MC statistics",
+            ["distance", "value", "normalised"],
+            [[name, f"{v:.6g}", f"{normalised[name]:.6g}"] for name, v in self.distances.items()],
+            []
+            if self.exact
+            else ["Cells are interpolated: thresholds cut through rows or slices."],
+        )
+
+
+def _distances(sums: Array, *, signed: bool = False) -> dict[str, float]:
+    # A slice of the model whose events weigh less than nothing must cancel what its neighbours add.
+    sign = np.sign(sums[BACKGROUND]) if signed else 1.0
+    return {
+        d.name: float((sign * d(sign * sums[SIGNAL], sign * sums[BACKGROUND])).sum())
+        for d in PAPER_DISTANCES
+    }
+
+
+def evaluate_on(thresholds: Thresholds, dense: DenseSums) -> Evaluation:
+    positions = to_slice_positions(thresholds, dense)
+    inclusive = dense.grid.sum_fine_bins(dense.total).sum(axis=-1)
+    exact = bool(constant_in_fine_bins(thresholds, dense) and not (positions % 1).any())
+    return wrap(Evaluation, CellYields(cells_at(dense, positions), inclusive, exact, dense))
+
+
+def in_categories(dense: DenseSums) -> Evaluation:
+    """For sums whose slices are a categorizer's rejected events and categories."""
+    total = dense.grid.sum_fine_bins(dense.total)
+    return wrap(Evaluation, CellYields(total[..., 1:], total.sum(axis=-1), True, None))
+
+
+def evaluate(
+    categorizer: Categorizer, sums: TrainingSums, *, signal_strength: float = 1.0
+) -> Evaluation:
+    """Judges any categorizer on any sums with the same axes.
+
+    Args:
+        categorizer: Trained, or written down.
+        sums: For a fair figure, from other events than those that it was trained on.
+        signal_strength: A factor on the signal.
+
+    Returns:
+        An `Evaluation`: the yields of its cells, the distances, the significance and the sculpting.
+
+    >>> sums = tb.TrainingSums.from_arrays(None, [0.2, 0.9, 0.9], [0, 0, 1], [9, 4, 6], axis=None)
+    >>> tb.evaluate(tb.Categorizer(None, [0.5]), sums).distances["pearson"]
+    9.0
+    """
+    strength = check_positive("signal_strength", signal_strength)
+    if not isinstance(categorizer, Categorizer):
+        raise InputError("evaluate takes a Categorizer and then the sums. Pass result.categorizer.")
+    thresholds = unwrap(categorizer)
+    filled_with = unwrap(sums).layout.categorizer if isinstance(sums, TrainingSums) else None
+    if filled_with is not None and filled_with.digest() == thresholds.stored.digest():
+        unwrap(sums).dense.require_both_classes()
+        return in_categories(unwrap(sums).dense.scaled(strength))
+    return evaluate_on(thresholds, trainable_sums(sums).scaled(strength))

@@ -1,0 +1,179 @@
+"""What a training gives, and what it says about itself."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from .._util.arrays import Array
+from .._util.estimate import Estimate
+from .._util.public import unwrap, wrap
+from .._util.summary import Summarised, Summary
+from ..binning.grid import Grid
+from ..categorizer.categorizer import Categorizer
+from ..categorizer.thresholds import Thresholds
+from ..histograms.dense import BACKGROUND, BACKGROUND_VARIANCE, VARIANCES
+from ..solvers.lloyd_runs import Step
+from ..solvers.objective import CellRequirements
+from .evaluation import Evaluation
+
+_SIGMAS_TO_CLAIM, _LEAST_CLAIM = 2.0, 0.002
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class TrainingResult(Summarised):
+    """A categorizer and the evidence for it. Every Z counts the background's MC statistics."""
+
+    #: The trained cuts.
+    categorizer: Categorizer
+    #: The method, or the candidate of "auto", that gave them.
+    method: str
+    #: Why that one, in words.
+    reason: str
+    #: The factor on the signal to which all figures refer.
+    signal_strength: float
+    #: On the sums that it was trained on, so optimistic.
+    in_sample: Evaluation
+    #: Z on held-out events; None without folds.
+    significance: Estimate | None = None
+    #: The same for the best flat cuts under the same limits.
+    flat_significance: Estimate | None = None
+    #: Like `in_sample`, for those flat cuts.
+    flat_in_sample: Evaluation | None = None
+    #: The held-out Z over that of flat cuts, less one, with its paired uncertainty.
+    gain: Estimate | None = None
+    #: The share of Z that smooth or constant-efficiency cuts give up, beside the default.
+    cost: Estimate | None = None
+    #: The held-out objective of each candidate of "auto".
+    candidates: dict[str, Estimate] = field(default_factory=dict)
+    #: Of Lloyd's algorithm: the start and each step.
+    history: list[Step] = field(default_factory=list)
+    #: Why that algorithm stopped.
+    stopped: str = ""
+    #: What is worth knowing, such as the bins that use fewer categories.
+    notes: list[str] = field(default_factory=list)
+    #: What needs a physicist's eye, in the sums or in the training.
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def gains(self) -> bool:
+        """Whether it beats flat cuts by over two standard deviations, and enough to matter."""
+        if self.gain is None or self.method == "flat":
+            return False
+        return self.gain.value > max(_SIGMAS_TO_CLAIM * self.gain.uncertainty, _LEAST_CLAIM)
+
+    @property
+    def verdict(self) -> str:
+        """The significance and the comparison with flat cuts, in a sentence."""
+        return verdict(self.significance, self.gain, self.gains, self.in_sample.significance())
+
+    def _headline(self) -> str:
+        z = self.significance or f"{self.in_sample.significance():.4g} in sample"
+        return f"{self.categorizer.categories} categories, Z = {z}"
+
+    def _summary(self) -> Summary:
+        rows = [
+            ["these cuts", str(self.significance or "-"), f"{self.in_sample.significance():.4g}"]
+        ]
+        if self.flat_in_sample is not None:
+            flat = f"{self.flat_in_sample.significance():.4g}"
+            rows.append(["best flat cuts", str(self.flat_significance or "-"), flat])
+        sculpting = ", ".join(f"{s.distance:.3f} ({s.noise:.3f})" for s in self.in_sample.sculpting)
+        return Summary(
+            f"Expected significance with {self.categorizer.categories} categories",
+            ["", "held out", "in sample"],
+            rows,
+            [
+                self.verdict,
+                self.reason,
+                f"Background sculpting by category (and from noise alone): {sculpting}.",
+                *self.notes,
+                *(f"Warning: {text}" for text in self.warnings),
+            ],
+        )
+
+
+def percent(share: Estimate) -> str:
+    return f"({Estimate(100 * share.value, 100 * share.uncertainty)})%"
+
+
+def verdict(z: Estimate | None, gain: Estimate | None, gains: bool, in_sample: float) -> str:
+    if z is None:
+        return f"Z = {in_sample:.4g} in sample, which is optimistic. No events were held out."
+    start = f"Z = {z} on held-out events."
+    if gain is None:
+        return f"{start} There is too little signal or simulation to compare with flat cuts."
+    if gain == (0, 0):
+        return f"{start} Cuts that depend on x bring no measurable gain, so these are flat."
+    if gains:
+        return f"{start} Cuts that depend on x gain {percent(gain)} over the best flat cuts."
+    if gain.value < -max(_SIGMAS_TO_CLAIM * gain.uncertainty, _LEAST_CLAIM):
+        return f"{start} These cuts bring no gain: beside the best flat cuts, {percent(gain)}."
+    return (
+        f"{start} Cuts that depend on x bring no measurable gain over flat cuts: {percent(gain)}."
+    )
+
+
+def about_cells(
+    evaluation: Evaluation, wanted: Array | int, requirements: CellRequirements, grid: Grid
+) -> tuple[list[str], list[str]]:
+    """Notes on the bins that could not have all their categories, and warnings."""
+    sums, inclusive = unwrap(evaluation).cells, unwrap(evaluation).inclusive
+    filled = (sums[BACKGROUND_VARIANCE] > 0).sum(axis=1)
+    broken = requirements.broken(sums).any(axis=1)
+    occupied = inclusive[VARIANCES].any(axis=0)
+    rejected = occupied & ~sums[VARIANCES].any(axis=(0, 2))
+    notes, warnings = [], []
+
+    def name(bins: Any) -> str:
+        return grid.describe(np.flatnonzero(bins), most=grid.size if grid.size <= 60 else 30)
+
+    if (fewer := (filled < wanted) & occupied & ~broken & ~rejected).any():
+        notes.append(
+            f"These bins have too little background for all categories, so they use fewer, and "
+            f"the others stay empty: {name(fewer)}."
+        )
+    if not occupied.all():
+        notes.append(
+            f"These bins hold no simulation, and follow other bins' cuts: {name(~occupied)}."
+        )
+    if (few := int(((sums[BACKGROUND] > 0) & (sums[BACKGROUND] < 1)).sum())) > 0:
+        notes.append(
+            f"{few} cell(s) expect under one background event, where the asymptotic Z is only a "
+            "guide. min_background sets a floor."
+        )
+    if (below := rejected & ~requirements.broken(inclusive)).any():
+        notes.append(f"In these bins, all events are rejected: {name(below)}.")
+    if (rejected := rejected & ~below).any():
+        warnings.append(
+            f"No cell of these bins can keep the limits, so all their events are rejected: "
+            f"{name(rejected)}. Widen them, or loosen the limits."
+        )
+    if broken.any():
+        warnings.append(
+            f"These bins break the limits even so, since their events cannot be merged further or "
+            f"rejected: {name(broken)}. Widen them, loosen the limits, or pass reject=True."
+        )
+    return notes, warnings
+
+
+def with_record(result: TrainingResult, options: dict[str, Any]) -> TrainingResult:
+    """With its options and findings written into the categorizer."""
+    findings = {
+        "chosen": result.method,
+        "reason": result.reason,
+        "verdict": result.verdict,
+        "solved_signal_strength": result.signal_strength,
+        "in_sample_significance": result.in_sample.significance(),
+        "flat_in_sample_significance": result.flat_in_sample
+        and result.flat_in_sample.significance(),
+        "significance": result.significance and list(result.significance),
+        "flat_significance": result.flat_significance and list(result.flat_significance),
+        "gain": result.gain and list(result.gain),
+        "history": [list(step) for step in result.history],
+        "stopped": result.stopped,
+        "notes": result.notes,
+        "warnings": result.warnings,
+    }
+    stored = unwrap(result.categorizer).stored.model_copy(update={"training": options | findings})
+    return replace(result, categorizer=wrap(Categorizer, Thresholds(stored)))

@@ -1,0 +1,59 @@
+"""The significance against the number of categories, beside flat cuts and the limit."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._util.errors import InputError, listing
+from .._util.summary import Summarised, Summary
+from ..histograms.training_sums import TrainingSums
+from .result import TrainingResult
+from .train import train
+
+
+@dataclass(frozen=True, repr=False)
+class Scan(Summarised):
+    """Trainings with several numbers of categories. `scan` makes one."""
+
+    #: Each `TrainingResult`, by the number of categories.
+    results: dict[int, TrainingResult]
+    #: Z for C → ∞ from the calibrated p, with unlimited simulation.
+    limit: float
+
+    def _headline(self) -> str:
+        return f"{listing(self.results)} categories"
+
+    def _summary(self) -> Summary:
+        rows = [
+            [
+                str(c),
+                *(str(z or "-") for z in (r.significance, r.flat_significance)),
+                f"{r.in_sample.significance():.4g}",
+            ]
+            for c, r in self.results.items()
+        ]
+        columns = ["categories", "held out", "flat, held out", "in sample"]
+        return Summary("Expected significance", columns, rows, [f"Limit C → ∞: {self.limit:.4g}"])
+
+
+def scan(sums: TrainingSums, categories: Iterable[int] = range(1, 7), **options: Any) -> Scan:
+    """Trains with each of several numbers of categories.
+
+    Args:
+        sums: As for `train`.
+        categories: The numbers to try.
+        options: Those of `train`. A signal strength to be solved for is solved for the first
+            number, and kept for the others.
+
+    Returns:
+        A `Scan`, which prints the significance against the number of categories.
+    """
+    results = {}
+    for count in categories:
+        result = results[count] = train(sums, count, **options)
+        options["signal_strength"] = result.signal_strength
+    if not results:
+        raise InputError("Give scan some numbers of categories, such as range(1, 7).")
+    return Scan(results, float(np.sqrt(2 * result.in_sample.limits["kl"])))

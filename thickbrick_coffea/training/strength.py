@@ -1,0 +1,43 @@
+"""The signal strength at the edge of discovery, or at the expected limit."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.optimize import brentq
+
+from .._util.arrays import Array
+from .._util.errors import InputError
+from ..fit.asimov import asimov_exclusion, asimov_q0
+from .evaluation import Evaluation
+
+#: What each cell adds to Z², and the Z to reach. The median CLs limit at 95% has √q = 1.96.
+GOALS: dict[str, tuple[Callable[[Array, Array, Array], Array], float]] = {
+    "discovery": (asimov_q0, 5.0),
+    "limit": (asimov_exclusion, 1.959964),
+}
+
+
+def _factor_needed(goal: str, cells: Evaluation) -> float:
+    squared, z = GOALS[goal]
+
+    def shortfall(log_factor: float) -> float:
+        signal = cells.signal * np.exp(log_factor)
+        return float(squared(signal, cells.background, cells.background_variance).sum() - z * z)
+
+    if not shortfall(-30) < 0 < shortfall(30):
+        raise InputError(
+            f"No signal strength reaches the {goal} with this simulation and these limits. "
+            "Give signal_strength as a number."
+        )
+    return float(np.exp(brentq(shortfall, -30, 30, xtol=1e-9)))
+
+
+def solve_strength(goal: str, trained_at: Callable[[float], Evaluation]) -> float:
+    """The cuts depend on the strength and it on them, so alternate until it settles."""
+    strength = 1.0
+    for _ in range(6):
+        factor = _factor_needed(goal, trained_at(strength))
+        strength *= factor
+        if abs(factor - 1) < 2e-3:
+            break
+    return strength

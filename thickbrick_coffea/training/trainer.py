@@ -1,0 +1,182 @@
+"""One training, repeated without each fold so that it can be judged on that fold."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from .._util.arrays import Array, divide
+from .._util.errors import InputError
+from .._util.public import unwrap
+from ..binning.grid import Grid
+from ..categorizer.categorizer import Categorizer
+from ..categorizer.thresholds import StoredThresholds, Thresholds
+from ..fit.asimov import asimov_q0
+from ..histograms.dense import YIELDS, DenseSums, cell_sums, sums_above
+from ..solvers.exact import exact_cuts
+from ..solvers.flat import constant_efficiency, flat_cuts
+from ..solvers.lloyd import lloyd
+from ..solvers.lloyd_kernel import Smoother, cross_validated, kernel_lloyd
+from ..solvers.lloyd_runs import LloydRun
+from ..solvers.objective import Problem
+from ..solvers.repair import copy_from_neighbour
+from .candidates import CALIBRATED, FREE, Candidates, Choice
+from .held_out import FoldScorer, HeldOutFigure
+from .placement import keep_requirements, to_slice_positions
+from .settings import Settings
+from .smoothed_yields import LeftOut, SmoothedYields
+from .splitting import Split
+
+
+@dataclass
+class Trained:
+    stored: StoredThresholds
+    run: LloydRun | None
+    bandwidths: list[float] | None
+
+
+class TrainingInputs:
+    """The sums in the forms that trainers need, shared among them."""
+
+    def __init__(self, dense: DenseSums, training_ratio: float | None, split: Split | None) -> None:
+        self.dense, self.split, self._ratio = dense, split, training_ratio
+        self.by_bin = SmoothedYields(split.restrict(dense) if split else dense, training_ratio)
+        #: For the flat cuts that a split is compared with.
+        self.whole = SmoothedYields(dense, training_ratio) if split else self.by_bin
+
+    @cached_property
+    def by_fine_bin(self) -> SmoothedYields:
+        return SmoothedYields(self.dense, self._ratio, by_fine_bin=True)
+
+    @cached_property
+    def scorer(self) -> FoldScorer:
+        return FoldScorer(self.dense.folds, self.dense.grid)
+
+
+class Trainer:
+    def __init__(self, inputs: TrainingInputs, settings: Settings, categories: int) -> None:
+        self.inputs, self.settings, self.categories = inputs, settings, categories
+        self._dense = inputs.dense
+        self._purity = settings.purity or ("calibrated" if settings.lloyd.kernel else "labels")
+        self._candidates = Candidates(inputs.by_bin, settings, categories)
+        self._folds = range(len(self._dense.folds)) if len(self._dense.folds) > 1 else range(0)
+        self._trained: dict[tuple[str, LeftOut], Trained] = {}
+
+    def _stored(
+        self, cuts: Array, grid: Grid, reject: bool, smooth: bool = False
+    ) -> StoredThresholds:
+        thresholds = self._dense.to_thresholds(cuts, reject).tolist()
+        return StoredThresholds(grid=grid, reject=reject, smooth=smooth, thresholds=thresholds)
+
+    def _given_start(self, dense: DenseSums, categories: int) -> Array | None:
+        start = self.settings.lloyd.start
+        if isinstance(start, str):
+            return None
+        if not isinstance(start, Categorizer):
+            start = Categorizer(None, start, reject=self.settings.reject)
+        if (start.categories, start.reject) != (categories, self.settings.reject):
+            raise InputError(
+                f"start has {start.categories} categories and reject={start.reject}, but "
+                f"{categories} and reject={self.settings.reject} are asked for. Make them agree."
+            )
+        return to_slice_positions(unwrap(start), dense).mean(axis=1)
+
+    def _with_kernel(self, problem: Problem, left_out: LeftOut) -> tuple[Array, LloydRun, Smoother]:
+        options, fine_bins = self.settings.lloyd, self.inputs.by_fine_bin
+        parent_bins = self._dense.grid.parent_bins
+        assert options.kernel is not None
+        if isinstance(options.bandwidth, str):
+            steps = self._candidates.cuts(FREE if self.settings.purity else CALIBRATED, left_out)
+            pilot = self._stored(steps, self._dense.grid.divided(1), problem.reject, smooth=True)
+            positions = to_slice_positions(Thresholds(pilot), fine_bins.dense)
+            kept = np.delete(fine_bins.dense.folds, left_out, axis=0)
+            by_fold = np.array(
+                [cell_sums(sums_above(fold[YIELDS]), positions).mean(axis=2) for fold in kept]
+            )
+            smoother = cross_validated(fine_bins.dense.grid, options.kernel, by_fold)
+        else:
+            smoother = Smoother(fine_bins.dense.grid, options.kernel, options.bandwidth)
+        raw, smoothed = fine_bins.raw(left_out), fine_bins.estimate(self._purity, left_out)
+        by_fine_bin = replace(
+            problem, counts=problem.counts[parent_bins], raw=raw, smoothed=smoothed
+        )
+        log_ratio = fine_bins.log_ratio(self._purity, left_out)
+        log_ratio = divide(*smoother(np.stack([log_ratio, np.ones_like(log_ratio)])))
+        start = self._given_start(fine_bins.dense, problem.categories)
+        return *kernel_lloyd(by_fine_bin, options, start, smoother, log_ratio), smoother
+
+    def _train(self, method: str, left_out: LeftOut) -> Trained:
+        if (method, left_out) not in self._trained:
+            self._trained[method, left_out] = self._solve(method, left_out)
+        return self._trained[method, left_out]
+
+    def _solve(self, method: str, left_out: LeftOut) -> Trained:
+        settings, grid = self.settings, self._dense.grid.divided(1)
+        problem = self._candidates.problem(self._purity, left_out)
+        run, bandwidths = None, None
+        if settings.method == "auto":
+            cuts = self._candidates.cuts(method, left_out)
+        elif settings.lloyd.kernel is not None:
+            cuts, run, smoother = self._with_kernel(problem, left_out)
+            grid, bandwidths = self._dense.grid, smoother.bandwidths
+        elif method == "lloyd":
+            start = self._given_start(self.inputs.by_bin.dense, problem.categories)
+            cuts, run = lloyd(problem, settings.lloyd, start)
+            cuts = copy_from_neighbour(problem, cuts, grid.shape)
+        elif method == "exact":
+            cuts = copy_from_neighbour(problem, exact_cuts(problem), grid.shape)
+        else:
+            cuts = (flat_cuts if method == "flat" else constant_efficiency)(problem)
+        stored = self._stored(cuts, grid, settings.reject, settings.smooth)
+        if settings.smooth and stored.thresholds:
+            stored = keep_requirements(stored, self._dense, self._dense.without(left_out), problem)
+        if split := self.inputs.split:
+            stored = split.join(stored, left_out[0] if left_out else None)
+        return Trained(stored, run, bandwidths)
+
+    def _choose(self, left_out: LeftOut) -> Choice:
+        if self.settings.method == "auto":
+            return self._candidates.choose(left_out)
+        return Choice(self.settings.method, f"Method {self.settings.method}, as asked", {})
+
+    @cached_property
+    def choice(self) -> Choice:
+        return self._choose(())
+
+    @property
+    def final(self) -> Trained:
+        return self._train(self.choice.method, ())
+
+    def without_each_fold(self, method: str) -> list[StoredThresholds]:
+        return [self._train(method, (fold,)).stored for fold in self._folds]
+
+    def flat_baseline(self, left_out: LeftOut) -> StoredThresholds:
+        candidates, reject = self._candidates, self.settings.reject
+        if split := self.inputs.split:
+            reject, others = split.frozen.reject, split.frozen.categories - 1
+            regional = np.where(self.settings.regional > 0, self.settings.regional + others, 0)
+            settings = replace(self.settings, reject=reject, regional=regional)
+            candidates = Candidates(self.inputs.whole, settings, self.categories + others)
+        return self._stored(candidates.baseline(left_out), self._dense.grid.divided(1), reject)
+
+    def z_squared(self, by_fold: list[StoredThresholds]) -> HeldOutFigure:
+        positions = {
+            f: to_slice_positions(Thresholds(one), self._dense) for f, one in enumerate(by_fold)
+        }
+        return self.inputs.scorer.score(asimov_q0, positions)
+
+    @cached_property
+    def methods_by_fold(self) -> list[str]:
+        """A fold judges the candidate chosen without it, or the choice would favour its noise."""
+        return [self._choose((fold,)).method for fold in self._folds]
+
+    @cached_property
+    def held_out(self) -> HeldOutFigure:
+        """Z²."""
+        methods = self.methods_by_fold
+        scores = {method: self.z_squared(self.without_each_fold(method)) for method in set(methods)}
+        return HeldOutFigure.spliced([scores[method] for method in methods])
+
+    @cached_property
+    def held_out_flat(self) -> HeldOutFigure:
+        return self.z_squared([self.flat_baseline((fold,)) for fold in self._folds])
