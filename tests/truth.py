@@ -103,6 +103,15 @@ def asimov_z(s, b, variance):
     return np.sqrt(2 * terms.sum())
 
 
+def gaussian_z(s, b, variance):
+    """The same with a Gaussian constraint, by a scan of each cell's background."""
+    mean = b + s * np.linspace(0, 1, 20_001)[:, None]
+    n = s + b
+    return np.sqrt(
+        (2 * (n * np.log(n / mean) - n + mean) + (mean - b) ** 2 / variance).min(0).sum()
+    )
+
+
 def paper_step(name, bins, p, weight, category, categories, reject):
     """Algorithm 1, event by event, with p_c averaged in each bin."""
     following = np.empty_like(category)

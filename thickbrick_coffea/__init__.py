@@ -19,6 +19,8 @@ if TYPE_CHECKING:
     from .execution.cluster import load_once, ship
     from .execution.distributed_lloyd import train_distributed
     from .execution.run import run
+    from .fit.expected import ExpectedFit
+    from .fit.model import FitModel
     from .fit.templates import Templates
     from .histograms.training_sums import TrainingSums
     from .processors.application import ApplicationProcessor
@@ -44,6 +46,8 @@ _HOMES = {
     "execution.cluster": ("load_once", "ship"),
     "execution.distributed_lloyd": ("train_distributed",),
     "execution.run": ("run",),
+    "fit.expected": ("ExpectedFit",),
+    "fit.model": ("FitModel",),
     "fit.templates": ("Templates",),
     "histograms.training_sums": ("TrainingSums",),
     "processors.application": ("ApplicationProcessor",),

@@ -1,10 +1,11 @@
+import itertools
 import json
 
 import awkward as ak
 import hist
 import numpy as np
 import pytest
-from helpers import AXIS, CUTS
+from helpers import AXIS, CUTS, quiet, scarce
 
 import thickbrick_coffea as tb
 
@@ -75,7 +76,7 @@ def test_saved_file_is_readable_and_whole(tmp_path, toy):
     trained = tb.train(toy, 2, reject=True, distance="pearson").categorizer
     trained.save(tmp_path / "c.json")
     document = json.loads((tmp_path / "c.json").read_text())
-    assert (document["version"], document["training"]["distance"]) == (1, "pearson")
+    assert (document["version"], document["training"]["distance"]) == (2, "pearson")
     loaded = tb.Categorizer.load(tmp_path / "c.json")
     assert loaded == trained
     assert loaded.training == trained.training
@@ -89,7 +90,7 @@ def test_saved_file_is_readable_and_whole(tmp_path, toy):
         (lambda text: "", "not valid JSON"),
         (lambda text: "[1]", "not a categorizer file"),
         (lambda text: "[" * 100_000, "nested"),
-        (lambda text: text.replace('"version": 1', '"version": 2'), "Upgrade"),
+        (lambda text: text.replace('"version": 2', '"version": 99'), "Upgrade"),
         (lambda text: text.replace("[0.5, 0.5,", "[0.5,"), "6 thresholds"),
         (lambda text: text.replace("[0.5, 0.5,", "[0.95, 0.5,"), "ascend"),
         (lambda text: text.replace("[0.5, 0.5,", "[NaN, 0.5,"), "finite"),
@@ -106,6 +107,22 @@ def test_damaged_files_are_explained(tmp_path, damage, words):
 
 def test_a_column_of_scores_is_not_paired_with_every_event():
     x, column = np.full(3, 125.0), np.array([[0.0], [0.6], [0.99]])
-    with pytest.raises(tb.InputError, match="Flatten the column"):
-        CUTS(x, column)
+    for xs, scores in itertools.product([x, list(x), ak.Array(x)], [column, ak.Array(column)]):
+        assert CUTS(xs, scores).tolist() == [-1, 1, 2]
+    assert (
+        CUTS(x, column.tolist()).tolist() == CUTS(x[:, None], column[:, 0]).tolist() == [-1, 1, 2]
+    )
     assert CUTS(x[:, None], column).tolist() == [[-1], [1], [2]]
+    assert CUTS(ak.Array(x), ak.Array(column.tolist())).tolist() == [[-1], [1], [2]]  # as for jets
+
+
+@pytest.mark.parametrize("sentinel", [-999.0, -99.9, 7.0])
+def test_a_sentinel_gets_no_category(sentinel, tmp_path):
+    with quiet():
+        sums = scarce(0).sums(sentinels=[sentinel], clamp=True)
+        tb.train(sums, 2).categorizer.save(tmp_path / "cuts.json")
+    cuts = tb.Categorizer.load(tmp_path / "cuts.json")
+    exported = tb.export.correction_set(cuts).to_evaluator()["category"]
+    for value in (sentinel, float(np.float32(sentinel))):
+        x, score = np.array([value, 125, 125, -5]), np.array([0.0, value, -5, 0.0])
+        assert cuts(x, score).tolist() == exported.evaluate(x, score).tolist() == [-1, -1, 0, 0]

@@ -8,6 +8,7 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+import numpy as np
 import pytest
 from helpers import AXIS, application, assert_same, observe, runner, training, wait_until
 
@@ -106,3 +107,21 @@ def test_a_killed_driver_resumes_without_reading_again(fileset, tmp_path, step):
     assert not set(finished) & set(log.read_text().split()[7:])
     undisturbed = runner()(fileset, step())
     assert_same(type(undisturbed).load(tmp_path / "result.zip"), undisturbed)
+
+
+@pytest.mark.parametrize("name", ["model.txt", "weights", "sf.root"])
+@pytest.mark.parametrize("path_is_composed", [False, True])
+def test_a_retrained_model_voids_the_checkpoints(fileset, tmp_path, name, path_is_composed):
+    whole = None if path_is_composed else str(tmp_path / name)
+
+    def scaled(events):
+        if path_is_composed:
+            factor = tb.load_once(np.loadtxt, tmp_path / name)
+        else:
+            factor = np.loadtxt(whole)
+        return replace(observe(events), score=events.bdt * factor)
+
+    for factor in ("1.0", "0.25"):
+        (tmp_path / name).write_text(factor)
+        kept = runner(checkpointer=tb.Checkpointer(tmp_path / "kept"))
+        assert_same(kept(fileset, application(scaled)), runner()(fileset, application(scaled)))

@@ -1,4 +1,5 @@
 import json
+from functools import partial
 
 import cabinetry
 import hist
@@ -6,8 +7,8 @@ import numpy as np
 import pyhf
 import pytest
 import uproot
-from helpers import AXIS, ODD_NAMES, oddly_named_templates, quiet, scarce, templates_of
-from truth import asimov_z
+from helpers import AXIS, ODD_NAMES, oddly_named_templates, scarce, templates_of
+from truth import gaussian_z
 
 import thickbrick_coffea as tb
 
@@ -38,9 +39,8 @@ def test_pyhfs_significance_is_ours(templates):
     assert discovery_z(model, data, ()) == pytest.approx(
         templates.significance(mc_statistics=False), rel=1e-3
     )
-    # pyhf constrains with a Gaussian where we count the simulation as Poisson.
     assert discovery_z(model, data, ["staterror"]) == pytest.approx(
-        templates.significance(), rel=0.02
+        templates.significance(), rel=1e-3
     )
 
 
@@ -91,8 +91,10 @@ def test_merging_leaves_no_bad_bin_and_keeps_the_yields(seed):
         workspace = tb.export.pyhf_workspace(templates, unblind=True)
     totals = templates.histogram[:, "nominal", sum, sum].values()
     samples = [sample for channel in workspace["channels"] for sample in channel["samples"]]
-    assert sum(sum(s["data"]) for s in samples if s["name"] == "p0") == totals[0]
-    assert sum(sum(s["data"]) for s in samples if s["name"] != "p0") == totals[1] + totals[2]
+    assert sum(sum(s["data"]) for s in samples if s["name"] == "p0") == pytest.approx(totals[0])
+    assert sum(sum(s["data"]) for s in samples if s["name"] != "p0") == pytest.approx(
+        totals[1] + totals[2]
+    )
     assert sum(sum(one["data"]) for one in workspace["observations"]) == totals[3]
     for channel in workspace["channels"]:
         assert (
@@ -123,7 +125,7 @@ def test_only_the_unsound_bin_is_merged():
         tb.Categorizer(AXIS, []),
     )
     s, b, variance = (np.add.reduceat(one, [0, 1, 2, 3, 5]) for one in (s, b, b * b / 2))
-    assert templates.significance() == pytest.approx(asimov_z(s, b, variance))
+    assert templates.significance() == pytest.approx(gaussian_z(s, b, variance))
 
 
 def test_lone_and_missing_variations_are_handled_and_reported(tmp_path):
@@ -218,7 +220,60 @@ def test_odd_names_stay_text_and_distinct(tmp_path):
         )
 
 
-def test_templates_without_signal_are_refused():
+def test_a_region_without_signal_exports(tmp_path):
     x, score, _, _ = scarce(0)
-    with quiet(), pytest.raises(tb.InputError, match="no signal"):
-        tb.export.pyhf_workspace(templates_of({("b", "background"): tb.Observables(x, score)}))
+    templates = templates_of({("b", "background"): tb.Observables(x, score)})
+    with pytest.warns(tb.AnalysisWarning, match="no signal"):
+        model, data = model_and_data(tb.export.pyhf_workspace(templates))
+    assert sum(data[: model.config.nmaindata]) == templates.histogram.values().sum()
+    assert model_and_data(built_by_cabinetry(templates, tmp_path))[1] == pytest.approx(data)
+    assert "jmax 0" in tb.export.combine_datacard(templates, tmp_path / "card").read_text()
+
+
+@pytest.mark.parametrize("value", ["False", "no", (120, 130), [0], 2, np.array([True])])
+def test_only_true_unblinds(value, templates, sums, tmp_path):
+    for call in (
+        partial(tb.export.pyhf_workspace, templates),
+        partial(tb.export.combine_datacard, templates, tmp_path),
+        partial(tb.export.cabinetry_config, templates, tmp_path),
+        partial(tb.report.plot_templates, templates, 0),
+        partial(tb.report.write_html, tmp_path / "page", templates.categorizer, sums, templates),
+    ):
+        with pytest.raises(tb.InputError, match="unblind must be True or False"):
+            call(unblind=value)
+
+
+def varied(weight, **factors):
+    return {name: {"weight": weight * factor} for name, factor in factors.items()}
+
+
+def test_cabinetrys_joined_names_are_unique(tmp_path):
+    x, score, _, w = scarce(0, negative=0)
+    templates = templates_of(
+        {
+            ("s", "signal"): tb.Observables(x, score, weight=w / 50),
+            ("tt", "background"): tb.Observables(
+                x, score, weight=w, variations=varied(w, hf_scaleUp=1.02)
+            ),
+            ("tt_hf", "background"): tb.Observables(
+                x, score, weight=w / 2, variations=varied(w / 2, scaleUp=1.3)
+            ),
+        }
+    )
+    samples = built_by_cabinetry(templates, tmp_path)["channels"][0]["samples"]
+    rates = [m["data"]["hi"] for s in samples for m in s["modifiers"] if m["type"] == "normsys"]
+    assert sorted(rates) == pytest.approx([1.02, 1.3])
+
+
+def test_the_range_of_mu_reaches_a_limit_that_systematics_set(tmp_path):
+    x, w = np.full(100_000, 125.0), np.full(100_000, 10.0)
+    templates = templates_of(
+        {
+            ("s", "signal"): tb.Observables(x, x, weight=w / 100),
+            ("b", "background"): tb.Observables(x, x, weight=w, variations=varied(w, normUp=1.2)),
+        }
+    )
+    model, _ = model_and_data(tb.export.pyhf_workspace(templates, asimov_mu=0))
+    highest = model.config.suggested_bounds()[model.config.poi_index][1]
+    assert highest > 3 * 1.96 * 0.2 / 0.01
+    assert f"--rMax {highest:g}" in tb.export.combine_datacard(templates, tmp_path).read_text()

@@ -152,7 +152,7 @@ def test_outputs_add_without_changing_and_sit_beside_a_users_own(fileset, sums):
     for order in (outputs, outputs[::-1]):
         added = processor.accumulate(order)
         assert added.pop("n") == len(outputs)
-        assert_same(step.postprocess(added), sums)
+        assert_same(step.postprocess(added, fileset=fileset), sums)
     assert pickle.dumps(outputs) == before
 
 
@@ -267,7 +267,10 @@ def test_inside_a_users_processor(fileset, tables, sums, templates):
     ("change", "words"),
     [
         (lambda o, e: replace(o, score=o.score[1:]), "score has 2999 values for 3000"),
-        (lambda o, e: replace(o, x=ak.singletons(o.x)), "several values for each event"),
+        (
+            lambda o, e: replace(o, x=ak.singletons(ak.mask(o.x, e.passed))),
+            "several values for each event",
+        ),
         (lambda o, e: replace(o, mask=e.jets), "mask must be True or False"),
         (lambda o, e: replace(o, label=e.jets), "label must be 1"),
         (lambda o, e: replace(o, variations={"nominal": o}), "cannot be called"),

@@ -146,3 +146,21 @@ def test_the_number_of_categories_that_a_fold_judges_was_chosen_without_it():
         assert result.categorizer == fixed.categorizer
         mixtures += result.significance != fixed.significance
     assert mixtures
+
+
+@pytest.mark.parametrize("earlier", [{"folds": 1}, {"folds": 3}, {"event_id": 7 * np.arange(9000)}])
+@pytest.mark.parametrize("use", ["freeze", "start"])
+def test_cuts_that_saw_the_held_out_events_claim_no_gain(earlier, use):
+    events, identified = scarce(0, 9000), {"event_id": np.arange(9000)}
+
+    def train(**filling):
+        cuts = tb.train(events.sums(**identified | filling), 2, method="exact").categorizer
+        given = (
+            {"freeze": cuts, "split": 0} if use == "freeze" else {"method": tb.Lloyd(start=cuts)}
+        )
+        return tb.train(events.sums(**identified), 2, **given)
+
+    assert train().independent
+    with pytest.warns(tb.AnalysisWarning, match=f"given as {use} may have been trained"):
+        result = train(**earlier)
+    assert not result.gains and "too high" in result.verdict

@@ -1,3 +1,5 @@
+import pickle
+
 import hist
 import numpy as np
 import pytest
@@ -266,3 +268,50 @@ def test_degenerate_samples_train(options, n, values):
         result = tb.train(sums, 3, **options)
     assert np.isfinite([*result.significance, result.in_sample.significance()]).all()
     assert np.isfinite(result.categorizer.thresholds(AXIS.centers)).all()
+
+
+def test_method_flat_is_the_baseline():
+    result = tb.train(scarce(0, 9000).sums(), 3, method="flat")
+    assert result.significance == result.flat_significance
+    assert result.significance == tb.train(scarce(0, 9000).sums(), 3).flat_significance
+
+
+def test_results_can_be_pickled():
+    sums = scarce(0, 9000).sums()
+    result, calibration = tb.train(sums, 2, method="lloyd"), tb.calibrate(sums)
+    things = result, tb.scan(sums, [1]), calibration, sums, tb.Distance.named("pearson")
+    copies = pickle.loads(pickle.dumps(things))
+    assert list(map(str, copies)) == list(map(str, things))
+    assert copies[0].categorizer == result.categorizer
+
+
+def test_strong_sculpting_is_warned_of(toy):
+    with pytest.warns(tb.AnalysisWarning, match="sculpt the background of category 0"):
+        tb.train(toy, 1, reject=True, method="flat")
+    assert not tb.train(toy, 1, reject=True, method="constant_efficiency").warnings
+
+
+@pytest.mark.parametrize("clamped", ["neither", "sums", "both"])
+@pytest.mark.parametrize("thresholds", [[], [0.5]])
+def test_evaluate_counts_what_the_categorizer_accepts(clamped, thresholds):
+    events, narrow = scarce(0), hist.axis.Regular(2, 120, 130, name="mass")
+    cuts = tb.Categorizer(narrow, thresholds, clamp=clamped == "both")
+    found = tb.evaluate(cuts, events.sums(clamp=clamped != "neither"))
+    passing = ~events.label & (cuts(events.x, events.score) >= 0)
+    assert found.exact
+    assert found.background.sum() == pytest.approx(events.weight[passing].sum())
+    assert not tb.evaluate(tb.Categorizer(narrow, thresholds, clamp=True), events.sums()).exact
+
+
+@pytest.mark.parametrize("disguise", [logit, lambda p: 2 * p - 1])
+def test_a_lloyd_step_finds_the_range_of_the_score(disguise):
+    toy, axis = tb.toy_sample(20_000), hist.axis.Regular(5, -10, 10)
+
+    def step(change):
+        start = tb.Categorizer(axis, [change(0.5)])
+        sums = Events(toy.x, change(toy.p), toy.label, toy.weight).sums(
+            axis=axis, categorizer=start
+        )
+        return tb.lloyd_step(sums, training_ratio=1).thresholds(axis.centers)
+
+    np.testing.assert_allclose(step(disguise), disguise(step(lambda p: p)), atol=1e-6)

@@ -1,14 +1,13 @@
 """JSON and YAML files that people wrote."""
 
 import re
-from pathlib import Path
 from typing import Any
 
 import yaml
 
 from .._util.errors import InputError
 from .files import PathLike
-from .text_files import check_nesting, decode, parse_json, read_bytes, too_deep
+from .text_files import check_nesting, decode, parse_json, read_text_bytes, too_deep
 
 _TAG = "tag:yaml.org,2002:"
 # YAML 1.1 takes 1e3 for text, 010 for eight, 1:30 for ninety and "no" for false. Here a number is
@@ -42,8 +41,8 @@ class _Loader(yaml.SafeLoader):
 
 
 def read_document(path: PathLike) -> Any:
-    text = decode(read_bytes(path), path)
-    if Path(path).suffix.lower() == ".json":
+    text = decode(read_text_bytes(path), path)
+    if str(path).lower().removesuffix(".gz").endswith(".json"):
         return parse_json(text, path)
     try:
         document = yaml.load(text, _Loader)

@@ -1,14 +1,16 @@
-"""Files that are written whole or not at all."""
+"""Files, by path or by URL, that are written whole or not at all."""
 
 import io
 import os
+import posixpath
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
-from .._util.errors import InputError
+from .._util.errors import InputError, check_flag
+from . import remote
 
 PathLike = str | os.PathLike[str]
 
@@ -18,9 +20,41 @@ class KeptOpen(io.BytesIO):
         """uproot closes what it writes to, which would discard the bytes."""
 
 
+def within(folder: PathLike, *names: str) -> Any:
+    """A `Path`, or text for a URL, whose double slashes a `Path` would lose."""
+    if remote.is_url(folder):
+        return posixpath.join(str(folder), *names)
+    return Path(folder, *names)
+
+
+def starting_at(base: PathLike, path: PathLike) -> Any:
+    """A path that a user wrote in a file of the folder `base`."""
+    if remote.is_url(path):
+        return str(path)
+    own = Path(path).expanduser()
+    return own if own.is_absolute() else within(base, str(own))
+
+
+def folder_of(path: PathLike) -> Any:
+    return (
+        str(path).rpartition("/")[0] + "/" if remote.is_url(path) else Path(path).absolute().parent
+    )
+
+
+def exists(path: PathLike) -> bool:
+    if not remote.is_url(path):
+        return Path(path).exists()
+    storage, inner = remote.storage_of(str(path))
+    return bool(storage.exists(inner))
+
+
 @contextmanager
 def atomic(path: PathLike) -> Iterator[IO[bytes]]:
     """A file that appears under its name only once it is complete."""
+    if remote.is_url(path):
+        yield (content := KeptOpen())
+        remote.put(str(path), content.getvalue())
+        return
     path = Path(path)
     path.parent.mkdir(parents=True, exist_ok=True)
     draft = path.with_name(f".{uuid.uuid4().hex}.part")
@@ -39,7 +73,7 @@ def write_text(path: PathLike, text: str) -> None:
         stream.write(text.encode())
 
 
-def refuse_existing(paths: list[Path], overwrite: bool) -> None:
-    for path in paths:
-        if path.exists() and not overwrite:
+def refuse_existing(paths: Iterable[PathLike], overwrite: bool) -> None:
+    for path in () if check_flag("overwrite", overwrite) else paths:
+        if exists(path):
             raise InputError(f"{path} exists. Choose another place, or ask to overwrite it.")

@@ -16,9 +16,11 @@ from .._util.arrays import Array
 from .._util.errors import InputError
 from .._version import __version__
 from .files import PathLike
+from .remote import is_url
 from .text_files import MAX_TEXT_BYTES, decode, parse_json, read_bytes
 
-FORMAT_VERSION = 1
+#: Version 2 only adds fields, whose defaults say what version 1 meant.
+FORMAT_VERSION = 2
 MAX_ARRAY_BYTES = 16 << 30
 
 
@@ -64,10 +66,10 @@ def from_document(raw: bytes, kind: str, model: type[Model], path: object) -> Mo
     version, writer = document.pop("version", None), document.pop("written_by", "unknown")
     if not isinstance(version, int):
         raise damaged(path, kind, f"its version is {version!r}, not a whole number")
-    if version != FORMAT_VERSION:
+    if not 1 <= version <= FORMAT_VERSION:
         raise InputError(
             f"{path} has format version {version!r}, from release {writer}. This release reads "
-            f"version {FORMAT_VERSION}. Upgrade thickbrick_coffea."
+            f"versions 1 to {FORMAT_VERSION}. Upgrade thickbrick_coffea."
         )
     try:
         return model.model_validate(document)
@@ -103,10 +105,14 @@ def _read_array(raw: bytes) -> Array:
 def read_archive(
     source: PathLike | IO[bytes], kind: str, model: type[Model]
 ) -> tuple[Model, dict[str, Array]]:
+    opened = source
     if isinstance(source, str | os.PathLike):
-        read_bytes(source, head_only=True)
+        if is_url(source):
+            opened = io.BytesIO(read_bytes(source))
+        else:
+            read_bytes(source, 1)  # for its message, if the file is not there
     try:
-        with zipfile.ZipFile(source) as archive:
+        with zipfile.ZipFile(opened) as archive:
             unpacked = sum(member.file_size for member in archive.infolist())
             header_size = archive.getinfo("header.json").file_size
             if unpacked > MAX_ARRAY_BYTES or header_size > MAX_TEXT_BYTES:

@@ -1,12 +1,16 @@
 """The one place where text files are read and decoded, however an editor saved them."""
 
 import codecs
+import gzip
+import io
 import json
 import os
+import zlib
 from pathlib import Path
 from typing import Any
 
 from .._util.errors import InputError
+from . import remote
 
 MAX_TEXT_BYTES = 256 << 20
 MAX_NESTING = 32
@@ -19,14 +23,32 @@ _MARKS = (
 )
 
 
-def read_bytes(path: str | os.PathLike[str], *, head_only: bool = False) -> bytes:
+def read_bytes(path: str | os.PathLike[str], most: int = -1) -> bytes:
+    if remote.is_url(path):
+        try:
+            return remote.get(str(path), most)
+        except InputError:
+            raise
+        except Exception as error:  # each kind of storage has errors of its own
+            raise InputError(f"Cannot read {path}: {error!r}. Check the URL.") from None
     try:
         with Path(path).open("rb") as stream:
-            if not head_only and os.fstat(stream.fileno()).st_size > MAX_TEXT_BYTES:
-                raise InputError(f"{path} is over {MAX_TEXT_BYTES >> 20} MiB. Split it up.")
-            return stream.read(1 if head_only else -1)
+            return stream.read(min(most, os.fstat(stream.fileno()).st_size or most))
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+
+
+def read_text_bytes(path: str | os.PathLike[str]) -> bytes:
+    """Unpacked, if the file is gzipped."""
+    raw = read_bytes(path, MAX_TEXT_BYTES + 1)
+    if raw.startswith(b"\x1f\x8b"):
+        try:
+            raw = gzip.GzipFile(fileobj=io.BytesIO(raw)).read(MAX_TEXT_BYTES + 1)
+        except (OSError, EOFError, zlib.error) as error:
+            raise InputError(f"{path} is not a whole gzip file: {error}. Copy it again.") from None
+    if len(raw) > MAX_TEXT_BYTES:
+        raise InputError(f"{path} is over {MAX_TEXT_BYTES >> 20} MiB. Split it up.")
+    return raw
 
 
 def decode(raw: bytes, path: object) -> str:

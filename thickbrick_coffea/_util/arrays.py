@@ -1,7 +1,7 @@
 """Users' arrays as plain numpy, with nothing hidden behind a mask."""
 
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,23 @@ from .errors import InputError
 
 Array = npt.NDArray[Any]
 
+DEFAULT_SENTINELS = (-999.0,)
 _CACHE_SIZED = 1 << 15
+
+
+def as_sentinels(given: Any) -> tuple[float, ...]:
+    try:
+        values = np.array([given] if np.isscalar(given) else list(given), float)
+    except (TypeError, ValueError):
+        raise InputError(f"sentinels must be numbers, such as [-999], not {given!r}.") from None
+    return tuple(values[np.isfinite(values)].tolist())
+
+
+def in_both_precisions(sentinels: Iterable[float]) -> set[float]:
+    """A file stores -99.9 as the nearest float32, which is another number."""
+    with np.errstate(over="ignore"):
+        both = {value for one in sentinels for value in (one, float(np.float32(one)))}
+    return {value for value in both if np.isfinite(value)}
 
 
 def pieces(length: int) -> Iterator[slice]:
@@ -23,6 +39,36 @@ def is_awkward(values: Any) -> bool:
     # Whoever holds an awkward array has imported awkward; the others need not pay for it.
     awkward = sys.modules.get("awkward")
     return awkward is not None and isinstance(values, awkward.Array)
+
+
+def is_regular(values: Any) -> bool:
+    """Whether an awkward array's second dimension has a fixed size, as a matrix has."""
+    return "var" not in str(values.type.content)
+
+
+def without_lone_columns(inputs: Sequence[Any]) -> list[Any]:
+    """Beside a flat array, one shaped (N, 1) would pair every event with every other."""
+
+    def shape(values: Any) -> tuple[int, ...]:
+        if not is_awkward(values):
+            return np.shape(np.array(values, object) if isinstance(values, list) else values)
+        if values.ndim == 2 and is_regular(values):
+            return len(values), getattr(values.type.content, "size", 0)
+        return (len(values), *[0] * (values.ndim - 1))
+
+    arrays = [
+        v
+        if is_awkward(v) or isinstance(v, np.ndarray) or not hasattr(v, "shape")
+        else np.asarray(v)
+        for v in inputs
+    ]
+    shapes = [shape(values) for values in arrays]
+    return [
+        (values if hasattr(values, "ndim") else np.asarray(values))[:, 0]
+        if own[1:] == (1,) and own[:1] in shapes
+        else values
+        for values, own in zip(arrays, shapes, strict=True)
+    ]
 
 
 def unmask(values: Any) -> tuple[Array, Array | None]:
@@ -55,7 +101,7 @@ def per_event(name: str, values: Any, length: int | None) -> tuple[Array, Array 
         f"{name} has several values for each event, but one is needed. "
         "Pick or reduce them, as with ak.firsts, ak.max or ak.sum(..., axis=1)."
     )
-    if is_awkward(values) and values.ndim != 1:
+    if is_awkward(values) and values.ndim > 2:
         raise jagged
     try:
         array, missing = unmask(values)
@@ -63,6 +109,13 @@ def per_event(name: str, values: Any, length: int | None) -> tuple[Array, Array 
         raise jagged from None
     if array.shape[1:] == (1,):  # as a network with one output gives it
         array, missing = array[:, 0], None if missing is None else missing[:, 0]
+    if is_awkward(values) and not len(array):
+        return np.zeros(0, array.dtype), None
+    if array.ndim == 2 and (not is_awkward(values) or is_regular(values)):
+        raise InputError(
+            f"{name} has {array.shape[1]} columns, but one value is needed for each event. Take "
+            "the column that you mean: the signal's in the output of predict_proba is [:, 1]."
+        )
     if array.ndim > 1:
         raise jagged
     if array.ndim == 0:

@@ -11,6 +11,9 @@ from typing import Any
 class InputError(ValueError):
     """Something given to this package cannot be used. The message says what to change."""
 
+    #: The traceback on the worker, if it arose there under `run`.
+    details = ""
+
 
 class LostDataError(InputError):
     """Collision data was not read. `result` holds all that was, so the pass is not wasted."""
@@ -63,3 +66,10 @@ def check_positive(name: str, value: Any, *, or_zero: bool = False) -> float:
         bound = "of zero or more" if or_zero else "above zero"
         raise InputError(f"{name} must be a finite number {bound}, not {value!r}.")
     return float(value)
+
+
+def check_flag(name: str, value: Any) -> bool:
+    """The text "False" is true to Python, which must not unblind or overwrite anything."""
+    if value is not None and not (not hasattr(value, "__len__") and value in (True, False)):
+        raise InputError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)

@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+import itertools
 import os
 import pickle
 import re
@@ -18,10 +19,11 @@ import numpy as np
 from .._version import IMPORTED_AT
 
 _MODEL_FILE = re.compile(
-    r"[^\0\n]{1,500}\.(json|json\.gz|onnx|ubj|pt|pth|h5|keras|pb|np[yz]|pkl|xml|model)"
+    r"[^\0\n]{1,500}\.(json|json\.gz|onnx|ubj|pt|pth|h5|keras|pb|np[yz]|pkl|joblib|xml|model)"
 )
 _INSTALLED = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
 _MOST_DEPTH = 12
+_MOST_MODEL_FILES = 100
 
 
 def is_users(module: ModuleType | None) -> bool:
@@ -38,6 +40,17 @@ def file_stamp(path: str | os.PathLike[str]) -> bytes:
     except (OSError, ValueError):
         return b""
     return f"{status.st_size} {status.st_mtime_ns}".encode()
+
+
+def model_files(path: str | os.PathLike[str]) -> list[Path]:
+    """The file; or those of a folder, which is how some frameworks save a model."""
+    with suppress(OSError, ValueError):
+        if Path(path).is_file():
+            return [Path(path)]
+        if Path(path).name not in ("", ".."):
+            found = list(itertools.islice(Path(path).rglob("*"), _MOST_MODEL_FILES + 1))
+            return sorted(filter(Path.is_file, found)) if len(found) <= _MOST_MODEL_FILES else []
+    return []
 
 
 def edited_modules() -> list[tuple[str, bytes]]:
@@ -71,11 +84,12 @@ def _of_function(function: FunctionType) -> list[Any]:
     return parts + [vars(module).get(name) for module in modules for name in names]
 
 
-def _pieces(value: Any, seen: dict[int, Any], depth: int) -> Iterator[bytes]:
+def _pieces(value: Any, seen: dict[Any, Any], depth: int) -> Iterator[bytes]:
     parts: Any = ()
     if isinstance(value, str | os.PathLike):
         yield ascii(text := str(value)).encode()
         yield file_stamp(text) if _MODEL_FILE.fullmatch(text) else b""
+        seen[text] = None
     elif value is None or isinstance(value, bytes | int | float | complex | np.generic | range):
         yield repr(value).encode()
     elif id(value) in seen or depth > _MOST_DEPTH:
@@ -137,3 +151,19 @@ def fingerprint(value: Any) -> str:
     for piece in _pieces(value, {}, 0):
         digest.update(len(piece).to_bytes(8) + piece)
     return digest.hexdigest()[:24]
+
+
+def named_files(value: Any) -> dict[str, str]:
+    """The files that any text in it names, whatever their suffix, with their stamps."""
+    seen: dict[Any, Any] = {}
+    for _ in _pieces(value, seen, 0):
+        pass
+    # A model often lies beside the module, and is named from there.
+    folders = {Path(one.co_filename).parent for one in seen.values() if isinstance(one, CodeType)}
+    found = {}
+    for text in (key for key in seen if isinstance(key, str) and not key.endswith(".py")):
+        for path in (Path(text), *(folder / text for folder in folders)):
+            with suppress(OSError, ValueError):
+                if path.is_file():
+                    found[str(path)] = file_stamp(path).decode()
+    return found

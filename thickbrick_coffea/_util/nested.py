@@ -7,6 +7,7 @@ from typing import Any
 import awkward as ak
 import numpy as np
 
+from .arrays import without_lone_columns
 from .errors import InputError
 
 
@@ -33,6 +34,7 @@ def _apply(function: Callable[..., Any], *inputs: Any) -> Any:
             return ak.contents.NumpyArray(function(*(ak.to_numpy(one) for one in layouts)))
         return None
 
+    inputs = tuple(without_lone_columns(inputs))
     length = next(len(values) for values in inputs if isinstance(values, ak.Array))
     arrays = [np.full(length, v) if np.isscalar(v) else v for v in inputs]
     try:

@@ -4,16 +4,17 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
+from fractions import Fraction
 from functools import lru_cache
 from typing import Any, Literal, Self
 
 import hist
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from .._io.formats import Stored
 from .._util.arrays import Array, as_floats
-from .._util.errors import InputError, listing
+from .._util.errors import InputError, check_flag, listing
 from .lookup import EdgeLookup
 
 RESERVED_NAMES = ("process", "variation", "category", "score", "fold", "weight", "raw_weight")
@@ -24,6 +25,18 @@ def _lookup(edges: tuple[float, ...]) -> EdgeLookup:
     return EdgeLookup(np.array(edges), (edges[0], edges[-1]), min(16 * len(edges), 1 << 16))
 
 
+def _even_edges(low: float, high: float, bins: int) -> tuple[float, ...]:
+    """The floats nearest to the true edges. hist's own are off by a bit, so that 7 would fall
+    below the edge 7.000000000000001 of Regular(25, 0, 25)."""
+    start, stop = (Fraction(repr(_without_rounding_error(end))) for end in (low, high))
+    return tuple(float(start + (stop - start) * i / bins) for i in range(bins + 1))
+
+
+def _without_rounding_error(edge: float) -> float:
+    short = float(f"{edge:.12g}")
+    return short if math.isclose(short, edge, rel_tol=1e-14) else edge
+
+
 class Component(Stored):
     """One axis. Categories have `labels`; all other kinds have `edges`."""
 
@@ -32,6 +45,20 @@ class Component(Stored):
     kind: Literal["regular", "variable", "integer", "category"]
     edges: tuple[float, ...] = ()
     labels: tuple[int, ...] | tuple[str, ...] = ()
+    #: Whether the last bin includes its upper edge, as in a hist axis without overflow.
+    closed: bool = False
+    #: Whether the hist axis would have grown for values that it lacks. Ours cannot.
+    growth: bool = False
+
+    @field_validator("edges")
+    @classmethod
+    def _as_written(cls, edges: tuple[float, ...], known: ValidationInfo) -> tuple[float, ...]:
+        if known.data.get("kind") != "regular" or len(edges) < 2:
+            return edges
+        true = np.array(_even_edges(edges[0], edges[-1], len(edges) - 1))
+        near = np.abs(true - edges) < 1e-9 * (edges[-1] - edges[0]) / len(edges)
+        # The lower of the two, so that a value on either counts in the bin above.
+        return tuple(np.where(near, np.minimum(true, edges), edges).tolist())
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -51,6 +78,7 @@ class Component(Stored):
             )
         name = getattr(axis, "name", "") or default_name
         names: dict[str, Any] = {"name": name, "label": getattr(axis, "label", "") or name}
+        names["growth"] = axis.traits.growth
         if name in RESERVED_NAMES:
             raise InputError(f"The results use {name!r} themselves. Give the axis another name.")
         if axis.size == 0:
@@ -66,8 +94,18 @@ class Component(Stored):
         if not axis.traits.continuous:
             return cls(kind="integer", edges=edges, **names)
         even = np.array_equal(hist.axis.Regular(axis.size, edges[0], edges[-1]).edges, edges)
-        regular = even and type(axis).__name__ == "Regular"
-        return cls(kind="regular" if regular else "variable", edges=edges, **names)
+        names["closed"] = not (axis.traits.overflow or axis.traits.growth)
+        if type(axis).__name__ != "Regular":
+            return cls(kind="variable", edges=edges, **names)
+        edges = tuple(min(edge, _without_rounding_error(edge)) for edge in edges)
+        return cls(kind="regular" if even else "variable", edges=edges, **names)
+
+    @property
+    def bounds(self) -> tuple[float, ...]:
+        """The edges, such that every bin holds its lower one and not its upper one."""
+        if not self.closed:
+            return self.edges
+        return *self.edges[:-1], math.nextafter(self.edges[-1], math.inf)
 
     @property
     def size(self) -> int:
@@ -90,12 +128,13 @@ class Component(Stored):
         return (edges[:-1] + edges[1:]) / 2 if self.continuous else edges[:-1]
 
     def to_hist(self) -> Any:
-        names = {"name": self.name, "label": self.label}
+        names: dict[str, Any] = {"name": self.name, "label": self.label}
         if self.kind == "category":
             kind = hist.axis.StrCategory if self.textual else hist.axis.IntCategory
             return kind(list(self.labels), **names)
         if self.kind == "integer":
             return hist.axis.Integer(int(self.edges[0]), int(self.edges[-1]), **names)
+        names["overflow"] = not self.closed
         if self.kind == "regular":
             return hist.axis.Regular(self.size, self.edges[0], self.edges[-1], **names)
         return hist.axis.Variable(self.edges, **names)
@@ -118,8 +157,31 @@ class Component(Stored):
             order = np.argsort(labels)
             found = order[np.searchsorted(labels[order], values).clip(max=self.size - 1)]
             return np.where(labels[found] == values, found + 1, 0)
-        slots = _lookup(self.edges)(values)
+        slots = _lookup(self.bounds)(values)
         return np.where(np.isfinite(values), slots.clip(1, self.size), 0) if clamp else slots
+
+    def select(self, wanted: Any) -> Array:
+        """Which bins lie in a pair of edges or, on a discrete axis, are among some values."""
+        if not self.continuous:
+            values = list(wanted) if isinstance(wanted, list | tuple) else [wanted]
+            present = self.centres.tolist()
+            if any(value not in present for value in values):
+                raise InputError(f"Axis {self.name!r} lacks {wanted!r}. It has {listing(present)}.")
+            return np.isin(self.centres, values)
+        edges = np.array(self.edges)
+        try:
+            on_edge = (
+                np.abs(np.array(wanted, float).reshape(2, 1) - edges) < 1e-6 * np.diff(edges).min()
+            )
+        except (TypeError, ValueError):
+            on_edge = np.zeros((2, 1), bool)
+        low, high = on_edge.argmax(axis=1)
+        if not on_edge.any(axis=1).all() or low >= high:
+            raise InputError(
+                f"A range of {self.name!r} is a rising pair of its bin edges, not {wanted!r}. "
+                f"They are {listing((f'{edge:g}' for edge in edges), 30)}."
+            )
+        return (np.arange(self.size) >= low) & (np.arange(self.size) < high)
 
     def describe(self, index: int) -> str:
         if self.continuous:
@@ -144,7 +206,9 @@ class Grid(Stored):
         components = tuple(
             Component.of(one, "x" if len(axes) == 1 else f"x{i}") for i, one in enumerate(axes)
         )
-        grid = cls(components=components, clamp=bool(clamp), subdivisions=subdivisions)
+        grid = cls(
+            components=components, clamp=check_flag("clamp", clamp), subdivisions=subdivisions
+        )
         if len(set(grid.names)) != len(components):
             raise InputError(f"The axes need distinct names, but have {listing(grid.names)}.")
         if subdivisions > 1 and grid.smooth_axis is None:
@@ -205,6 +269,14 @@ class Grid(Stored):
         """The bins with the first component running fastest, as fits and plots show them."""
         return np.arange(self.size).reshape(self.shape).ravel(order="F")
 
+    def wider_bins(self, edges: Sequence[float]) -> Array:
+        """For each bin, the unrolled number of the one that holds it if the first continuous axis
+        has only these of its edges."""
+        assert self.smooth_axis is not None
+        places = list(np.unravel_index(np.arange(self.size), self.shape))
+        places[self.smooth_axis] = np.searchsorted(edges, self.centres[self.smooth_axis]) - 1
+        return np.ravel_multi_index(places, self.shape, order="F")
+
     def sum_fine_bins(self, values: Array) -> Array:
         """Adds the fine bins of each bin, which run along the last axis but one."""
         if self.subdivisions == 1:
@@ -247,6 +319,10 @@ class Grid(Stored):
             index -= 1
         index[outside] = -1
         return index
+
+    def beyond_ends(self, columns: Sequence[Array], length: int) -> Array:
+        """Which events have a bin only by clamping."""
+        return self.model_copy(update={"clamp": False}).index(columns, length) < 0
 
     def describe(self, bins: Any, most: int = 8) -> str:
         def one(index: int) -> str:

@@ -89,31 +89,31 @@ class Slices(Stored):
         return len(self.edges) + 1
 
     @property
-    def _bounds(self) -> tuple[float, float] | None:
+    def bounds(self) -> tuple[float, float] | None:
         if self.score_range == "logit":
             return None
         return (0.0, 1.0) if self.score_range == "auto" else self.score_range
 
     def index(self, score: Array) -> Array:
-        span = (-1.0, 1.0) if self.score_range == "auto" else self._bounds or (-_REACH, _REACH)
+        span = (-1.0, 1.0) if self.score_range == "auto" else self.bounds or (-_REACH, _REACH)
         return _lookup(self.edges, span)(score)
 
     def probability(self, score: Array) -> Array:
         """The score taken as p."""
-        if self._bounds is None:
+        if self.bounds is None:
             return expit(score)
-        low, high = self._bounds
+        low, high = self.bounds
         return np.clip((score - low) / (high - low), 0.0, 1.0)
 
     def to_logit(self, score: Array) -> Array:
-        if self._bounds is None:
+        if self.bounds is None:
             return np.clip(score, -1100.0, 1100.0)
         return np.clip(logit(self.probability(score)), -_REACH - 0.5, _REACH + 0.5)
 
     def from_logit(self, value: Array) -> Array:
-        if self._bounds is None:
+        if self.bounds is None:
             return value
-        low, high = self._bounds
+        low, high = self.bounds
         return low + (high - low) * expit(value)
 
     def narrowed(self, occupancy: Array) -> Slices:
@@ -140,7 +140,8 @@ class Slices(Stored):
             return [
                 f"{outside:.0%} of the signal or background has a score outside "
                 f"[{self.edges[0]:g}, {self.edges[-1]:g}], where no cut can be placed. Fill the "
-                'sums again with score_range=(lowest, highest), or "logit".'
+                'sums again with score_range=(lowest, highest), or "logit". If such '
+                'scores mean "missing", list them in sentinels=.'
             ]
         # The chance that two different signal events share a slice.
         pairs = s.sum() ** 2 - signal_variance.sum()

@@ -8,8 +8,17 @@ import numpy as np
 
 from .._io.files import PathLike, write_text
 from .._io.formats import from_document, to_document
-from .._io.text_files import read_bytes
-from .._util.arrays import Array, as_floats, is_awkward, unmask
+from .._io.text_files import read_text_bytes
+from .._util.arrays import (
+    DEFAULT_SENTINELS,
+    Array,
+    as_floats,
+    as_sentinels,
+    in_both_precisions,
+    is_awkward,
+    unmask,
+    without_lone_columns,
+)
 from .._util.errors import InputError, listing
 from .._util.public import Public, unwrap, wrap
 from .._util.summary import Summarised, Summary
@@ -31,6 +40,7 @@ class Categorizer(Public[Thresholds], Summarised):
         reject: Whether events below the first threshold get -1 instead of category 0.
         smooth: Whether thresholds run straight between the middles of bins instead of in steps.
         clamp: Whether an x off the axis counts in the nearest bin instead of getting -1.
+        sentinels: Values of x or the score that mean "missing", and get -1.
 
     >>> cuts = tb.Categorizer(hist.axis.Regular(2, 0, 2), [[0.2, 0.4], [0.8, 0.9]], reject=True)
     >>> cuts([0.5, 1.5, 1.5, 7.0], [0.3, 0.3, 0.9, 0.9]).tolist()
@@ -45,13 +55,16 @@ class Categorizer(Public[Thresholds], Summarised):
         reject: bool = False,
         smooth: bool = False,
         clamp: bool = False,
+        sentinels: Sequence[float] = DEFAULT_SENTINELS,
     ) -> None:
-        grid = Grid.of(axis, clamp=clamp)
+        grid, missing = Grid.of(axis, clamp=clamp), as_sentinels(sentinels)
         try:
             knots = [np.broadcast_to(np.asarray(t, float), grid.shape).ravel() for t in thresholds]
             stored = np.clip(knots, -CLOSED, CLOSED).tolist()
             self._inner = Thresholds(
-                StoredThresholds(grid=grid, reject=reject, smooth=smooth, thresholds=stored)
+                StoredThresholds(
+                    grid=grid, reject=reject, smooth=smooth, thresholds=stored, sentinels=missing
+                )
             )
         except (TypeError, ValueError) as error:
             cause = error.errors()[0]["msg"] if hasattr(error, "errors") else error
@@ -112,20 +125,18 @@ class Categorizer(Public[Thresholds], Summarised):
             shape = np.broadcast_shapes(*shapes)
         except ValueError:
             raise InputError(f"x and score need the same shape, but have {shapes}.") from None
-        if len(shape) == 2 and shape[0] > 1 and {shape[:1], (shape[0], 1)} <= set(shapes):
-            raise InputError(
-                "One of x and score is flat and one a column, which would pair each event with "
-                "every other. Flatten the column, as in score[:, 0]."
-            )
         absent = [np.broadcast_to(missing, shape) for _, missing in raw if missing is not None]
         fold = None
         if by_fold:
             self._inner.check_folds(fold := np.broadcast_to(raw.pop()[0], shape).reshape(-1))
             fold = fold.astype(np.intp)
         score = np.broadcast_to(as_floats("score", *raw.pop()), shape).reshape(-1)
-        result = self._inner.categorize(self._convert(raw, shape), score, fold, clamp).reshape(
-            shape
-        )
+        columns = self._convert(raw, shape)
+        result = self._inner.categorize(columns, score, fold, clamp)
+        for sentinel in in_both_precisions(self._inner.stored.sentinels):
+            for values in (one for one in (score, *columns) if one.dtype.kind == "f"):
+                result[values == sentinel] = -1
+        result = result.reshape(shape)
         return np.ma.array(result, mask=np.any(absent, axis=0)) if absent else result[()]
 
     def __call__(self, x: Any, score: Any, *, clamp: bool | None = None, fold: Any = None) -> Any:
@@ -140,8 +151,8 @@ class Categorizer(Public[Thresholds], Summarised):
                 fold.
 
         Returns:
-            The categories, in the structure of the input. NaN, infinity and an x off the axis give
-            -1, and None stays None.
+            The categories, in the structure of the input. NaN, infinity, a sentinel and an x off
+            the axis give -1, and None stays None.
         """
         inputs = [*self._inner.fine_bins.split(x), score, *([] if fold is None else [fold])]
 
@@ -152,7 +163,7 @@ class Categorizer(Public[Thresholds], Summarised):
             from .._util.nested import map_leaves
 
             return map_leaves(on_numpy, inputs)
-        return on_numpy(*inputs)
+        return on_numpy(*without_lone_columns(inputs))
 
     def thresholds(self, x: Any = None, *, clamp: bool | None = None, fold: Any = None) -> Array:
         """Reads off the scores at which the category changes.
@@ -178,7 +189,7 @@ class Categorizer(Public[Thresholds], Summarised):
         """Writes readable JSON, which appears only when complete.
 
         Args:
-            path: Of the file. One that exists is replaced.
+            path: A path or URL. A file that exists is replaced.
         """
         write_text(path, to_document("categorizer", self._inner.stored))
 
@@ -187,12 +198,12 @@ class Categorizer(Public[Thresholds], Summarised):
         """Reads a file that `save` wrote, in this release or an earlier one.
 
         Args:
-            path: Of the file.
+            path: A path or URL.
 
         Returns:
             The categorizer, with the record of its training.
         """
-        stored = from_document(read_bytes(path), "categorizer", StoredThresholds, path)
+        stored = from_document(read_text_bytes(path), "categorizer", StoredThresholds, path)
         return wrap(cls, Thresholds(stored))
 
     def __eq__(self, other: object) -> bool:

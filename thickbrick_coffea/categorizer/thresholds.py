@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import Field, JsonValue, model_validator
 
 from .._io.formats import Stored
-from .._util.arrays import Array, pieces
+from .._util.arrays import DEFAULT_SENTINELS, Array, pieces
 from .._util.errors import InputError
 from ..binning.folds import FoldRule
 from ..binning.grid import Grid
@@ -30,6 +30,8 @@ class StoredThresholds(Stored):
     #: For each fold, the thresholds trained without it.
     fold_thresholds: tuple[Knots, ...] = ()
     fold_rules: tuple[FoldRule, ...] = ()
+    #: Values of x or the score that mean "missing".
+    sentinels: tuple[float, ...] = DEFAULT_SENTINELS
     training: dict[str, JsonValue] = Field(default_factory=dict)
 
     @model_validator(mode="after")
@@ -73,6 +75,12 @@ class Thresholds:
             raise InputError("This categorizer has no folds. Train it on sums with folds >= 3.")
         if not np.isin(fold, range(self.folds)).all():
             raise InputError(f"fold must be a whole number from 0 to {self.folds - 1}.")
+
+    def without_fold(self, fold: int) -> "Thresholds":
+        knots = self.stored.fold_thresholds[fold]
+        return Thresholds(
+            self.stored.model_copy(update={"thresholds": knots, "fold_thresholds": ()})
+        )
 
     def _grid(self, clamp: bool | None) -> Grid:
         grid = self.fine_bins

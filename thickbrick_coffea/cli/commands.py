@@ -5,7 +5,8 @@ from argparse import Namespace
 from importlib import resources
 from pathlib import Path
 
-from .._io.files import refuse_existing, write_text
+from .._io.files import PathLike, folder_of, refuse_existing, starting_at, within, write_text
+from .._io.remote import is_url
 from .._util.errors import InputError
 from .config import load_config
 from .workflow import PRODUCTS, Workflow
@@ -15,8 +16,10 @@ def _packaged(package: str, name: str) -> str:
     return resources.files(package).joinpath(name).read_text("utf-8")
 
 
-def _analyse(arguments: Namespace, path: Path, steps: list[str], output: Path | None) -> None:
-    config, flags, base = load_config(path), vars(arguments), path.absolute().parent
+def _analyse(
+    arguments: Namespace, path: PathLike, steps: list[str], output: PathLike | None
+) -> None:
+    config, flags, base = load_config(path), vars(arguments), folder_of(path)
     chosen = {key: flags[key] for key in ("executor", "workers", "scheduler") if flags.get(key)}
     if chosen.get("executor", "dask") != "dask":
         if "scheduler" in chosen:
@@ -24,9 +27,10 @@ def _analyse(arguments: Namespace, path: Path, steps: list[str], output: Path | 
         chosen["scheduler"] = None
     config.execution = config.execution.model_copy(update=chosen)
     if flags.get("fileset"):
-        config.fileset = str(arguments.fileset.absolute())
-    output, trial = output or path.parent / Path(config.output).expanduser(), flags.get("trial")
-    output = output / "trial" if trial else output
+        config.fileset = str(starting_at(Path.cwd(), arguments.fileset))
+    output = output or starting_at(base if is_url(path) else Path(path).parent, config.output)
+    trial = flags.get("trial")
+    output = within(output, "trial") if trial else output
     Workflow(config, base, output, trial, flags.get("unblind", False), arguments.overwrite).perform(
         steps
     )
@@ -35,7 +39,9 @@ def _analyse(arguments: Namespace, path: Path, steps: list[str], output: Path | 
 def _demo(arguments: Namespace) -> None:
     from ..demo.synthetic import write_samples
 
-    folder = arguments.output
+    if is_url(arguments.output):
+        raise InputError("The demo writes code for you to edit, so give --output a local folder.")
+    folder = Path(arguments.output)
     refuse_existing([folder], arguments.overwrite)
     print(f"Writing synthetic NanoAOD files to {folder / 'example_data'}")
     fileset = write_samples(folder, events=arguments.events, seed=arguments.seed)

@@ -1,17 +1,25 @@
 """The configuration file. Its keys are the arguments of the functions that they feed."""
 
-from pathlib import Path
 from typing import Annotated, Any, Literal, Self, get_args
 
 import hist
 import numpy as np
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PositiveFloat,
+    ValidationError,
+    model_validator,
+)
 
 from .._io.documents import read_document
+from .._io.files import PathLike
+from .._util.arrays import DEFAULT_SENTINELS
 from .._util.errors import InputError, suggestion
 from ..binning.slices import DEFAULT_SLICES
 from ..histograms.score_sums import MAX_CELLS_PER_DATASET
-from ..samples.selection import DEFAULT_SENTINELS
 from ..solvers.lloyd_options import Lloyd
 from ..training.settings import DEFAULT_MAX_MC_UNCERTAINTY
 
@@ -160,7 +168,7 @@ class Config(Section):
     events_schema: str | None = None
     observe: str | Columns
     axis: Annotated[list[Axis], BeforeValidator(lambda v: [] if v is None else _as_list(v))]
-    luminosity: float | None = Field(None, gt=0)
+    luminosity: PositiveFloat | dict[str, PositiveFloat] | None = None
     generator_weight: str | None = "genWeight"
     sentinels: Annotated[list[float], BeforeValidator(_as_list)] = list(DEFAULT_SENTINELS)
     output: str = "results"
@@ -180,14 +188,15 @@ def _explain(error: ValidationError) -> str:
     keys = [
         str(k)
         for k in worst["loc"]
-        if k not in ("str", "int", "float") and not any(n in str(k) for n in noise)
+        if k not in ("str", "int", "float", "constrained-float")
+        and not any(n in str(k) for n in noise)
     ]
     message = worst["msg"].removeprefix("Value error, ").rstrip(".")
     found = "" if worst["type"] in ("value_error", "missing") else f", but it is {worst['input']!r}"
     return f"{'.'.join(keys) + ': ' if keys else ''}{message}{found}" + "." * (message[-1] != "?")
 
 
-def load_config(path: Path) -> Config:
+def load_config(path: PathLike) -> Config:
     try:
         return Config.model_validate(read_document(path))
     except ValidationError as error:

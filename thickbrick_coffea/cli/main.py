@@ -6,7 +6,6 @@ import sys
 import warnings
 from collections.abc import Sequence
 from importlib import import_module
-from pathlib import Path
 from typing import Any
 
 from .._util.errors import AnalysisWarning, InputError, suggestion
@@ -55,8 +54,7 @@ def _parser() -> argparse.ArgumentParser:
         if name in ("demo", "toy"):
             add(
                 "--output",
-                type=Path,
-                default=Path(f"thickbrick-{name}"),
+                default=f"thickbrick-{name}",
                 help="default: %(default)s",
             )
             add("--events", type=_count, default=200_000, help="of each kind; default: %(default)s")
@@ -64,13 +62,12 @@ def _parser() -> argparse.ArgumentParser:
         else:
             add(
                 "config",
-                type=Path,
                 nargs="?",
-                default=Path("thickbrick.yaml"),
+                default="thickbrick.yaml",
                 help="default: %(default)s",
             )
         if name in _STEPS:
-            add("--output", type=Path, help="the folder of results, instead of the configuration's")
+            add("--output", help="the folder or URL of results, instead of the configuration's")
             add(
                 "--trial",
                 type=_count,
@@ -80,7 +77,7 @@ def _parser() -> argparse.ArgumentParser:
                 help="so many chunks of each dataset (default 2), into the subfolder 'trial'",
             )
         if name in ("run", "accumulate", "apply"):
-            add("--fileset", type=Path, help="instead of the configuration's")
+            add("--fileset", help="instead of the configuration's")
         if name in ("demo", "run", "accumulate", "apply"):
             _add_execution(command)
         if name in ("run", "export", "report"):
@@ -122,6 +119,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 130
     except Exception as error:
         if arguments.traceback:
+            print(getattr(error, "details", ""), end="", file=sys.stderr)
             raise
         hint = f"{type(error).__name__}: {error}\nRun again with --traceback to see where."
         print(f"error: {error if isinstance(error, InputError) else hint}", file=sys.stderr)

@@ -12,19 +12,9 @@ import awkward as ak
 
 from .._util.arrays import floats_per_event
 from .._util.errors import InputError, suggestion
+from ..processors.columns import column_of
 from ..samples.observables import Observables, Observe
 from .config import Columns
-
-
-def _column(events: Any, name: str) -> Any:
-    values = events
-    for field in [name] if name in events.fields else name.split("."):
-        if field not in values.fields:
-            raise InputError(
-                f"the events have no column {name!r}. {suggestion(field, values.fields)}"
-            )
-        values = values[field]
-    return values
 
 
 @dataclass(frozen=True)
@@ -36,7 +26,7 @@ class ColumnObserver:
         fields: dict[str, Any] = {}
         for field, given in names.items():
             listed = [given] if isinstance(given, str) else given
-            columns = [_column(events, name) for name in listed or ()]
+            columns = [column_of(events, name) for name in listed or ()]
             if not columns:
                 continue
             if field == "weight":

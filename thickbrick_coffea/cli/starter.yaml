@@ -26,7 +26,7 @@ observe:
 # The fitted variable: bins, low and high; or edges; or categories. A list gives several axes.
 axis: {name: mass, label: "mass [GeV]", bins: 20, low: 110, high: 150}
 
-# luminosity: 138000         # in 1/pb, for datasets with an xsec
+# luminosity: 138000         # in 1/pb, for datasets with an xsec; or {2017: 41500, 2018: 59800}
 # generator_weight: genWeight
 # sentinels: [-999]          # values of x or the score that mean "missing"
 output: results

@@ -1,7 +1,6 @@
 """The steps of an analysis. Each reads the files of the one before, and writes its own."""
 
 import json
-import shutil
 import warnings
 from collections.abc import Sequence
 from contextlib import ExitStack, chdir
@@ -13,7 +12,8 @@ from typing import Any
 from rich.console import Console
 
 from .. import export
-from .._io.files import write_text
+from .._io import remote
+from .._io.files import PathLike, exists, starting_at, within, write_text
 from .._util.errors import AnalysisWarning, InputError, LostDataError
 from .._util.public import unwrap
 from .._util.summary import summary_of
@@ -48,8 +48,8 @@ PRODUCTS = {
 class Workflow:
     config: Config
     #: Where the configuration's relative paths start.
-    base: Path
-    output: Path
+    base: PathLike
+    output: PathLike
     trial: int | None = None
     unblind: bool = False
     overwrite: bool = False
@@ -58,36 +58,44 @@ class Workflow:
 
     def perform(self, steps: Sequence[str]) -> None:
         for step in steps:
-            self._refuse_existing(self.output / PRODUCTS[step])
+            self._refuse_existing(self._path(step))
         if "accumulate" in steps:
             self._check_training(whole="train" in steps)
         with self._open:
             for step in steps:
                 self._console.rule(step)
-                getattr(self, f"_{step}")(path := self.output / PRODUCTS[step])
+                getattr(self, f"_{step}")(path := self._path(step))
                 self._console.print(f"Wrote {path}", soft_wrap=True)
 
-    def _refuse_existing(self, path: Path) -> None:
-        if path.exists() and not self.overwrite:
+    def _refuse_existing(self, path: PathLike) -> None:
+        if exists(path) and not self.overwrite:
             raise InputError(f"{path} exists. Pass --overwrite, or another --output.")
 
-    def _product(self, step: str) -> Path:
-        if not (path := self.output / PRODUCTS[step]).exists():
+    def _path(self, step: str) -> PathLike:
+        return within(self.output, PRODUCTS[step])
+
+    def _product(self, step: str) -> PathLike:
+        if not exists(path := self._path(step)):
             raise InputError(f"There is no {path} yet. Run `thickbrick-coffea {step}` first.")
         return path
 
     def _place(self, url: str) -> str:
-        return url if "://" in url else str(self.base / Path(url).expanduser())
+        return str(starting_at(self.base, url))
+
+    @property
+    def _local_base(self) -> Path:
+        """Code is never fetched from a URL."""
+        return Path.cwd() if remote.is_url(self.base) else Path(self.base)
 
     @cached_property
     def _observe(self) -> Any:
-        return make_observe(self.config.observe, self.base)
+        return make_observe(self.config.observe, self._local_base)
 
     @cached_property
     def _fileset(self) -> dict[str, Any]:
         config = self.config
         source = self._place(config.fileset) if isinstance(config.fileset, str) else config.fileset
-        with chdir(self.base):
+        with chdir(self._local_base):
             return load_fileset(
                 source, roles=config.roles, metadata=config.metadata, treename=config.treename
             )
@@ -143,7 +151,7 @@ class Workflow:
         ]
         self._console.print(replace(summary, notes=notes))
 
-    def _accumulate(self, path: Path) -> None:
+    def _accumulate(self, path: PathLike) -> None:
         sums = run(self._runner, self._fileset, self._training_processor)
         sums.save(path)
         self._show(sums)
@@ -155,14 +163,22 @@ class Workflow:
         )
         if not unwrap(sums).layout.grid.same_bins(wanted):
             raise InputError(f"{path} has other axes than the configuration. Accumulate again.")
-        filled_at = {record.dataset.luminosity for record in unwrap(sums).records} - {None}
-        if len(filled_at) == 1 and filled_at != {self.config.luminosity}:
+        datasets, given = (
+            [record.dataset for record in unwrap(sums).records],
+            self.config.luminosity,
+        )
+        filled_at = {one.luminosity for one in datasets if not one.own_luminosity} - {None}
+        if isinstance(given, dict):
+            stale = not filled_at <= set(given.values())
+        else:  # sums of several luminosities were added by hand
+            stale = len(filled_at) == 1 and filled_at != {given}
+        if stale:
             raise InputError(
                 f"{path} has another luminosity than the configuration. Accumulate again."
             )
         return sums
 
-    def _train(self, path: Path) -> None:
+    def _train(self, path: PathLike) -> None:
         with self._console.status("Training"):
             result = train(self._sums(), **self._training_options)
         result.categorizer.save(path)
@@ -171,11 +187,12 @@ class Workflow:
     def _event_output(self) -> EventOutput | None:
         if (events := self.config.apply.events) is None:
             return None
-        own = self.output / "events"
-        if events.directory is None and own.exists():
+        own = within(self.output, "events")
+        if events.directory is None and exists(own):
             self._refuse_existing(own)
             if not self.config.execution.checkpoints:
-                shutil.rmtree(own)
+                storage, folder = remote.storage_of(str(own))
+                storage.rm(folder, recursive=True)
         place = (
             own
             if events.directory is None
@@ -183,7 +200,7 @@ class Workflow:
         )
         return EventOutput(place, format=events.format, columns=events.columns)
 
-    def _apply(self, path: Path) -> None:
+    def _apply(self, path: PathLike) -> None:
         processor = ApplicationProcessor(
             self._observe,
             Categorizer.load(self._product("train")),
@@ -194,7 +211,7 @@ class Workflow:
         try:
             templates = run(self._runner, self._fileset, processor)
         except LostDataError as error:
-            error.result.save(rescued := path.with_name("templates-with-lost-data.zip"))
+            error.result.save(rescued := within(self.output, "templates-with-lost-data.zip"))
             raise InputError(str(error).replace("this error's `result`", str(rescued))) from error
         templates.save(path)
         self._show(templates)
@@ -205,30 +222,33 @@ class Workflow:
             raise InputError(f"{path} was filled before the last training. Apply again.")
         return templates
 
-    def _export(self, folder: Path) -> None:
+    def _export(self, folder: PathLike) -> None:
         formats = self.config.export
         if set(formats) - {"correctionlib"}:
             templates = self._templates()
         if "pyhf" in formats:
             workspace = export.pyhf_workspace(templates, unblind=self.unblind)
-            write_text(folder / "workspace.json", json.dumps(workspace, indent=1))
+            write_text(within(folder, "workspace.json"), json.dumps(workspace, indent=1))
         for name, write in (
             ("combine", export.combine_datacard),
             ("cabinetry", export.cabinetry_config),
         ):
             if name in formats:
-                write(templates, folder / name, unblind=self.unblind, overwrite=self.overwrite)
+                write(
+                    templates, within(folder, name), unblind=self.unblind, overwrite=self.overwrite
+                )
         if "correctionlib" in formats:
             corrections = export.correction_set(Categorizer.load(self._product("train")))
             write_text(
-                folder / "correctionlib.json", corrections.model_dump_json(exclude_unset=True)
+                within(folder, "correctionlib.json"),
+                corrections.model_dump_json(exclude_unset=True),
             )
 
-    def _report(self, path: Path) -> None:
+    def _report(self, path: PathLike) -> None:
         from ..report import write_html
 
         sums, categorizer = self._sums(), Categorizer.load(self._product("train"))
-        templates = self._templates() if (self.output / PRODUCTS["apply"]).exists() else None
+        templates = self._templates() if exists(self._path("apply")) else None
         options = self._training_options
         del options["categories"]
         options["signal_strength"] = categorizer.training.get("solved_signal_strength", 1.0)

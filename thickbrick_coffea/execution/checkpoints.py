@@ -2,6 +2,7 @@
 
 import hashlib
 import io
+import threading
 from collections.abc import Mapping
 from typing import Any
 
@@ -17,10 +18,11 @@ from .._util.public import unwrap
 from .._version import __version__
 from ..histograms.by_dataset import DatasetSums
 from ..processors.output import PassOutput
+from ..processors.passes import Pass
 from ..processors.processor import PassProcessor
 from ..samples.filesets import is_parquet
 from ..samples.records import DatasetRecord
-from .cluster import shipped_digest
+from .cluster import content_hash, shipped_digest, take_models_used
 from .run import RawOutput
 
 
@@ -29,6 +31,23 @@ class _Saved(Stored):
     record: DatasetRecord
     array_keys: list[str]
     versions: frozenset[tuple[str, str]]
+    #: The hash of each file that `load_once` served for the chunk.
+    models: dict[str, str]
+    #: The stamp of each file that `observe` names, and did not itself write to.
+    named_files: dict[str, str]
+
+
+_before_the_chunk = threading.local()
+
+
+def _pass_of(processor: Any) -> Pass:
+    processor = processor.inner if isinstance(processor, RawOutput) else processor
+    if not isinstance(processor, PassProcessor):
+        raise InputError(
+            "tb.Checkpointer stores only the output of our two processors. For your own, use "
+            "coffea's SimpleCheckpointer with a new folder for each pass and configuration."
+        )
+    return unwrap(processor)
 
 
 class Checkpointer(CheckpointerABC):
@@ -46,18 +65,18 @@ class Checkpointer(CheckpointerABC):
         self._directory, self._tag = remote.absolute(directory), tag
 
     def _url(self, metadata: Mapping[str, Any], processor: Any) -> str:
-        processor = processor.inner if isinstance(processor, RawOutput) else processor
-        if not isinstance(processor, PassProcessor):
-            raise InputError(
-                "tb.Checkpointer stores only the output of our two processors. For your own, use "
-                "coffea's SimpleCheckpointer with a new folder for each pass and configuration."
-            )
         release = __version__, shipped_digest()
-        owner = hashlib.sha256(f"{unwrap(processor).identity} {self._tag} {release}".encode())
+        owner = hashlib.sha256(f"{_pass_of(processor).identity} {self._tag} {release}".encode())
         # coffea knows a Parquet file by its name alone, so a rewritten one would look the same.
         path = metadata["filename"]
-        stamp = file_stamp(path) if is_parquet(path) else b""
-        chunk = fingerprint([sorted(metadata.items(), key=lambda item: str(item[0])), stamp])
+        stamp = b""
+        if is_parquet(path):
+            storage, inner = remote.storage_of(path)
+            facts = storage.info(inner)
+            stamp = repr([facts.get(name) for name in ("size", "mtime", "ETag")]).encode()
+        # As bytes, so that a ROOT file is known by its UUID and not by its date.
+        facts = {**metadata, "filename": path.encode()}
+        chunk = fingerprint([sorted(facts.items(), key=lambda item: str(item[0])), stamp])
         return f"{self._directory}/{owner.hexdigest()[:16]}/{chunk}.zip"
 
     def load(self, metadata: Mapping[str, Any], processor_instance: Any) -> Any:
@@ -71,10 +90,16 @@ class Checkpointer(CheckpointerABC):
             The chunk's saved output, or None if it has to be read.
         """
         url = self._url(metadata, processor_instance)
+        take_models_used()
+        named = _pass_of(processor_instance).named_files
+        _before_the_chunk.stamps = {path: file_stamp(path) for path in named}
         try:
             saved, arrays = read_archive(io.BytesIO(remote.get(url)), "checkpoint", _Saved)
-        except (OSError, InputError):
-            return None  # absent or damaged: the chunk is read again
+        except Exception:  # absent or damaged, in any storage's words: the chunk is read again
+            return None
+        retrained = any(content_hash(path) != digest for path, digest in saved.models.items())
+        if retrained or any(named.get(path, old) != old for path, old in saved.named_files.items()):
+            return None
         log.debug("Took the checkpoint %s", url)
         dataset = saved.record.dataset
         sums = DatasetSums(
@@ -94,18 +119,20 @@ class Checkpointer(CheckpointerABC):
         """
         ((key, own),) = output["out"].items()
         (sums,) = own.sums.values()
+        named, before = _pass_of(processor_instance).named_files, _before_the_chunk.stamps
         header = _Saved(
-            key=key, record=sums.record, array_keys=list(sums.arrays), versions=own.versions
+            key=key,
+            record=sums.record,
+            array_keys=list(sums.arrays),
+            versions=own.versions,
+            models=take_models_used(),
+            named_files={
+                path: own for path, own in named.items() if file_stamp(path) == before[path]
+            },
         )
         arrays = {str(i): values for i, values in enumerate(sums.arrays.values())}
         if own.unbinned:
             (arrays["unbinned"],) = own.unbinned[sums.record.dataset]
         stream = io.BytesIO()
         write_archive(stream, "checkpoint", header, arrays)
-        try:
-            remote.put(self._url(metadata, processor_instance), stream.getvalue())
-            return
-        except OSError as error:
-            cause = repr(error)
-        # Raised apart from the OSError, for which skipbadfiles would drop a sound chunk.
-        raise InputError(f"Cannot write checkpoints to {self._directory}: {cause}. Choose another.")
+        remote.put(self._url(metadata, processor_instance), stream.getvalue())

@@ -8,14 +8,14 @@ import sys
 import threading
 import zipfile
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import lru_cache, partial
 from pathlib import Path
 from types import ModuleType
 from typing import Any, TypeVar
 
 from .._util.environment import version_differences
 from .._util.errors import InputError, listing, warn
-from .._util.fingerprint import file_stamp, fingerprint
+from .._util.fingerprint import file_stamp, fingerprint, model_files
 from .._util.logs import log
 
 MAX_SHIPPED_BYTES = 200 << 20
@@ -25,6 +25,7 @@ _EVENT_FILES = (".root", ".parquet", ".pyc")
 Loaded = TypeVar("Loaded")
 _loaded: dict[str, Any] = {}
 _loading = threading.RLock()
+_models_used = threading.local()
 
 
 def load_once(loader: Callable[..., Loaded], *args: Any) -> Loaded:
@@ -44,12 +45,36 @@ def load_once(loader: Callable[..., Loaded], *args: Any) -> Loaded:
     name = [getattr(loader, attribute, None) for attribute in ("__module__", "__qualname__")]
     closure = [cell.cell_contents for cell in getattr(loader, "__closure__", None) or ()]
     code = [loader.__code__, loader.__defaults__, closure] if inspect.isfunction(loader) else loader
-    stamps = [file_stamp(arg) for arg in args if isinstance(arg, str | os.PathLike)]
-    key = fingerprint([name, code, args, stamps])
+    files = [
+        file for arg in args if isinstance(arg, str | os.PathLike) for file in model_files(arg)
+    ]
+    key = fingerprint([name, code, args, list(map(file_stamp, files))])
     with _loading:
         if key not in _loaded:
-            _loaded[key] = loader(*args)
-        return _loaded[key]
+            digests = {str(file): content_hash(str(file)) for file in files}
+            _loaded[key] = loader(*args), digests
+        model, digests = _loaded[key]
+        vars(_models_used).setdefault("files", {}).update(digests)
+        return model
+
+
+@lru_cache(maxsize=256)
+def _hash_at(path: str, stamp: bytes) -> str:
+    with Path(path).open("rb") as stream:
+        return hashlib.file_digest(stream, "sha256").hexdigest()
+
+
+def content_hash(path: str) -> str:
+    return _hash_at(path, file_stamp(path)) if Path(path).is_file() else ""
+
+
+def take_models_used() -> dict[str, str]:
+    """The files that `load_once` served in this thread since the last call, and their hashes.
+
+    Shipped ones are left out: they lie elsewhere on each worker, and the shipment has its digest.
+    """
+    files = vars(_models_used).pop("files", {})
+    return {path: digest for path, digest in files.items() if "shipped-code-" not in path}
 
 
 def shipped_digest() -> str:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._util.arrays import Array
+from .._util.arrays import DEFAULT_SENTINELS, Array, as_sentinels
 from .._util.errors import InputError, check_count, warn
 from .._util.logs import log, showing_progress
 from .._util.public import unwrap
@@ -15,8 +15,8 @@ from ..histograms.by_dataset import add_by_dataset
 from ..histograms.dense import YIELDS
 from ..histograms.score_sums import ScoreSums
 from ..processors.training import TrainingProcessor
+from ..samples.metadata import Luminosity
 from ..samples.observables import Observe
-from ..samples.selection import DEFAULT_SENTINELS
 from ..solvers.distances import Distance
 from ..solvers.lloyd_options import Lloyd
 from ..solvers.lloyd_runs import LloydRun, reassigned_share
@@ -51,7 +51,7 @@ def train_distributed(
     observe: Observe,
     start: Categorizer,
     *,
-    luminosity: float | None = None,
+    luminosity: Luminosity = None,
     distance: str | Distance = "kl",
     calibration: Calibration | None = None,
     training_ratio: float | None = None,
@@ -64,7 +64,7 @@ def train_distributed(
     batch_size: int | None = None,
     epochs: int = 1,
     progress: bool = True,
-    score_range: Any = (0.0, 1.0),
+    score_range: Any = "auto",
     sentinels: Sequence[float] = DEFAULT_SENTINELS,
     generator_weight: str | None = "genWeight",
 ) -> TrainingResult:
@@ -104,6 +104,7 @@ def train_distributed(
     run = LloydRun(Lloyd(min_reassigned=min_reassigned, min_gain=min_gain, max_steps=max_steps))
     grid = unwrap(start).grid
     stepper = Stepper(grid, objective, start.reject, signal_strength, calibration, training_ratio)
+    stepper.sentinels = as_sentinels(sentinels)
 
     def say(text: str) -> None:
         with showing_progress(progress):

@@ -1,15 +1,13 @@
 """Runs a pass under the user's Runner, on a fileset in any form, with the checks made first."""
 
-import ast
-import re
-import sys
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
-from coffea.processor import DaskExecutor, ProcessorABC
+import cloudpickle
+from coffea.processor import FuturesExecutor, ProcessorABC
 
 from .._util.errors import InputError, warn
 from .._util.logs import log
@@ -19,8 +17,9 @@ from ..processors.passes import Pass
 from ..processors.processor import PassProcessor
 from ..samples.filesets import is_parquet, load_fileset
 from ..samples.metadata import read_dataset
-
-_OURS = re.compile(r"""The error was: InputError\(('.*'|".*")\)\.$""", re.DOTALL)
+from ..samples.normalisation import check_groups
+from . import parquet
+from .guard import SKIPPED, Failure, Guard, Stop
 
 
 class RawOutput(ProcessorABC):
@@ -41,36 +40,37 @@ class RawOutput(ProcessorABC):
 
 @contextmanager
 def _plain_errors() -> Iterator[None]:
-    """coffea wraps a worker's error in its own, and warns of each retry."""
     try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Performed attempt|Skipping bad file")
-            yield
-    except Exception as error:
-        if match := _OURS.search(str(error)):
-            raise InputError(ast.literal_eval(match[1])) from error
-        raise
+        yield
+    except (Stop, Failure) as error:
+        message, details = error.args
+        plain = InputError(message)
+        plain.details = details
+        raise plain from None
 
 
 class ChunkPlan:
     """The chunks of a fileset, found once and run any number of times."""
 
     def __init__(self, runner: Any, fileset: Any, processor: PassProcessor[Any]) -> None:
+        if getattr(runner.executor, "use_dataframes", False):
+            raise InputError("The passes return sums, not data frames. Leave use_dataframes out.")
         self.fileset = load_fileset(fileset)
         datasets = [
             read_dataset(name, spec["metadata"], unwrap(processor).luminosity)
             for name, spec in self.fileset.items()
         ]
+        check_groups(datasets)
         unwrap(processor).check_datasets(datasets)
         self._runner = replace(runner, savemetrics=False, use_result_type=False)
+        #: Each file that could not be opened, and why.
+        self._skipped: set[tuple[str, str]] = set()
         # A dataset with no role is fine if its events have labels. Find out first.
         names = [d.name for d in sorted(datasets, key=lambda d: d.role is not None)]
         self.chunks = [chunk for kind in ("root", "parquet") for chunk in self._find(names, kind)]
         log.info("Found %d chunks in %d datasets", len(self.chunks), len(names))
         if not self.chunks:
-            raise InputError(
-                "No file of the fileset could be read. Check its paths and tree names."
-            )
+            raise _nothing_read(self._skipped)
 
     def _find(self, names: list[str], kind: str) -> list[Any]:
         fileset: dict[str, Any] = {}
@@ -80,48 +80,70 @@ class ChunkPlan:
             fileset |= {name: {**spec, "files": files}} if files else {}
         if not fileset:
             return []
-        # A file that is not ROOT at all, or lacks the tree, does not raise OSError.
-        skip = (Exception,) if self._runner.skipbadfiles is True else self._runner.skipbadfiles
-        # On dask, coffea fails if all files in one step of its reduction are bad. So take one step.
-        executor = self._runner.pre_executor
-        if isinstance(executor, DaskExecutor):
-            executor = executor.copy(treereduction=sys.maxsize)
-        runner = self._for(kind, skipbadfiles=skip, pre_executor=executor)
-        try:
-            with _plain_errors():
-                return list(runner.preprocess(fileset))
-        except (OSError, KeyError, ValueError) as error:
-            raise InputError(
-                f"A file of the fileset cannot be opened: {' '.join(str(error).split())[:400]} "
-                "Mend its path or tree name, or skip bad files."
-            ) from error
+        runner = self._for(kind, self._runner.pre_executor)
+        with _plain_errors():
+            chunks = list(runner.preprocess(fileset))
+        found = runner.metadata_cache.items()
+        self._skipped |= {
+            (file.filename, facts[SKIPPED]) for file, facts in found if SKIPPED in facts
+        }
+        return chunks
 
-    def _for(self, kind: str, **changes: Any) -> Any:
+    def _for(self, kind: str, executor: Any) -> Any:
+        """A copy of the user's Runner."""
         aligned = self._runner.align_clusters and kind == "root"
-        return replace(
-            self._runner, format=kind, align_clusters=aligned, metadata_cache={}, **changes
-        )
+        runner = replace(self._runner, format=kind, align_clusters=aligned, metadata_cache={})
+        runner.automatic_retries = Guard(Stop if isinstance(executor, FuturesExecutor) else Failure)
+        runner.metadata_fetcher_parquet = parquet.describe_file
+        return runner
+
+    def _output(self, kind: str, chunks: list[Any], processor: RawOutput) -> Any:
+        runner = self._for(kind, self._runner.executor)
+        if kind == "root":
+            return runner.run(chunks, processor)["out"]
+        pickled = cloudpickle.dumps(processor)
+        work = partial(parquet.process_chunk, pickled, runner.schema, runner.checkpointer)
+        guarded = partial(runner.automatic_retries, runner.retries, runner.skipbadfiles, work)
+        executor = runner.executor.copy(unit="chunk")
+        if hasattr(executor, "heavy_input"):
+            executor.heavy_input = None
+        output, error = executor(chunks, guarded, None)
+        if error:
+            raise error
+        return output["out"]
 
     def run(self, processor: PassProcessor[Any], chunks: Sequence[Any] | None = None) -> Any:
         """The result of all chunks, audited against the fileset; or of some, unaudited."""
-        outputs = []
+        outputs, skipped = [], set(self._skipped)
         for kind in ("root", "parquet"):
             own = [
                 c for c in chunks or self.chunks if is_parquet(c.filename) == (kind == "parquet")
             ]
             if own:
                 with _plain_errors():
-                    outputs.append(self._for(kind).run(own, RawOutput(processor))["out"])
+                    outputs.append(self._output(kind, own, RawOutput(processor)))
+                skipped |= outputs[-1].pop(SKIPPED, set())
+        if not any(outputs):
+            raise _nothing_read(skipped)
         trial = self._runner.maxchunks is not None
-        requested = audit.Requested({} if chunks else self.fileset, trial=trial, alone=True)
+        fileset = {} if chunks else self.fileset
+        requested = audit.Requested(fileset, trial=trial, alone=True, causes=dict(sorted(skipped)))
         return unwrap(processor).result(outputs, requested)
+
+
+def _nothing_read(skipped: set[tuple[str, str]]) -> InputError:
+    path, cause = min(skipped)
+    return InputError(
+        f"No file of the fileset could be read. For {path}, the cause is {cause}. "
+        "Check the paths, the names of the trees and the schema."
+    )
 
 
 def run(runner: Any, fileset: Any, processor: PassProcessor[Any]) -> Any:
     """Like `runner(fileset, processor)`, with more checks and for more kinds of fileset.
 
     It checks the metadata before reading, never uses the Runner's cached metadata, and mixes ROOT
-    and Parquet files.
+    and Parquet files. A mistake in `observe` gives one `InputError`, under every executor.
 
     Args:
         runner: Your `coffea.processor.Runner`, with any executor.

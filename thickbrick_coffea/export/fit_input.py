@@ -3,58 +3,94 @@
 import io
 import json
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 import hist
 import numpy as np
 import uproot
 
-from .._io.files import KeptOpen, atomic, refuse_existing
+from .._io.files import KeptOpen, PathLike, atomic, refuse_existing, within
 from .._util.arrays import Array
-from .._util.errors import InputError, check_positive, warn
+from .._util.errors import InputError, check_flag, check_positive, warn
 from .._util.names import safe_names
 from .._util.public import unwrap
 from ..fit.channels import Channel, prepare_channels
+from ..fit.likelihood import Likelihood
+from ..fit.model import FitModel, stored_model
 from ..fit.templates import Templates
 from ..histograms.by_dataset import SUMW, SUMW2
 
+FREE_RANGE = (0.0, 10.0)
+
 
 class FitInput:
-    def __init__(self, templates: Templates, unblind: bool, asimov_mu: float) -> None:
+    def __init__(
+        self, templates: Templates, model: FitModel | None, unblind: bool, asimov_mu: float
+    ) -> None:
         if not isinstance(templates, Templates):
             raise InputError(f"Export the Templates of a pass, not {type(templates).__name__}.")
-        self._unblind = unblind
-        self._asimov_mu = check_positive("asimov_mu", asimov_mu, or_zero=True)
-        prepared = prepare_channels(unwrap(templates))
-        self.channels = prepared.channels
-        self.roles = {n: s.role for channel in self.channels for n, s in channel.samples.items()}
-        if "signal" not in self.roles.values():
+        try:
+            unblind = check_flag("unblind", unblind)
+        except InputError as error:
             raise InputError(
-                "The templates hold no signal. Give a dataset that role; see the cutflow."
+                f"{error} To see a part of the data, use FitModel(show_data=...)."
+            ) from None
+        asimov_mu = check_positive("asimov_mu", asimov_mu, or_zero=True)
+        prepared = prepare_channels(unwrap(templates).for_the_fit(), stored_model(model))
+        if not prepared.channels:
+            raise InputError("The templates hold no events. See their cutflow.")
+        self.channels, likelihood = prepared.channels, Likelihood(prepared.channels)
+        self.roles = {n: s.role for channel in self.channels for n, s in channel.samples.items()}
+        visible = np.concatenate([channel.visible for channel in self.channels]) | unblind
+        if visible.any() and "data" not in templates.roles.values():
+            raise InputError('To unblind needs collision data. Add a dataset with the role "data".')
+        self.strengths, self.free = likelihood.predict.strengths, likelihood.predict.free
+        if not self.strengths:
+            prepared.notes.append(
+                "The templates hold no signal, so this can only be fitted together with a signal "
+                "region."
             )
-        if unblind and "data" not in templates.roles.values():
-            raise InputError('unblind needs collision data. Add a dataset with the role "data".')
-        samples = [sample for channel in self.channels for sample in channel.samples.values()]
-        self.systematics = safe_names(sorted({n for sample in samples for n in sample.systematics}))
+        #: The names in files: of the channels, the samples and all parameters.
+        self.channel_names = safe_names(channel.name for channel in self.channels)
         self.processes = safe_names(self.roles)
-        #: Far enough for a limit on a signal that is too weak to be seen.
-        self.highest_mu = float(f"{max(10.0, 20 / templates.significance(), 2 * asimov_mu):.2g}")
+        self.parameters = safe_names([*likelihood.predict.constrained, *self.free])
+        samples = [sample for channel in self.channels for sample in channel.samples.values()]
+        self.systematics = sorted({name for sample in samples for name in sample.systematics})
+        self.rates = sorted({name for sample in samples for name in sample.rates})
+        self.highest_mu = _highest_mu(likelihood, prepared.significance(), asimov_mu)
+        self.observed = self._observed(likelihood, visible, asimov_mu)
+        self.kind_of_data = (
+            "collision data" if visible.all() else f"Asimov data with mu = {asimov_mu:g}"
+        )
+        if visible.any() and not visible.all():
+            self.kind_of_data = (
+                f"collision data where it may be seen, and elsewhere {self.kind_of_data}"
+            )
         warn(templates.warnings + prepared.notes)
 
-    def observed(self, channel: Channel) -> Array:
-        if self._unblind:
-            return channel.data
-        return channel.total("background")[SUMW] + self._asimov_mu * channel.total("signal")[SUMW]
+    def _observed(
+        self, likelihood: Likelihood, visible: Array, asimov_mu: float
+    ) -> dict[str, Array]:
+        """Blind bins hold what the fit to the visible ones expects, so the two do not
+        contradict."""
+        data = np.concatenate([channel.data for channel in self.channels]) * visible
+        expected = likelihood.background + asimov_mu * likelihood.signal
+        if visible.any() and not visible.all():
+            expected = likelihood.profile(asimov_mu, data, visible).mean
+        ends = np.cumsum([len(channel.data) for channel in self.channels])[:-1]
+        parts = np.split(np.where(visible, data, expected), ends)
+        return dict(zip((channel.name for channel in self.channels), parts, strict=True))
 
-    def write(self, directory: Path, texts: Mapping[str, str], overwrite: bool) -> None:
+    def write(self, directory: PathLike, texts: Mapping[str, str], overwrite: bool) -> None:
         """The texts, with `shapes.root` and `names.json`, which leads back to the user's names."""
-        names = {"processes": self.processes, "systematics": self.systematics}
+        names = {"processes": self.processes, "systematics": self.parameters}
+        if any(name != safe for name, safe in self.channel_names.items()):
+            names["channels"] = self.channel_names
         files = {"shapes.root": self._shapes(), "names.json": json.dumps(names, indent=2).encode()}
         files |= {name: text.encode() for name, text in texts.items()}
-        refuse_existing([directory / name for name in files], overwrite)
+        refuse_existing([within(directory, name) for name in files], overwrite)
         for name, content in files.items():
-            with atomic(directory / name) as stream:
+            with atomic(within(directory, name)) as stream:
                 stream.write(content)
 
     def _shapes(self) -> bytes:
@@ -62,21 +98,26 @@ class FitInput:
         stream: io.BytesIO = KeptOpen()
         with uproot.recreate(stream) as file:
             for channel in self.channels:
-                observed = self.observed(channel)
-                file[f"{channel.name}/data_obs/nominal"] = _th1(channel, observed, observed)
+                observed, top = self.observed[channel.name], self.channel_names[channel.name]
+                file[f"{top}/data_obs/nominal"] = _th1(channel, observed, observed)
                 for process, sample in channel.samples.items():
-                    folder = f"{channel.name}/{self.processes[process]}"
+                    folder = f"{top}/{self.processes[process]}"
                     file[f"{folder}/nominal"] = _th1(channel, *sample.nominal)
-                    for systematic, name in self.systematics.items():
-                        sides = sample.systematics.get(systematic, (sample.nominal[SUMW],) * 2)
+                    for systematic in self.systematics:
+                        sides = sample.systematics.get(systematic, sample.nominal[[SUMW, SUMW]])
                         for side, values in zip(("Up", "Down"), sides, strict=True):
-                            file[f"{folder}/{name}{side}"] = _th1(
-                                channel, values, sample.nominal[SUMW2]
-                            )
+                            name = f"{folder}/{self.parameters[systematic]}{side}"
+                            file[name] = _th1(channel, values, sample.nominal[SUMW2])
         return stream.getvalue()
 
 
+def _highest_mu(likelihood: Likelihood, significance: float, asimov_mu: float) -> float:
+    """Far enough for the limit, even if the data fluctuate upward."""
+    reach = (20 / significance, 3 * likelihood.limit(2)) if significance else ()
+    return float(f"{max(10.0, 2 * asimov_mu, *(one for one in reach if one < np.inf)):.2g}")
+
+
 def _th1(channel: Channel, values: Array, variances: Array) -> Any:
-    result = hist.Hist(hist.axis.Variable(channel.edges), storage=hist.storage.Weight())
+    result = hist.Hist(hist.axis.Variable(channel.bins.edges), storage=hist.storage.Weight())
     result[...] = np.stack([values, variances], axis=-1)
     return result

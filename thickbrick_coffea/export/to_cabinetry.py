@@ -1,15 +1,86 @@
 """A configuration and histograms for cabinetry."""
 
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import yaml
 
-from .._io.files import PathLike
+from .._io.files import PathLike, within
+from .._io.remote import is_url
 from .._util.errors import InputError
-from .._util.names import tagged
+from .._util.names import safe_names, tagged
+from ..fit.channels import Sample
+from ..fit.model import FitModel
 from ..fit.templates import Templates
-from .fit_input import FitInput
+from .fit_input import FREE_RANGE, FitInput
+
+
+def _keep_joined_names_apart(fit: FitInput) -> None:
+    """cabinetry names its files region_sample_systematic, so tt + hf_scale is tt_hf + scale."""
+    ends = ["", *(f"_{fit.parameters[name]}_up" for name in fit.systematics)]
+    joined = [
+        f"{region}_{sample}{end}".lower()
+        for region in fit.channel_names.values()
+        for sample in ("data_obs", *fit.processes.values())
+        for end in ends
+    ]
+    if len(set(joined)) < len(joined):
+        fit.processes = {name: tagged(name) for name in fit.processes}
+
+
+def _modifier(fit: FitInput, parameter: str) -> str:
+    """pyhf keeps the name "lumi" for a modifier of its own."""
+    return tagged("lumi") if parameter == "lumi" else fit.parameters[parameter]
+
+
+def _blocks(fit: FitInput, value_of: Callable[[Sample], Any]) -> list[tuple[dict[str, Any], Any]]:
+    """The samples and regions that have each true value, as few products of the two as will do."""
+    blocks: list[tuple[dict[str, list[str]], Any]] = []
+    for name, safe in fit.processes.items():
+        own = {
+            fit.channel_names[c.name]: value_of(c.samples[name])
+            for c in fit.channels
+            if name in c.samples
+        }
+        for value in filter(None, dict.fromkeys(own.values())):
+            regions = [region for region in own if own[region] == value]
+            # Where a sample is absent, it does no harm to name the region.
+            regions += [r for r in fit.channel_names.values() if r not in own] * (
+                len(regions) == len(own)
+            )
+            where = next(
+                (w for w, v in blocks if v == value and set(w["Regions"]) == set(regions)), None
+            )
+            if where is None:
+                blocks.append((where := {"Samples": [], "Regions": regions}, value))
+            where["Samples"].append(safe)
+    return blocks
+
+
+def _systematics(fit: FitInput) -> Iterator[dict[str, Any]]:
+    for name in fit.systematics:
+        own = (item for channel in fit.channels for item in channel.samples.items())
+        safe = fit.parameters[name]
+        yield {
+            "Name": safe,
+            "ModifierName": _modifier(fit, name),
+            "Type": "NormPlusShape",
+            "Up": {"VariationPath": f"{safe}Up"},
+            "Down": {"VariationPath": f"{safe}Down"},
+            "Samples": sorted({fit.processes[n] for n, one in own if name in one.systematics}),
+        }
+    for name in fit.rates:
+        blocks = _blocks(fit, lambda one: one.rates.get(name))  # noqa: B023
+        for i, (where, (down, up)) in enumerate(blocks):
+            yield {
+                "Name": tagged(f"{name} {i}") if i else fit.parameters[name],
+                "ModifierName": _modifier(fit, name),
+                "Type": "Normalization",
+                "Up": {"Normalization": up - 1},
+                "Down": {"Normalization": down - 1},
+                **where,
+            }
 
 
 def cabinetry_config(
@@ -19,64 +90,69 @@ def cabinetry_config(
     unblind: bool = False,
     asimov_mu: float = 1.0,
     overwrite: bool = False,
-) -> Path:
+    model: FitModel | None = None,
+) -> Any:
     """Writes `config.yml`, `shapes.root` and `names.json` for cabinetry.
 
     Args:
         templates: From an `ApplicationProcessor`.
-        directory: Where to write.
+        directory: Where to write: a path or URL.
         unblind: Whether the fit gets the collision data.
         asimov_mu: While blind, its data is the background plus so many times the signal.
         overwrite: Whether files that exist may be replaced.
+        model: The fit's uncertainties. By default, every variation that was filled.
 
     Returns:
         The configuration's path. Load it, then call `cabinetry.templates.collect` and
         `cabinetry.workspace.build`.
     """
-    fit, folder = FitInput(templates, unblind, asimov_mu), Path(directory).resolve()
+    fit = FitInput(templates, model, unblind, asimov_mu)
+    folder = within(directory) if is_url(directory) else Path(directory).resolve()
     if "Path}" in str(folder):
         raise InputError(f"cabinetry would read part of {folder} as a placeholder. Choose another.")
+    _keep_joined_names_apart(fit)
+    regions = fit.channel_names
     samples: list[dict[str, Any]] = [{"Name": "data_obs", "SamplePath": "data_obs", "Data": True}]
     samples += [
         {
             "Name": safe,
             "SamplePath": safe,
-            "Regions": [channel.name for channel in fit.channels if name in channel.samples],
+            "Regions": [
+                regions[channel.name] for channel in fit.channels if name in channel.samples
+            ],
             "DisableStaterror": fit.roles[name] == "signal",
         }
         for name, safe in fit.processes.items()
     ]
-
-    def varied_by(systematic: str) -> list[str]:
-        own = (item for channel in fit.channels for item in channel.samples.items())
-        return sorted({fit.processes[name] for name, one in own if systematic in one.systematics})
-
-    signals = [safe for name, safe in fit.processes.items() if fit.roles[name] == "signal"]
-    config = {
+    strengths = {name: name if name == "mu" else safe_names([name])[name] for name in fit.strengths}
+    config: dict[str, Any] = {
         "General": {
             "Measurement": "search",
-            "POI": "mu",
-            "HistogramFolder": str(folder / "histograms"),
+            "POI": next(iter(strengths.values()), ""),
+            "HistogramFolder": "histograms" if is_url(folder) else str(folder / "histograms"),
             "InputPath": f"{folder}/shapes.root:{{RegionPath}}/{{SamplePath}}/{{VariationPath}}",
             "VariationPath": "nominal",
         },
-        "Regions": [{"Name": channel.name, "RegionPath": channel.name} for channel in fit.channels],
+        "Regions": [{"Name": safe, "RegionPath": safe} for safe in regions.values()],
         "Samples": samples,
         "NormFactors": [
-            {"Name": "mu", "Samples": signals, "Nominal": 1, "Bounds": [0, fit.highest_mu]}
+            {"Name": safe, **where, "Nominal": 1, "Bounds": [0, fit.highest_mu]}
+            for name, safe in strengths.items()
+            for where, _ in _blocks(fit, lambda one: one.strength == name)  # noqa: B023
         ],
-        "Systematics": [
-            {
-                "Name": safe,
-                # pyhf keeps the name "lumi" for a modifier of its own.
-                "ModifierName": tagged(safe) if safe == "lumi" else safe,
-                "Type": "NormPlusShape",
-                "Up": {"VariationPath": f"{safe}Up"},
-                "Down": {"VariationPath": f"{safe}Down"},
-                "Samples": varied_by(systematic),
-            }
-            for systematic, safe in fit.systematics.items()
-        ],
+        "Systematics": list(_systematics(fit)),
     }
+    for name in fit.free:
+        blocks = _blocks(fit, lambda one: name in one.free)  # noqa: B023
+        if len(blocks) > 1:
+            raise InputError(
+                f"cabinetry cannot let {name!r} scale different processes in different regions. "
+                "Give it the same ones in each, or use the pyhf workspace, which cabinetry fits "
+                "too."
+            )
+        settings = {"Name": _modifier(fit, name), "Nominal": 1, "Bounds": list(FREE_RANGE)}
+        config["NormFactors"].append(settings | blocks[0][0])
+    if not config["NormFactors"]:  # cabinetry's schema wants one, though it need scale nothing
+        config["NormFactors"] = [{"Name": "mu", "Samples": tagged("no signal")}]
     fit.write(folder, {"config.yml": yaml.safe_dump(config, sort_keys=False)}, overwrite)
-    return folder / "config.yml"
+    return within(folder, "config.yml")

@@ -1,16 +1,25 @@
 """A datacard and its shapes for CMS Combine."""
 
-from pathlib import Path
+import math
+from typing import Any
 
-from .._io.files import PathLike
+from .._io.files import PathLike, within
+from ..fit.model import FitModel
 from ..fit.templates import Templates
 from ..histograms.by_dataset import SUMW
-from .fit_input import FitInput
+from .fit_input import FREE_RANGE, FitInput
 
 
 def _aligned(rows: list[list[str]]) -> list[str]:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+
+
+def _factors(pair: tuple[float, float] | None) -> str:
+    if pair is None:
+        return "-"
+    down, up = pair
+    return f"{up:.12g}" if math.isclose(down * up, 1) else f"{down:.12g}/{up:.12g}"
 
 
 def combine_datacard(
@@ -20,54 +29,74 @@ def combine_datacard(
     unblind: bool = False,
     asimov_mu: float = 1.0,
     overwrite: bool = False,
-) -> Path:
+    model: FitModel | None = None,
+) -> Any:
     """Writes `datacard.txt`, `shapes.root` and `names.json` for Combine.
 
     Args:
         templates: From an `ApplicationProcessor`.
-        directory: Where to write.
+        directory: Where to write: a path or URL.
         unblind: Whether the fit gets the collision data.
         asimov_mu: While blind, its data is the background plus so many times the signal.
         overwrite: Whether files that exist may be replaced.
+        model: The fit's uncertainties. By default, every variation that was filled.
 
     Returns:
         The datacard's path.
     """
-    fit = FitInput(templates, unblind, asimov_mu)
+    fit = FitInput(templates, model, unblind, asimov_mu)
     signals = [name for name, role in fit.roles.items() if role == "signal"]
     backgrounds = [name for name in fit.roles if name not in signals]
     # Combine knows a signal by an index of zero or less.
     index = {name: i for i, name in enumerate(signals + backgrounds, 1 - len(signals))}
     columns = [
-        (c, name, c.samples[name]) for c in fit.channels for name in index if name in c.samples
+        (fit.channel_names[channel.name], name, channel.samples[name])
+        for channel in fit.channels
+        for name in index
+        if name in channel.samples
     ]
+    samples = [sample for _, _, sample in columns]
     table = [
-        ["bin", "", *(channel.name for channel, _, _ in columns)],
+        ["bin", "", *(channel for channel, _, _ in columns)],
         ["process", "", *(fit.processes[name] for _, name, _ in columns)],
         ["process", "", *(str(index[name]) for _, name, _ in columns)],
-        ["rate", "", *(f"{sample.nominal[SUMW].sum():.12g}" for _, _, sample in columns)],
-    ] + [
-        [
-            safe,
-            "shape",
-            *("1" if systematic in sample.systematics else "-" for _, _, sample in columns),
-        ]
-        for systematic, safe in fit.systematics.items()
+        ["rate", "", *(f"{sample.nominal[SUMW].sum():.12g}" for sample in samples)],
+        *(
+            [
+                fit.parameters[name],
+                "shape",
+                *("1" if name in one.systematics else "-" for one in samples),
+            ]
+            for name in fit.systematics
+        ),
+        *(
+            [fit.parameters[name], "lnN", *(_factors(one.rates.get(name)) for one in samples)]
+            for name in fit.rates
+        ),
     ]
     observations = [
-        ["bin", *(channel.name for channel in fit.channels)],
-        ["observation", *(f"{fit.observed(channel).sum():.12g}" for channel in fit.channels)],
+        ["bin", *fit.channel_names.values()],
+        ["observation", *(f"{observed.sum():.12g}" for observed in fit.observed.values())],
     ]
-    data = "collision data" if unblind else f"Asimov data with mu = {asimov_mu:g}"
     lines = [
-        f"# Written by thickbrick_coffea, with {data}",
+        f"# Written by thickbrick_coffea, with {fit.kind_of_data}",
         f"imax {len(fit.channels)}",
         f"jmax {len(index) - 1}",
-        f"kmax {len(fit.systematics)}",
+        f"kmax {len(fit.systematics) + len(fit.rates)}",
         "shapes * * shapes.root $CHANNEL/$PROCESS/nominal $CHANNEL/$PROCESS/$SYSTEMATIC",
         *_aligned(observations),
         *_aligned(table),
+        *(
+            "{} rateParam {} {} 1 [{:g},{:g}]".format(
+                fit.parameters[free], channel, fit.processes[name], *FREE_RANGE
+            )
+            for free in fit.free
+            for channel, name, sample in columns
+            if free in sample.free
+        ),
+        f"# Run combine with --rMax {fit.highest_mu:g}, since its own range of r may end below "
+        f"the limit.",
         "* autoMCStats 10",
     ]
-    fit.write(Path(directory), {"datacard.txt": "\n".join(lines) + "\n"}, overwrite)
-    return Path(directory) / "datacard.txt"
+    fit.write(directory, {"datacard.txt": "\n".join(lines) + "\n"}, overwrite)
+    return within(directory, "datacard.txt")

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from .._util.arrays import in_both_precisions
 from .._util.errors import InputError
 from .._util.public import unwrap
 from ..binning.grid import Component
@@ -74,15 +75,27 @@ class _Tree:
             return "string" if component.textual else "int"
         return "int" if component.kind == "integer" and not self._clamp else "real"
 
+    def root(self) -> Any:
+        """The sentinels lead to -1 before anything else is looked at."""
+        node, sentinels = self.node(), sorted(in_both_precisions(self._thresholds.stored.sentinels))
+        real = [c.name for c in self._fine_bins.components if self.input_type(c) == "real"]
+        for name in ["score", *real] if sentinels else ():
+            # A sentinel is replaced by a value beyond the outermost edge.
+            is_sentinel = "+".join(f"(x==({value!r}))" for value in sentinels)
+            node = _replacing(name, f"x-({is_sentinel})*1e308", node)
+        return node
+
     def node(self, place: tuple[int, ...] = ()) -> Any:
         if len(place) == len(self._fine_bins.components):
             return self._leaf(place)
         component = self._fine_bins.components[len(place)]
         content = [self.node((*place, i)) for i in range(component.size)]
         if self.input_type(component) != "real":
-            keys = component.labels or [int(edge) for edge in component.edges[:-1]]
+            keys: Any = component.labels or [int(edge) for edge in component.edges[:-1]]
+            missing = self._thresholds.stored.sentinels
+            content = [-1.0 if k in missing else one for k, one in zip(keys, content, strict=True)]
             return _category(component.name, list(keys), content)
-        edges = list(component.edges)
+        edges = list(component.bounds)
         edges = [-_END, *edges[1:-1], _END] if self._clamp else edges
         return _exact_binning(component.name, edges, content)
 
@@ -144,9 +157,9 @@ def correction_set(categorizer: Categorizer, *, clamp: bool | None = None) -> An
     inputs.append({"name": "score", "type": "real"})
     output = {"name": "category", "type": "real", "description": "-1 if rejected or off the axis"}
     shared = {"version": 1, "output": output}
-    corrections = [{"name": "category", "inputs": inputs, "data": main.node(), **shared}]
+    corrections = [{"name": "category", "inputs": inputs, "data": main.root(), **shared}]
     if by_fold:
-        data = _category("fold", list(range(len(by_fold))), [tree.node() for tree in by_fold])
+        data = _category("fold", list(range(len(by_fold))), [tree.root() for tree in by_fold])
         inputs = [{"name": "fold", "type": "int"}, *inputs]
         corrections.append({"name": "category_by_fold", "inputs": inputs, "data": data, **shared})
     description = "Event categories from thickbrick_coffea (method: arXiv:1911.12299)"

@@ -34,6 +34,16 @@ def asimov_q0(signal: Array, background: Array, variance: Any) -> Array:
     return 2 * fitted * (kl(divide(s - pull, fitted)) + control)
 
 
+def gaussian_q0(signal: Array, background: Array, variance: Any) -> Array:
+    """The same with a Gaussian constraint on the background, as pyhf and Combine have it.
+
+    The templates use this and training does not; docs/method.md says why.
+    """
+    s, b = np.where(background > 0, np.maximum(signal, 0.0), 0.0), np.maximum(background, 0.0)
+    pull = divide(2 * s * variance, b + variance + np.sqrt((b + variance) ** 2 + 4 * s * variance))
+    return 2 * (b + pull) * kl(divide(s - pull, b + pull)) + divide(pull**2, variance)
+
+
 def asimov_exclusion(signal: Array, background: Array, variance: Array) -> Array:
     """What each cell adds to the statistic that excludes this signal, if there is none."""
     distance = background * reverse_kl(divide(np.maximum(signal, 0.0), background))

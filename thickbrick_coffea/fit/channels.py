@@ -1,18 +1,21 @@
-"""Templates made fit for a likelihood: no empty or negative bins, and variations in pairs."""
+"""The channels of the fit: what its likelihood and all the exports are made of."""
 
-import re
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from .._util.arrays import Array
-from .._util.errors import InputError, listing
-from ..binning.grid import Grid
+from .._util.errors import listing
 from ..histograms.by_dataset import SUMW, SUMW2
-from ..histograms.template_sums import TemplateSums, Yields
+from ..histograms.yields import RegionYields, Yields, add_years
 from ..samples.records import NOMINAL
-
-_SIDE = re.compile(r"(.+?)(?:_?(Up|Down)|[_ .-](up|down|UP|DOWN))", re.DOTALL)
+from .asimov import gaussian_q0
+from .blinding import visible_cells
+from .description import Place, StoredModel
+from .fit_bins import ChannelBins, channel_bins
+from .mending import floored, mended
+from .systematics import Systematics, shifts_of, smoothed
 
 
 @dataclass(frozen=True)
@@ -20,16 +23,28 @@ class Sample:
     role: str
     #: Σw and Σw².
     nominal: Array
-    #: Up and down, by the name of the systematic.
-    systematics: dict[str, tuple[Array, Array]]
+    #: The templates up and down, by parameter.
+    systematics: dict[str, Array]
+    #: The factors down and up, by parameter.
+    rates: dict[str, tuple[float, float]]
+    #: The parameters that multiply it: a signal's strength, and free normalisations.
+    strength: str | None
+    free: list[str]
 
 
 @dataclass(frozen=True)
 class Channel:
-    name: str
-    edges: Array
+    bins: ChannelBins
+    #: The place of its region among all.
+    region: int
     samples: dict[str, Sample]
     data: Array
+    #: The bins whose data may be seen while blind.
+    visible: Array
+
+    @property
+    def name(self) -> str:
+        return self.bins.name
 
     def total(self, role: str) -> Array:
         parts = (sample.nominal for sample in self.samples.values() if sample.role == role)
@@ -42,161 +57,255 @@ class Channels:
     #: All that was done to the templates.
     notes: list[str] = field(default_factory=list)
 
-
-def _side(variation: str) -> tuple[str, str]:
-    match = _SIDE.fullmatch(variation)
-    return (match[1], (match[2] or match[3]).lower()) if match else (variation, "up")
-
-
-def _pairs(name: str, process: Yields) -> dict[str, dict[str, str]]:
-    pairs: dict[str, dict[str, str]] = {}
-    for variation in sorted(set(process.sums) - {NOMINAL}):
-        systematic, side = _side(variation)
-        if (other := pairs.setdefault(systematic, {}).setdefault(side, variation)) != variation:
-            raise InputError(
-                f"Process {name!r}: {other!r} and {variation!r} are both the {side} side of "
-                f"{systematic!r}. Rename one."
-            )
-    return pairs
+    def significance(self, mc_statistics: bool = True) -> float:
+        """Without systematics, where each bin stands alone."""
+        squared = 0.0
+        for channel in self.channels:
+            (signal, _), (background, variance) = map(channel.total, ("signal", "background"))
+            squared += gaussian_q0(signal, background, variance * mc_statistics).sum()
+        return float(np.sqrt(squared))
 
 
-def _about_variations(yields: dict[str, Yields]) -> list[str]:
-    pairs = {name: _pairs(name, one) for name, one in yields.items() if one.role != "data"}
-    notes = []
-    for systematic in sorted({systematic for own in pairs.values() for systematic in own}):
-        if lacking := [name for name, own in pairs.items() if systematic not in own]:
-            notes.append(f"{systematic!r} does not act on {listing(lacking)}, which lack(s) it.")
-        if single := [name for name, own in pairs.items() if len(own.get(systematic, "")) == 1]:
-            notes.append(
-                f"{systematic!r} has one side only for {listing(single)}. The other is its mirror "
-                "image about the nominal, down to zero at most."
-            )
-    return notes
+@dataclass
+class _Rows:
+    """A sample's Σw under the nominal and then each variation, and its nominal Σw²."""
+
+    place: Place
+    variations: list[str]
+    values: Array
+    variance: Array
+
+    def under(self, variations: Sequence[str]) -> Array:
+        rows = {name: i for i, name in enumerate(self.variations, 1)}
+        return self.values[[0, *(rows.get(name, 0) for name in variations)]]
 
 
-def _total(process: Yields) -> float:
-    return float(process.sums[NOMINAL][SUMW].sum())
-
-
-def _absorb_negative(
-    processes: dict[str, Yields], name: str, notes: list[str]
-) -> dict[str, Yields] | None:
-    """The processes with a positive yield, holding the others too; or None if there are none."""
-    kept = {n: one for n, one in processes.items() if one.role == "data"}
-    absorbed = []
-    for role in ("signal", "background"):
-        own = {
-            n: p for n, p in processes.items() if p.role == role and p.sums[NOMINAL][SUMW2].any()
+class _Builder:
+    def __init__(self, regions: Sequence[RegionYields], model: StoredModel | None) -> None:
+        self._regions, self._modelled, self._model = (
+            regions,
+            model is not None,
+            model or StoredModel(),
+        )
+        simulated = [one for region in regions for one in region.yields if one.role != "data"]
+        self._systematics = Systematics(
+            self._model, {v for one in simulated for v in one.sums} - {NOMINAL}
+        )
+        self._by_year = {
+            one.process
+            for one in simulated
+            if self._model.tells_years_apart(one.year, one.process)
+            or (one.year and self._systematics.differ_by_year(one.sums))
         }
-        if (own or role == "background") and sum(map(_total, own.values())) <= 0:
-            return None
-        while own and _total(own[least := min(own, key=lambda n: _total(own[n]))]) <= 0:
-            negative = own.pop(least)
-            most = max(own, key=lambda n: _total(own[n]))
-            own[most] += negative
-            absorbed.append(f"{name}: {least!r} has no positive yield, and was added to {most!r}.")
-        kept |= own
-    notes += absorbed
-    return kept
+        self._done: dict[str, dict[str, list[str]]] = {}
+        self._places: set[Place] = set()
+        self._squared_before = 0.0
+        self.result = Channels(notes=self._about_variations(add_years(regions[0].yields)))
 
-
-def _groups(
-    yields: dict[str, Yields], categories: int, notes: list[str]
-) -> dict[str, dict[str, Yields]]:
-    """Each category's processes. One that cannot be fitted alone joins its neighbour."""
-
-    def summed(members: list[int]) -> dict[str, Yields]:
-        return {
-            name: Yields(
-                one.role, {v: sums[:, members].sum(axis=1) for v, sums in one.sums.items()}
+    def _about_variations(self, yields: dict[str, Yields]) -> list[str]:
+        members = {
+            name: self._systematics.members(
+                name, [v for v in self._systematics.parts if v in one.sums]
             )
             for name, one in yields.items()
+            if one.role != "data"
         }
+        notes = self._systematics.about_sets()
+        for systematic in sorted({name for own in members.values() for name in own}):
+            lacking = [name for name, own in members.items() if systematic not in own]
+            if lacking and not self._modelled:
+                notes.append(
+                    f"{systematic!r} does not act on {listing(lacking)}, which lack(s) it."
+                )
+            if single := [
+                n
+                for n, own in members.items()
+                if set(own.get(systematic, ())) in ({"up"}, {"down"})
+            ]:
+                notes.append(
+                    f"{systematic!r} has one side only for {listing(single)}. The other is its "
+                    "mirror image about the nominal, down to zero at most."
+                )
+        return notes
 
-    done: list[list[int]] = []
-    waiting: list[int] = []
-    for c in reversed(range(categories)):
-        if not any(one.sums[NOMINAL][SUMW2, c].any() for one in yields.values()):
-            notes.append(f"Category {c} holds no events, and has no channel.")
-        elif _absorb_negative(summed(waiting := [c, *waiting]), "", []) is not None:
-            done, waiting = [waiting, *done], []
-    while waiting and done:
-        if _absorb_negative(summed(waiting := waiting + done.pop(0)), "", []) is not None:
-            done, waiting = [waiting, *done], []
-    if not done:
-        raise InputError(
-            "The templates hold no background, or a negative signal. See their cutflow."
+    def _note(self, what: str, subject: str, channel: str) -> None:
+        self._done.setdefault(what, {}).setdefault(subject, []).append(channel)
+
+    def _samples(self, region: RegionYields) -> dict[str, _Rows]:
+        """A process is one sample, unless the model treats its years differently."""
+        named = (
+            replace(one, process=f"{one.process}_{one.year}")
+            if one.process in self._by_year and one.year
+            else one
+            for one in region.yields
         )
-    groups = {}
-    for members in done:
-        name = "category" + "_".join(map(str, members))
-        if len(members) > 1:
-            notes.append(
-                f"Categories {listing(members)} share a channel: one lacks a positive yield."
+        pairs = list(zip(named, region.yields, strict=True))
+        processes = {sample.process: one.process for sample, one in pairs}
+        found = {}
+        for name, one in add_years(sample for sample, _ in pairs).items():
+            variations = [v for v in self._systematics.parts if v in one.sums]
+            values = np.array([one.sums[v][SUMW].ravel() for v in (NOMINAL, *variations)])
+            place = Place(processes[name], one.role, one.year, region.name)
+            found[name] = _Rows(place, variations, values, one.sums[NOMINAL][SUMW2].ravel())
+        return found
+
+    def build(self) -> Channels:
+        for i, visible in enumerate(visible_cells(self._model, self._regions)):
+            self._add_region(i, visible.ravel())
+        self._model.check_selectors(self._places)
+        for what, subjects in self._done.items():
+            listed = (
+                f"{subject} in {listing(dict.fromkeys(own), 3)}"
+                for subject, own in subjects.items()
             )
-        groups[name] = _absorb_negative(summed(members), name, notes) or {}
-    return groups
-
-
-def _bin_starts(processes: dict[str, Yields]) -> list[int]:
-    """Where merged bins begin, so that no template is negative and every one has a background."""
-    simulated = [one for one in processes.values() if one.role != "data"]
-    templates = np.array([sums[SUMW] for one in simulated for sums in one.sums.values()])
-    variations = {name for one in simulated for name in one.sums}
-    backgrounds = np.array(
-        [sum(one.of(v)[SUMW] for one in simulated if one.role == "background") for v in variations]
-    )
-
-    def sound(start: int, stop: int) -> bool:
-        positive = (backgrounds[:, start:stop].sum(axis=1) > 0).all()
-        return bool(positive and (templates[:, start:stop].sum(axis=1) >= 0).all())
-
-    starts, bins = [0], templates.shape[1]
-    for stop in range(1, bins):
-        if sound(starts[-1], stop):
-            starts.append(stop)
-    while len(starts) > 1 and not sound(starts[-1], bins):
-        starts.pop()
-    return starts
-
-
-def _channel(name: str, processes: dict[str, Yields], grid: Grid, notes: list[str]) -> Channel:
-    order, usable = grid.unrolled, {}
-    for process, one in processes.items():
-        sums = {v: s[:, order] for v, s in one.sums.items() if v == NOMINAL or s[SUMW].sum() > 0}
-        if lost := sorted(one.sums.keys() - sums.keys()):
-            notes.append(
-                f"{name}: {process!r} has no positive yield in {listing(lost)}, so not there."
+            self.result.notes.append(f"{what}: {listing(listed, 8)}.")
+        before, after = self._squared_before**0.5, self.result.significance()
+        if abs(after - before) > 1e-9 * before:
+            self.result.notes.append(
+                f"Without systematics, Z was {before:.4g} before these repairs, counting only "
+                f"the bins with a positive background, and is {after:.4g} after them."
             )
-        usable[process] = Yields(one.role, sums)
-    starts = _bin_starts(usable)
-    if len(starts) < grid.size:
-        joined = grid.describe(np.delete(order, starts))
-        notes.append(
-            f"{name}: to avoid empty or negative bins, these joined the bin before: {joined}."
+        return self.result
+
+    def _add_region(self, index: int, visible: Array) -> None:
+        region = self._regions[index]
+        samples, shape = self._samples(region), (region.categories, region.grid.size)
+        data = sum(
+            (s.values[0] for s in samples.values() if s.place.role == "data"),
+            np.zeros(len(visible)),
         )
-    samples, data = {}, np.zeros(len(starts))
-    for process, one in usable.items():
-        merged = {v: np.add.reduceat(sums, starts, axis=1) for v, sums in one.sums.items()}
-        nominal = merged[NOMINAL]
-        if one.role == "data":
-            data += nominal[SUMW]
-            continue
-        systematics = {}
-        for systematic, sides in _pairs(process, one).items():
-            mirror = np.maximum(2 * nominal[SUMW] - merged[next(iter(sides.values()))][SUMW], 0.0)
-            other = mirror if mirror.any() else nominal[SUMW]
-            up, down = (merged[sides[s]][SUMW] if s in sides else other for s in ("up", "down"))
-            systematics[systematic] = up, down
-        samples[process] = Sample(one.role, nominal, systematics)
-    plain = len(grid.components) == 1 and grid.components[0].edges
-    edges = np.array(plain or np.arange(grid.size + 1.0))
-    return Channel(name, edges[[*starts, grid.size]], samples, data)
+        variations = list(self._systematics.parts)
+        backgrounds = np.zeros((len(variations) + 1, len(visible)))
+        signal, variance, occupied = np.zeros((3, len(visible)))
+        for one in samples.values():
+            occupied += np.abs(one.values).sum(axis=0) + one.variance
+            signal += one.values[0] * (one.place.role == "signal")
+            if one.place.role == "background":
+                backgrounds, variance = backgrounds + one.under(variations), variance + one.variance
+        self._squared_before += _squared_as_filled(region, signal, backgrounds[0], variance)
+        layout = channel_bins(
+            region,
+            backgrounds.reshape(-1, *shape),
+            occupied.reshape(shape) > 0,
+            self._modelled,
+            self.result.notes,
+        )
+        if not layout:
+            return
+        channels = [
+            Channel(bins, index, {}, bins.sum(data), bins.sum(1.0 * ~visible) == 0)
+            for bins in layout
+        ]
+        simulated = {
+            name: replace(
+                one,
+                values=np.concatenate([bins.sum(one.values) for bins in layout], axis=1),
+                variance=np.concatenate([bins.sum(one.variance) for bins in layout]),
+            )
+            for name, one in sorted(
+                samples.items(), key=lambda item: item[1].place.role != "signal"
+            )
+            if one.place.role != "data"
+        }
+        channel_of = np.repeat(np.arange(len(layout)), [len(bins.starts) for bins in layout])
+        for c, channel in enumerate(channels):
+            self._absorb_negative(simulated, channel_of == c, channel.name)
+        totals = {
+            role: sum(
+                np.maximum(one.values[0], 0) for one in simulated.values() if one.place.role == role
+            )
+            for role in ("signal", "background")
+        }
+        for name, one in simulated.items():
+            self._add_sample(name, one, channels, channel_of, np.asarray(totals[one.place.role]))
+        self.result.channels += channels
+
+    def _absorb_negative(self, samples: dict[str, _Rows], inside: Array, channel: str) -> None:
+        """Adds each background without a positive yield in a channel to the largest there."""
+        own = {
+            n: s
+            for n, s in samples.items()
+            if s.place.role == "background" and s.variance[inside].any()
+        }
+        totals = {name: one.values[0, inside].sum() for name, one in own.items()}
+        while len(totals) > 1 and totals[least := min(totals, key=totals.__getitem__)] <= 0:
+            most = max((name for name in totals if name != least), key=totals.__getitem__)
+            guest, host = own[least], own[most]
+            variations = sorted({*host.variations, *guest.variations})
+            host.values = host.under(variations) + guest.under(variations) * inside
+            host.variations, host.variance = variations, host.variance + guest.variance * inside
+            guest.values, guest.variance = guest.values * ~inside, guest.variance * ~inside
+            totals[most] += totals.pop(least)
+            self.result.notes.append(
+                f"{channel}: {least!r} has no positive yield, and was added to {most!r}."
+            )
+
+    def _add_sample(
+        self, name: str, rows: _Rows, channels: list[Channel], channel_of: Array, total: Array
+    ) -> None:
+        values, model = mended(rows.values, channel_of), self._model
+        members = self._systematics.members(name, rows.variations)
+        shifts = np.reshape(
+            [shifts_of(own, values[1:] - values[0]) for own in members.values()],
+            (-1, 2, len(channel_of)),
+        )
+        smoothable = np.array([self._systematics.is_smoothed(one) for one in members], bool)
+        for c, channel in enumerate(channels):
+            inside, place = channel_of == c, rows.place._replace(labels=channel.bins.labels)
+            self._places.add(place)
+            nominal, variance, own = values[0, inside], rows.variance[inside], shifts[..., inside]
+            if (rows.values[:, inside] < 0).any():
+                self._note(_NEGATIVE, repr(name), channel.name)
+            elif (values[:, inside].any(axis=1) != rows.values[:, inside].any(axis=1)).any():
+                self._note(_EMPTY, repr(name), channel.name)
+            if not nominal.any():
+                continue
+            if smoothable.any():
+                rough = own[smoothable].reshape(-1, len(nominal))
+                own[smoothable] = smoothed(rough, nominal, variance, channel.bins.runs).reshape(
+                    -1, *own.shape[1:]
+                )
+            changed = (np.abs(own - shifts[..., inside]) > 1e-4 * nominal).any(axis=(1, 2))
+            idle = (np.abs(own) <= max(model.prune, 1e-12) * total[inside]).all(
+                axis=(1, 2)
+            ) & self._modelled
+            varied: dict[str, Array] = {}
+            for i, (systematic, sides) in enumerate(
+                zip(members, floored(nominal + own, nominal), strict=True)
+            ):
+                if idle[i]:
+                    self._note(_PRUNED, f"{systematic!r} on {name!r}", channel.name)
+                    continue
+                if changed[i]:
+                    self._note(_SMOOTHED, f"{systematic!r} on {name!r}", channel.name)
+                if (parameter := self._systematics.parameter(systematic, place)) in varied:
+                    sides = floored(varied[parameter] + sides - nominal, nominal)
+                varied[parameter] = sides
+            channel.samples[name] = Sample(
+                place.role,
+                np.stack([nominal, variance]),
+                varied,
+                model.rates_at(place),
+                model.strength_of(place),
+                model.free_at(place),
+            )
 
 
-def prepare_channels(sums: TemplateSums) -> Channels:
-    yields, grid = sums.yields, sums.layout.grid
-    result = Channels(notes=_about_variations(yields))
-    for name, processes in _groups(yields, sums.layout.categories, result.notes).items():
-        result.channels.append(_channel(name, processes, grid, result.notes))
-    return result
+_NEGATIVE = "Negative bins were set to zero, with the process's yield and MC errors kept"
+_EMPTY = "A template is empty under only some variations, and got 1% of the others' yield"
+_SMOOTHED, _PRUNED = "Smoothed along x", "Pruned, since the shift is too small to matter"
+
+
+def _squared_as_filled(region: RegionYields, *cells: Array) -> float:
+    """Z² before any repair, from the signal, background and variance of each cell."""
+    if region.bin_edges:
+        size = region.grid.size
+        bins = np.concatenate(
+            [region.grid.wider_bins(e) + c * size for c, e in enumerate(region.bin_edges)]
+        )
+        cells = tuple(np.bincount(bins, values) for values in cells)
+    return float(gaussian_q0(*cells).sum())
+
+
+def prepare_channels(regions: Sequence[RegionYields], model: StoredModel | None = None) -> Channels:
+    return _Builder(regions, model).build()

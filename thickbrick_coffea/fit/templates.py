@@ -4,7 +4,6 @@ from dataclasses import replace
 from typing import Any
 
 import hist
-import numpy as np
 
 from .._util.errors import check_choice
 from .._util.public import wrap
@@ -14,8 +13,10 @@ from ..categorizer.thresholds import Thresholds
 from ..histograms.pass_result import PassResult
 from ..histograms.template_sums import TemplateSums
 from ..samples.records import NOMINAL, Count
-from .asimov import asimov_q0
 from .channels import prepare_channels
+from .expected import ExpectedFit, expected_fit
+from .likelihood import Likelihood
+from .model import FitModel, stored_model
 
 
 class Templates(PassResult[TemplateSums]):
@@ -82,20 +83,33 @@ class Templates(PassResult[TemplateSums]):
         check_choice("variation", variation, {NOMINAL}.union(*self.variations.values()))
         return self._inner.cutflow(variation)
 
-    def significance(self, *, mc_statistics: bool = True) -> float:
-        """The expected discovery significance, without systematic errors.
+    def significance(self, *, mc_statistics: bool = True, model: FitModel | None = None) -> float:
+        """The expected discovery significance of the exported fit.
 
         Args:
             mc_statistics: Whether the background's uncertainty from MC statistics counts.
+            model: Its systematic uncertainties count too. Without a model, none do.
 
         Returns:
             The Asimov Z of the bins that the exports hold.
         """
-        total = 0.0
-        for channel in prepare_channels(self._inner).channels:
-            (signal, _), (background, variance) = map(channel.total, ("signal", "background"))
-            total += asimov_q0(signal, background, variance * mc_statistics).sum()
-        return float(np.sqrt(total))
+        channels = prepare_channels(self._inner.for_the_fit(), stored_model(model))
+        if model is None:
+            return channels.significance(mc_statistics)
+        return (
+            Likelihood(channels.channels, mc_statistics=mc_statistics).discovery().deviance ** 0.5
+        )
+
+    def expected_fit(self, *, model: FitModel | None = None) -> ExpectedFit:
+        """Fits the expected yields, as pyhf would fit the exported workspace.
+
+        Args:
+            model: The fit's uncertainties. By default, every variation that was filled.
+
+        Returns:
+            Z, the limit, the error on the signal strength, and each parameter's impact.
+        """
+        return expected_fit(prepare_channels(self._inner.for_the_fit(), stored_model(model)))
 
     def _headline(self) -> str:
         return f"{len(self.roles)} processes in {self._inner.layout.categories} categories"

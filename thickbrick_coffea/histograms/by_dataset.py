@@ -6,14 +6,18 @@ import itertools
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, ClassVar, Self
 
 from .._io.files import PathLike, atomic
 from .._io.formats import Stored, damaged, read_archive, write_archive
 from .._util.arrays import Array, add_values
-from .._util.errors import InputError
+from .._util.errors import InputError, listing
+from ..samples.alternatives import about_unmatched, match_alternatives
+from ..samples.findings import findings
+from ..samples.normalisation import scales
 from ..samples.records import NOMINAL, Count, Dataset, DatasetRecord, FileCoverage
-from ..samples.selection import REASONS
+from ..samples.selection import ACCEPTED, OFF_AXIS, REASONS, REJECTED
 
 #: Along the axis of an array that holds Σw and Σw².
 SUMW, SUMW2 = range(2)
@@ -75,16 +79,48 @@ class SumsByDataset:
 
     @property
     def warnings(self) -> list[str]:
-        return [*self.notes, *(text for record in self.records for text in record.findings())]
+        return [*self.notes, *findings(self.records), *self._about_the_axes()]
+
+    def _about_the_axes(self) -> list[str]:
+        flows = [record.cutflow.get(NOMINAL, {}) for record in self.records]
+        off_axis, on_axis = (
+            sum(flow.get(reason, (0, 0.0))[0] for flow in flows for reason in reasons)
+            for reasons in ([OFF_AXIS], [ACCEPTED, REJECTED])
+        )
+        grid = self.layout.grid
+        if off_axis and not on_axis:
+            return [
+                f"All {off_axis} selected events are off the axis of {listing(grid.names)}. "
+                "Check its range and its unit, such as GeV against MeV."
+            ]
+        if off_axis and (growing := [one.name for one in grid.components if one.growth]):
+            return [
+                f"{off_axis} events are off the axis and left out: {listing(growing)} has "
+                "growth=True, but the bins are fixed before the pass. Give it all its bins."
+            ]
+        return []
+
+    @property
+    def all_regions(self) -> list[Self]:
+        return [self]
+
+    @cached_property
+    def unmatched_samples(self) -> list[str]:
+        return about_unmatched(match_alternatives([r.dataset for r in self.records if r.used]))
+
+    @cached_property
+    def scales(self) -> list[float]:
+        """For each of the parts, the factor from raw weights to expected events."""
+        return scales(self.records)
 
     def cutflow(self, variation: str = NOMINAL) -> dict[str, dict[str, Count]]:
         cutflow: dict[str, dict[str, Count]] = {}
-        for record in self.records:
+        for record, scale in zip(self.records, self.scales, strict=True):
             counts, raw = cutflow.setdefault(record.dataset.name, {}), record.cutflow.get(variation)
             for reason in REASONS:
                 if raw and reason in raw:
                     (events, weight), before = raw[reason], counts.get(reason, Count(0, 0.0))
-                    weight *= record.scale
+                    weight *= scale
                     counts[reason] = Count(before.events + events, before.weight + weight)
         return cutflow
 

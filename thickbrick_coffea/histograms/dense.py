@@ -156,9 +156,8 @@ class DenseSums:
         return np.where(inner <= 0, -CLOSED, np.where(inner >= self.width, CLOSED, scores))
 
     def to_cuts(self, thresholds: Array, reject: bool) -> Array:
-        """The inverse of `to_thresholds`. Where they are NaN, all is rejected."""
+        """The inverse of `to_thresholds`."""
         inner = np.interp(thresholds.T, self.edges, np.arange(self.width + 1))
         cuts = np.pad(inner, [(0, 0), (int(not reject), 1)])
         cuts[:, -1] = self.width
-        cuts[np.isnan(inner).any(axis=1)] = self.width
         return cuts

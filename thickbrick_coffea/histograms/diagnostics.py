@@ -3,7 +3,8 @@
 import numpy as np
 from scipy.special import chdtri
 
-from .._util.arrays import divide
+from .._util.arrays import Array, divide
+from ..binning.slices import Slices
 from .dense import BACKGROUND, SIGNAL, SIGNAL_VARIANCE, VARIANCES, YIELDS, DenseSums
 
 _SIGMAS = 4.0
@@ -40,6 +41,23 @@ def _uneven_folds(dense: DenseSums) -> list[str]:
         "The folds are very uneven, so the held-out figures and the choice of cuts cannot be "
         "trusted. Give an event_id that differs from event to event, such as events.event."
     ]
+
+
+def padded_scores(slices: Slices, events: Array) -> list[str]:
+    """A warning if events pile up at one or two scores, far from a range that holds the rest."""
+    edges = np.r_[-np.inf, slices.edges, np.inf]
+    for low, high in ((0.0, 1.0), (-1.0, 1.0), (-90.0, 90.0)):
+        margin = (high - low) / 20
+        far = (edges[1:] < low - margin) | (edges[:-1] > high + margin)
+        piles = np.flatnonzero(far & (events > 0))
+        if 0 < len(piles) <= 2 and events[piles].min() >= 5 and (events[~far] > 0).sum() >= 20:
+            places = " and ".join(f"from {edges[i]:.3g} to {edges[i + 1]:.3g}" for i in piles)
+            return [
+                f"About {events[piles].sum():.0f} events have a score {places}, while all others "
+                f'lie in [{low:g}, {high:g}]. If that value means "missing", list it in '
+                "sentinels=, or mask those events."
+            ]
+    return []
 
 
 def diagnose(dense: DenseSums) -> list[str]:

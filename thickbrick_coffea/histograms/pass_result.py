@@ -55,7 +55,7 @@ class PassResult(Public[Sums], Summarised):
         """Writes everything to one zip file, which appears only when complete.
 
         Args:
-            path: Of the file. One that exists is replaced.
+            path: A path or URL. A file that exists is replaced.
         """
         self._inner.save(path)
 
@@ -64,7 +64,7 @@ class PassResult(Public[Sums], Summarised):
         """Reads a file that `save` wrote, in this release or an earlier one.
 
         Args:
-            path: Of the file.
+            path: A path or URL.
 
         Returns:
             What was saved, with its warnings and cutflow.

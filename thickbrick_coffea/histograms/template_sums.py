@@ -3,13 +3,11 @@
 from __future__ import annotations
 
 import json
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from .._io.formats import Stored
-from .._util.arrays import Array
 from .._util.errors import InputError
 from .._util.estimate import Estimate
 from .._util.summary import Summary
@@ -18,6 +16,7 @@ from ..categorizer.thresholds import StoredThresholds
 from ..samples.metadata import ROLES
 from ..samples.records import NOMINAL
 from .by_dataset import SumsByDataset
+from .yields import RegionYields, Yields, add_years, by_process_and_year
 
 MAX_TEMPLATE_CELLS = 1_000_000
 
@@ -32,6 +31,9 @@ class TemplatesLayout(Stored):
     grid: Grid
     categorizer: StoredThresholds
     cross_fit: bool
+    #: The name of the selection, if the pass had names for them.
+    region: str = ""
+    control: bool = False
 
     @property
     def categories(self) -> int:
@@ -59,55 +61,43 @@ class TemplatesLayout(Stored):
         return " and ".join(name for name, same in agreements.items() if not same)
 
 
-@dataclass(frozen=True)
-class Yields:
-    """One process: Σw and Σw² along the first axis, for each variation that it has."""
-
-    role: str
-    sums: dict[str, Array]
-
-    def __add__(self, other: Yields) -> Yields:
-        names = self.sums.keys() | other.sums.keys()
-        return Yields(self.role, {name: self.of(name) + other.of(name) for name in names})
-
-    def of(self, variation: str) -> Array:
-        return self.sums.get(variation, self.sums[NOMINAL])
-
-
 class TemplateSums(SumsByDataset):
     """What `Templates` holds."""
 
     kind, layout_type = "templates", TemplatesLayout
     layout: TemplatesLayout
 
+    @property
+    def warnings(self) -> list[str]:
+        return super().warnings + self.unmatched_samples
+
     @cached_property
-    def yields(self) -> dict[str, Yields]:
-        """By process. A dataset that lacks a variation adds its nominal yields to it."""
-        by_process: dict[tuple[str, str], list[tuple[str, dict[str, Array]]]] = {}
-        for part in self.parts:
-            dataset, scale = part.record.dataset, part.record.scale
-            if dataset.role is not None and not part.arrays:
-                by_process.setdefault((dataset.process, dataset.role), [])
+    def yields_by_year(self) -> list[Yields]:
+        zero, found = np.zeros((2, self.layout.categories, self.layout.grid.size)), []
+        for part, scale in zip(self.parts, self.scales, strict=True):
+            dataset = part.record.dataset
+            # An alternative sample that could not be read at all must not pass for an empty one.
+            present = dataset.variation == NOMINAL or part.record.entries_read
+            if dataset.role is not None and not part.arrays and present:
+                found.append((dataset, str(dataset.role), {NOMINAL: zero}))
             for key, raw in part.arrays.items():
                 role, variations = json.loads(key)
-                scaled = dict(zip(variations, raw * [[[scale]], [[scale**2]]], strict=True))
-                by_process.setdefault((dataset.process, role), []).append(
-                    (dataset.variation, scaled)
-                )
-        zero, yields = np.zeros((2, self.layout.categories, self.layout.grid.size)), {}
-        names = [process for process, _ in by_process]
-        for (process, role), found in sorted(by_process.items()):
-            own = [sums for variation, sums in found if variation == NOMINAL]
-            by_variation = {
-                name: sum((sums.get(name, sums[NOMINAL]) for sums in own), zero)
-                for name in {NOMINAL}.union(*own)
-            }
-            # A dataset that is itself a variation stands in for the whole process.
-            for name in {variation for variation, _ in found} - {NOMINAL}:
-                by_variation[name] = sum((s[NOMINAL] for v, s in found if v == name), zero)
-            name = process if names.count(process) == 1 else f"{process} ({role})"
-            yields[name] = Yields(role, by_variation)
-        return yields
+                scaled = raw * [[[scale]], [[scale**2]]]
+                found.append((dataset, role, dict(zip(variations, scaled, strict=True))))
+        return by_process_and_year(found)
+
+    @cached_property
+    def yields(self) -> dict[str, Yields]:
+        return add_years(self.yields_by_year)
+
+    def for_the_fit(self) -> list[RegionYields]:
+        """This region, and the others that were filled with it."""
+        if self.unmatched_samples:
+            raise InputError(self.unmatched_samples[0])
+        return [
+            RegionYields(one.layout.region, one.layout.control, one.layout.grid, one.yields_by_year)
+            for one in self.all_regions
+        ]
 
     def table_of_yields(self, unblind: bool) -> Summary:
         rows = [

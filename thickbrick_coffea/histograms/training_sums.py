@@ -6,6 +6,7 @@ from typing import Any, Self
 import hist
 import numpy as np
 
+from .._util.arrays import DEFAULT_SENTINELS
 from .._util.errors import InputError, warn
 from .._util.public import unwrap, wrap
 from .._util.summary import Summary
@@ -13,7 +14,7 @@ from ..binning.folds import FoldRule, assign_folds, assign_folds_by_values, iden
 from ..binning.slices import DEFAULT_SLICES
 from ..categorizer.categorizer import Categorizer
 from ..samples.records import NOMINAL, Dataset, DatasetRecord, FileCoverage
-from ..samples.selection import ACCEPTED, DEFAULT_SENTINELS, content_digest, select
+from ..samples.selection import ACCEPTED, content_digest, select
 from .by_dataset import DatasetSums
 from .dense import SIGNAL, VARIANCES, WEIGHTED_P, YIELDS, DenseSums
 from .pass_result import PassResult
@@ -69,11 +70,18 @@ class TrainingSums(PassResult[ScoreSums]):
         >>> {reason: count.events for reason, count in sums.cutflow["arrays"].items()}
         {'x off the axis': 1, 'accepted': 2}
         """
-        layout = SumsLayout.of(axis, folds, slices, score_range, subdivisions, clamp, categorizer)
+        layout = SumsLayout.of(
+            axis, folds, slices, score_range, subdivisions, clamp, categorizer, sentinels
+        )
         if label is None:
             raise InputError("label is needed: 1 for each signal event and 0 for background.")
         events = select(
-            layout.grid.fine_bins, x=x, score=score, weight=weight, label=label, sentinels=sentinels
+            layout.grid.fine_bins,
+            x=x,
+            score=score,
+            weight=weight,
+            label=label,
+            sentinels=layout.sentinels,
         )
         assert events.label is not None
         length = len(score)
@@ -119,7 +127,9 @@ class TrainingSums(PassResult[ScoreSums]):
         else:
             last = hist.axis.Integer(-1, self._inner.layout.width - 1, name="category")
         result = hist.Hist(
-            hist.axis.StrCategory(["w", "w2", "wp", "wy"], name="sum"),
+            hist.axis.StrCategory(
+                ["w", "w2", "wp", "wy"], name="sum" + "_" * ("sum" in fine_bins.names)
+            ),
             hist.axis.Integer(0, self.folds, name="fold"),
             *(component.to_hist() for component in fine_bins.components),
             last,

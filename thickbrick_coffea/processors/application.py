@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .._util.arrays import Array
-from .._util.errors import InputError, listing
+from .._util.arrays import DEFAULT_SENTINELS, Array
+from .._util.errors import InputError, check_flag, listing
 from .._util.public import unwrap
 from ..binning.grid import Grid
 from ..categorizer.categorizer import Categorizer
@@ -16,9 +16,10 @@ from ..categorizer.thresholds import Thresholds
 from ..fit.templates import Templates
 from ..histograms.by_dataset import DatasetSums
 from ..histograms.template_sums import TemplatesLayout, TemplateSums, array_key
+from ..samples.metadata import Luminosity
 from ..samples.observables import Observables, Observe, changes, plain
 from ..samples.records import NOMINAL
-from ..samples.selection import DEFAULT_SENTINELS, OFF_AXIS, REJECTED, Selection, weights_of
+from ..samples.selection import OFF_AXIS, REJECTED, Selection, weights_of
 from .chunk import Chunk
 from .event_output import EventOutput, finish_events, write_events
 from .passes import Filled, Pass
@@ -134,12 +135,12 @@ class ApplicationProcessor(PassProcessor[ApplicationPass]):
     Args:
         observe: Turns a chunk of events into `Observables`. None if you only call `fill`.
         categorizer: From `train`, or loaded.
-        luminosity: In 1/pb, for datasets with an `xsec`.
+        luminosity: As for `TrainingProcessor`.
         axis: The templates' axis or axes, if not the categorizer's.
         cross_fit: Categorize each event by the thresholds trained without its fold.
         events: Where to write the stamped events, if anywhere.
         allow_lost_data: Warn, instead of failing, when collision data could not be read.
-        sentinels: Values of x or the score that mean "missing".
+        sentinels: Values of x or the score that mean "missing". By default, the categorizer's.
         generator_weight: The column whose sum normalises a dataset; None counts events.
 
     >>> def observe(events):
@@ -155,7 +156,7 @@ class ApplicationProcessor(PassProcessor[ApplicationPass]):
         observe: Observe | None,
         categorizer: Categorizer,
         *,
-        luminosity: float | None = None,
+        luminosity: Luminosity = None,
         axis: Any = None,
         cross_fit: bool = False,
         events: EventOutput | None = None,
@@ -181,10 +182,17 @@ class ApplicationProcessor(PassProcessor[ApplicationPass]):
                 "cross_fit needs a categorizer trained on three or more folds of identified "
                 "events. Fill the sums under a Runner, or give event_id."
             )
-        layout = TemplatesLayout(grid=grid, categorizer=stored, cross_fit=bool(cross_fit))
+        layout = TemplatesLayout(
+            grid=grid, categorizer=stored, cross_fit=check_flag("cross_fit", cross_fit)
+        )
         layout.check_size()
+        if sentinels is DEFAULT_SENTINELS:
+            sentinels = stored.sentinels
         self._inner = ApplicationPass(layout, observe, luminosity, generator_weight, sentinels)
-        self._inner.event_output, self._inner.allow_lost_data = events, allow_lost_data
+        self._inner.event_output, self._inner.allow_lost_data = (
+            events,
+            check_flag("allow_lost_data", allow_lost_data),
+        )
 
     def categorize(self, events: Any, observables: Observables | None = None) -> Array:
         """Stamps events inside your own processor, as `events["category"] = ...`.

@@ -7,11 +7,11 @@ from typing import Any
 
 from coffea.processor import Runner
 
-from .._io.text_files import decode, parse_json, read_bytes
+from .._io.text_files import decode, parse_json, read_text_bytes
 from .._util.errors import InputError, listing
 from ..histograms.by_dataset import DatasetSums
 from ..samples.filesets import load_fileset
-from ..samples.metadata import read_dataset
+from ..samples.metadata import Luminosity, read_dataset
 from ..samples.records import NOMINAL, Dataset, DatasetRecord
 from ..samples.selection import NOT_TRAINED_ON
 
@@ -26,10 +26,23 @@ class Requested:
     trial: bool = False
     #: Whether the output can only be one processor's.
     alone: bool = False
+    #: Why files that were skipped cannot be known, and what to do about it; or nothing.
+    unseen: str = ""
+    #: Why each file that is known to have been skipped was.
+    causes: Mapping[str, str] = field(default_factory=dict)
+    #: The entries of each dataset, where preprocessing has counted them.
+    entries: Mapping[str, int] = field(default_factory=dict)
 
 
 def of_fileset(fileset: Any) -> Requested:
-    return Requested(load_fileset(fileset))
+    entries = {}
+    for name, spec in fileset.items() if isinstance(fileset, Mapping) else ():
+        spec = spec.model_dump() if hasattr(spec, "model_dump") else spec
+        files = spec.get("files") if isinstance(spec, Mapping) else None
+        details: list[Any] = list(files.values()) if isinstance(files, Mapping) else [None]
+        if all(isinstance(one, Mapping) and one.get("steps") for one in details):
+            entries[name] = sum(stop - start for one in details for start, stop in one["steps"])
+    return Requested(load_fileset(fileset), entries=entries)
 
 
 def of_calling_runner(processor: object) -> Requested:
@@ -42,16 +55,20 @@ def of_calling_runner(processor: object) -> Requested:
     while frame is not None:
         names = frame.f_locals if frame.f_globals.get("__name__") == Runner.__module__ else {}
         if isinstance(runner := names.get("self"), Runner) and "fileset" in names:
-            fileset = names["fileset"]
+            fileset, unseen = names["fileset"], ""
             if isinstance(fileset, str):
-                fileset = parse_json(decode(read_bytes(fileset), fileset), fileset)
+                fileset = parse_json(decode(read_text_bytes(fileset), fileset), fileset)
             elif not isinstance(fileset, Mapping):
                 fileset = fileset_of_chunks(names.get("chunks", ()))
+                if runner.skipbadfiles:
+                    unseen = "the Runner was given chunks. Give it the fileset, or use tb.run"
             trial = runner.maxchunks is not None
             lossy = bool(runner.skipbadfiles or trial or getattr(runner.executor, "recoverable", 0))
-            return Requested(fileset, lossy, trial, names.get("processor_instance") is processor)
+            return Requested(
+                fileset, lossy, trial, names.get("processor_instance") is processor, unseen
+            )
         frame = frame.f_back
-    return Requested()
+    return Requested(unseen="postprocess was not given the fileset. Pass fileset= to it")
 
 
 def fileset_of_chunks(chunks: Any) -> dict[str, Any]:
@@ -86,12 +103,17 @@ def _refreshed(seen: Dataset, wanted: Dataset) -> list[str]:
 def compare(
     parts: list[DatasetSums],
     requested: Requested,
-    luminosity: float | None,
+    luminosity: Luminosity,
     uses: Callable[[Dataset], bool],
 ) -> tuple[list[DatasetSums], list[str]]:
     """The sums with today's metadata and their absent files, and warnings."""
     audited = [e for e in parts if e.record.dataset.name not in requested.fileset]
     notes = []
+    if requested.unseen and any(f.entries is not None for one in parts for f in one.record.files):
+        notes.append(
+            "If bad files were skipped, collision data among them, they are missing with no "
+            f"further warning, because {requested.unseen}."
+        )
     for name, listed in requested.fileset.items():
         spec = listed if isinstance(listed, Mapping) else {"files": listed}
         found = [part for part in parts if part.record.dataset.name == name]
@@ -110,7 +132,13 @@ def compare(
         if requested.lossy and all(file.path != name for file in total.record.files):
             absent = tuple(sorted({str(path) for path in spec["files"]} - set(trees)))
             total = replace(total, record=total.record.model_copy(update={"absent_files": absent}))
-        audited.append(total)
+        elif (short := requested.entries.get(name, 0) - total.record.entries_read) > 0:
+            absent = (f"{short} of its entries, in files that dask-awkward does not name",)
+            total = replace(total, record=total.record.model_copy(update={"absent_files": absent}))
+        causes = tuple(requested.causes[path] for path in spec["files"] if path in requested.causes)
+        audited.append(
+            replace(total, record=total.record.model_copy(update={"skip_causes": causes[:3]}))
+        )
     return audited, notes
 
 

@@ -12,6 +12,7 @@ from .._util.errors import InputError
 from ..binning.folds import FoldRule, assign_folds, assign_folds_by_values, identifiers
 from ..samples.records import Dataset, FileCoverage
 from ..samples.selection import Selection
+from .read_errors import reading_input
 
 
 @dataclass(frozen=True)
@@ -22,20 +23,31 @@ class Chunk:
     file: FileCoverage | None
     #: None where the dataset's normalisation does not use them.
     genweights: Array | None
+    #: PocketCoffea's factors that bring a skim's Σ genWeight back to that before the skim.
+    skim_factors: Array | None = None
 
     def entries(self, events: Selection) -> Array:
         start = self.file.ranges[0][0] if self.file else 0
         return np.arange(start, start + self.length)[events.indices]
 
-    def weight_totals(self, accepted: Selection) -> dict[str, float]:
+    def weight_totals(self, accepted: Selection, weighted: bool) -> dict[str, float]:
         """The fields of a `DatasetRecord` that normalise it, and that check its weights."""
-        if self.genweights is None:
+        if self.dataset.xsec is None:
             return {}
-        sizes = np.where(np.isfinite(self.genweights), self.genweights, 0.0)
-        return {
-            "genweight": float(sizes.sum()),
-            "genweight_size": float(np.abs(sizes[accepted.indices]).sum()),
+        totals = {
             "weight_size": float(np.abs(accepted.weight).sum()),
+            "negative_weights": int((accepted.weight < 0).sum()),
+        }
+        if self.genweights is None:
+            return totals | {"unweighted": 0 if weighted else self.length}
+        sizes = np.where(np.isfinite(self.genweights), self.genweights, 0.0)
+        totals["genweight_size"] = float(np.abs(own := sizes[accepted.indices]).sum())
+        totals["negative_genweights"] = int((own < 0).sum())
+        if self.skim_factors is not None:
+            sizes, totals["rescaled"] = sizes * self.skim_factors, self.length
+        return totals | {
+            "genweight": float(sizes.sum()),
+            "genweight_squares": float(np.square(sizes).sum()),
         }
 
     def fold_rule(self, event_id: Any) -> FoldRule:
@@ -72,6 +84,13 @@ def read_genweights(column: Any, dataset: Dataset, length: int) -> Array | None:
     return np.ones(length) if dataset.xsec is not None and dataset.sum_genweights is None else None
 
 
+def skim_factors(events: Any, dataset: Dataset) -> Array | None:
+    name = "skimRescaleGenWeight"
+    if dataset.xsec is None or dataset.sum_genweights is not None or name not in events.fields:
+        return None
+    return floats_per_event(name, events[name], len(events))
+
+
 def _generated(directory: Any) -> dict[str, float]:
     """From NanoAOD's Runs tree, whose names end in an underscore in some campaigns."""
     if "Runs" not in directory:
@@ -105,9 +124,10 @@ def file_coverage(events: Any, dataset: Dataset) -> FileCoverage | None:
         )
     source: Any = getattr(events.attrs.get("@events_factory"), "file_handle", None)
     if hasattr(source, "classname_of"):
-        facts["entries"] = source[tree].num_entries
-        if dataset.xsec is not None and (start == 0 or dataset.sum_genweights == "runs"):
-            facts |= _generated(source)
+        with reading_input():
+            facts["entries"] = source[tree].num_entries
+            if dataset.xsec is not None and (start == 0 or dataset.sum_genweights == "runs"):
+                facts |= _generated(source)
     elif hasattr(source, "num_row_groups"):
         facts["entries"], tree = source.metadata.num_rows, ""
     if dataset.sum_genweights == "runs" and "generated_weight" not in facts and len(events):

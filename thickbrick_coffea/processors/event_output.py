@@ -2,10 +2,10 @@
 
 import hashlib
 import io
+import re
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import KW_ONLY, dataclass
-from functools import reduce
 from typing import Any
 
 import pyarrow as pa
@@ -18,10 +18,12 @@ from .._util.arrays import Array, as_floats, per_event
 from .._util.errors import InputError, check_choice, listing
 from .._util.names import tagged
 from ..binning.folds import identifiers
+from ..samples.normalisation import scales
 from ..samples.observables import Observables
 from ..samples.records import DatasetRecord
 from ..samples.selection import Selection, content_digest
 from .chunk import Chunk
+from .columns import column_of
 
 _NANOAOD_IDS = ("run", "luminosityBlock", "event")
 
@@ -74,10 +76,7 @@ def _chosen(output: EventOutput, observables: Observables, events: Any) -> dict[
     ids = [name for name in _NANOAOD_IDS if events is not None and name in events.fields]
     chosen = {}
     for name in (*ids, *output.columns):
-        try:
-            chosen[name.replace(".", "_")] = reduce(lambda a, f: a[f], name.split("."), events)
-        except IndexError:
-            raise InputError(f"the events have no column {name!r} to write.") from None
+        chosen[name.replace(".", "_")] = column_of(events, name)
     return chosen | dict(observables.columns or {})
 
 
@@ -90,6 +89,8 @@ def write_events(
     observables: Observables,
     events: Any,
 ) -> str:
+    if taken := [name for name in axes if re.fullmatch(r"entry|label|event_id(_\d+)?", name)]:
+        raise InputError(f"stamped events have a column {taken[0]!r}. Give the axis another name.")
     table = {"category": category, **dict(zip(axes, accepted.x, strict=True))}
     table |= {"score": accepted.score, "raw_weight": accepted.weight}
     if chunk.file is not None:
@@ -118,23 +119,24 @@ def write_events(
 
 def finish_events(output: EventOutput, records: list[DatasetRecord]) -> list[str]:
     """Adds `weight`, which needs the whole dataset's Σ genWeight, and checks the folder."""
-    scales = {url: r.scale for r in records for url in r.event_files}
+    pairs = zip(records, scales(records), strict=True)
+    factors = {url: scale for record, scale in pairs for url in record.event_files}
     present = {f"{output.directory}/{name}" for name in remote.sweep(str(output.directory))}
 
     def normalise(url: str) -> None:
         table = _decode(output, remote.get(url))
-        remote.put(url, _encode(output, table | {"weight": table["raw_weight"] * scales[url]}))
+        remote.put(url, _encode(output, table | {"weight": table["raw_weight"] * factors[url]}))
 
     with ThreadPoolExecutor(4) as pool:
-        list(pool.map(normalise, present & scales.keys()))
+        list(pool.map(normalise, present & factors.keys()))
     notes = []
-    if absent := sorted(scales.keys() - present):
+    if absent := sorted(factors.keys() - present):
         notes.append(
             f"The stamped events are INCOMPLETE: {len(absent)} file(s) are not to be found "
             f"from here, such as {absent[0]}. Write to storage that the workers and the driver "
             "share, and delete checkpoints along with the events."
         )
-    if strays := sorted(url for url in present - scales.keys() if url.endswith(output.format)):
+    if strays := sorted(url for url in present - factors.keys() if url.endswith(output.format)):
         notes.append(
             f"{output.directory} also holds files of another run: {listing(strays, 2)}. "
             "Read only `templates.event_files`, or events may count twice."

@@ -8,20 +8,21 @@ from dataclasses import dataclass, field
 from functools import reduce
 from typing import Any, ClassVar
 
-from .._util.arrays import Array
+from .._util.arrays import Array, as_sentinels
 from .._util.environment import version_differences, versions
-from .._util.errors import InputError, LostDataError, check_positive, listing
-from .._util.fingerprint import edited_modules, fingerprint
+from .._util.errors import InputError, LostDataError, listing
+from .._util.fingerprint import edited_modules, fingerprint, named_files
 from .._util.logs import log
 from .._util.public import wrap
 from ..binning.grid import Grid
 from ..histograms.by_dataset import DatasetSums, add_by_dataset, shared_events
-from ..samples.metadata import missing_role, read_dataset
+from ..samples.findings import about_years
+from ..samples.metadata import Luminosity, check_luminosity, missing_role, read_dataset
 from ..samples.observables import Observables, Observe, check, plain
 from ..samples.records import NOMINAL, Dataset, DatasetRecord, FileCoverage
 from ..samples.selection import NOT_TRAINED_ON, Selection, content_digest, select
 from . import audit
-from .chunk import Chunk, file_coverage, genweight_column, read_genweights
+from .chunk import Chunk, file_coverage, genweight_column, read_genweights, skim_factors
 from .output import PassOutput, find_outputs
 from .read_errors import as_runner_should_see
 
@@ -49,16 +50,17 @@ class Pass:
         self,
         layout: Any,
         observe: Observe | None,
-        luminosity: float | None,
+        luminosity: Luminosity,
         generator_weight: str | None,
         sentinels: Sequence[float],
     ) -> None:
         if observe is not None and not callable(observe):
             raise InputError(f"observe must be a function of events, not {observe!r}.")
         self.layout, self._observe, self._generator_weight = layout, observe, generator_weight
-        self.luminosity = None if luminosity is None else check_positive("luminosity", luminosity)
-        self._sentinels = tuple(map(float, sentinels))
+        self.luminosity = check_luminosity(luminosity)
+        self._sentinels = as_sentinels(sentinels)
         self._code: str | None = None
+        self._files: dict[str, str] | None = None
 
     def _settings(self) -> list[Any]:
         """All that decides the output, but for `observe` and the events."""
@@ -77,9 +79,14 @@ class Pass:
     def _observe_digest(self) -> str:
         return self._code or fingerprint([self._observe, edited_modules()])
 
+    @property
+    def named_files(self) -> dict[str, str]:
+        """Those that `observe` names, with their stamps on the driver."""
+        return named_files(self._observe) if self._files is None else self._files
+
     def __getstate__(self) -> dict[str, Any]:
         # Taken as the Runner sends us off, before any worker's caches make `observe` look changed.
-        return {**self.__dict__, "_code": self._observe_digest()}
+        return {**self.__dict__, "_code": self._observe_digest(), "_files": self.named_files}
 
     def uses(self, dataset: Dataset) -> bool:
         return True
@@ -111,18 +118,23 @@ class Pass:
             found = self._observed(events, observables) if wanted else None
             return self._output(self._chunk(events, dataset, wanted), found, events)
         except InputError as error:
-            raise InputError(f"Dataset {dataset.name!r}: {error}") from None
+            named = str(error).startswith("Dataset ")
+            replacement: Exception = InputError(
+                f"Dataset {dataset.name!r}: " * (not named) + str(error)
+            )
         except Exception as error:
             if (replacement := as_runner_should_see(error)) is error:
                 raise
+        # Out here it has no OSError behind it, for which the Runner would skip the chunk.
         raise replacement
 
     def _chunk(self, events: Any, dataset: Dataset, wanted: bool) -> Chunk:
-        genweights = None
+        genweights = factors = None
         if wanted:
             column = genweight_column(events, dataset, self._generator_weight)
             genweights = read_genweights(column, dataset, len(events))
-        return Chunk(dataset, len(events), file_coverage(events, dataset), genweights)
+            factors = skim_factors(events, dataset)
+        return Chunk(dataset, len(events), file_coverage(events, dataset), genweights, factors)
 
     def _select(self, grid: Grid, chunk: Chunk, arrays: Observables) -> Selection:
         role = chunk.dataset.role
@@ -147,7 +159,8 @@ class Pass:
             facts["cutflow"] = {NOMINAL: {NOT_TRAINED_ON: (chunk.length, 0.0)}}
         elif observables is not None:
             filled = self._fill(chunk, plain(observables, chunk.genweights), observables, events)
-            facts, arrays = filled.facts | chunk.weight_totals(filled.accepted), filled.arrays
+            totals = chunk.weight_totals(filled.accepted, observables.weight is not None)
+            facts, arrays = filled.facts | totals, filled.arrays
             if filled.unbinned is not None:
                 unbinned[dataset] = (filled.unbinned,)
             if chunk.file is None and len(filled.accepted):
@@ -174,6 +187,7 @@ class Pass:
         parts = add_by_dataset(output.binned(self._histogram))
         parts, notes = audit.compare(parts, requested, self.luminosity, self.uses)
         notes += version_differences(output.versions)
+        notes += about_years([part.record.dataset for part in parts], self.luminosity)
         if twice := shared_events(parts):
             notes.append(f"The same events are counted twice: {listing(twice, 3)}. Is that meant?")
         sums = self.sums_type(self.layout, parts, notes + self._conclude(parts))

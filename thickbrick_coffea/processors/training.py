@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from .._util.arrays import Array
+from .._util.arrays import DEFAULT_SENTINELS, Array
 from ..binning.slices import DEFAULT_SLICES
 from ..categorizer.categorizer import Categorizer
 from ..histograms.score_sums import ScoreSums, SumsLayout
 from ..histograms.training_sums import TrainingSums
+from ..samples.metadata import Luminosity
 from ..samples.observables import Observables, Observe
 from ..samples.records import NOMINAL, Dataset
-from ..samples.selection import DEFAULT_SENTINELS
 from .chunk import Chunk
 from .passes import Filled, Pass
 from .processor import PassProcessor
@@ -58,7 +58,8 @@ class TrainingProcessor(PassProcessor[TrainingPass]):
     Args:
         observe: Turns a chunk of events into `Observables`. None if you only call `fill`.
         axis: The hist axis of the fit, a list of them, or None for a counting experiment.
-        luminosity: In 1/pb, for datasets with an `xsec`.
+        luminosity: In 1/pb, for datasets with an `xsec`. For several years, a dict by the `year` in
+            their metadata. A `luminosity` in a dataset's own metadata comes first.
         folds: For held-out figures and `method="auto"`, which need three or more.
         score_range: "auto" serves scores in [0, 1], in [−1, 1] and logits. Else (low, high) or
             "logit".
@@ -81,7 +82,7 @@ class TrainingProcessor(PassProcessor[TrainingPass]):
         observe: Observe | None,
         axis: Any,
         *,
-        luminosity: float | None = None,
+        luminosity: Luminosity = None,
         folds: int = 5,
         score_range: Any = "auto",
         slices: int = DEFAULT_SLICES,
@@ -91,5 +92,7 @@ class TrainingProcessor(PassProcessor[TrainingPass]):
         generator_weight: str | None = "genWeight",
         categorizer: Categorizer | None = None,
     ) -> None:
-        layout = SumsLayout.of(axis, folds, slices, score_range, subdivisions, clamp, categorizer)
+        layout = SumsLayout.of(
+            axis, folds, slices, score_range, subdivisions, clamp, categorizer, sentinels
+        )
         self._inner = TrainingPass(layout, observe, luminosity, generator_weight, sentinels)

@@ -5,13 +5,12 @@ import io
 from collections.abc import Callable
 from functools import partial
 from importlib import resources
-from pathlib import Path
 from typing import Any
 
 import jinja2
 
-from .._io.files import PathLike, refuse_existing, write_text
-from .._util.errors import InputError
+from .._io.files import PathLike, refuse_existing, within, write_text
+from .._util.errors import InputError, check_flag
 from .._util.estimate import Estimate
 from .._util.public import unwrap
 from .._util.summary import Summary, summary_of
@@ -34,6 +33,8 @@ _FINDINGS_SHOWN_ABOVE = (
     "notes",
     "warnings",
     "history",
+    "background_by_fold",
+    "independent",
     "significance",
     "flat_significance",
     "gain",
@@ -93,11 +94,11 @@ def write_html(
     title: str = "Event categories",
     unblind: bool = False,
     overwrite: bool = False,
-) -> Path:
+) -> Any:
     """Writes one page with the verdict, plots, yields, cutflow, warnings and settings.
 
     Args:
-        path: Of the page.
+        path: Of the page, or its URL.
         result: Of `train`, or its categorizer.
         sums: Those that it was trained on.
         templates: If given, their yields and plots are shown too.
@@ -109,7 +110,8 @@ def write_html(
     Returns:
         The page's path.
     """
-    refuse_existing([Path(path)], overwrite)
+    unblind = check_flag("unblind", unblind)
+    refuse_existing([path], overwrite)
     categorizer = result if isinstance(result, Categorizer) else result.categorizer
     if templates is not None and templates.categorizer != categorizer:
         raise InputError(
@@ -148,7 +150,7 @@ def write_html(
         ]
         tables.insert(0, unwrap(templates).table_of_yields(unblind))
         warnings += templates.warnings
-        notes += prepare_channels(unwrap(templates)).notes
+        notes += prepare_channels(unwrap(templates).for_the_fit()).notes
     settings = [
         [name, ", ".join(map(str, value)) if isinstance(value, list) else str(value)]
         for name, value in training.items()
@@ -173,4 +175,4 @@ def write_html(
         )
     )
     write_text(path, page)
-    return Path(path)
+    return within(path)

@@ -11,7 +11,7 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator, NullLocator
 
 from .._util.arrays import Array, divide
-from .._util.errors import InputError, check_count
+from .._util.errors import InputError, check_count, check_flag
 from .._util.public import unwrap
 from ..binning.grid import Grid
 from ..categorizer.categorizer import Categorizer
@@ -122,6 +122,7 @@ def plot_templates(
     Returns:
         Those axes.
     """
+    unblind = check_flag("unblind", unblind)
     category = check_count("category", category, 0, templates.categorizer.categories - 1)
     with drawing(ax) as ax:
         order, edges = _unroll(ax, unwrap(templates).layout.grid)

@@ -9,7 +9,7 @@ from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from .._io.files import atomic, refuse_existing
+from .._io.files import PathLike, atomic, refuse_existing, within
 from ..categorizer.categorizer import Categorizer
 from ..histograms.training_sums import TrainingSums
 from ..samples.toy import HALF_WIDTH, toy_ratio, toy_sample
@@ -67,8 +67,8 @@ def _performance(ax: Axes, sums: TrainingSums, options: dict[str, Any]) -> None:
     legend(ax, entries)
 
 
-def draw_toy_figures(directory: Path, events: int, seed: int, overwrite: bool) -> list[Path]:
-    paths = [directory / f"toy_{name}.png" for name in _NAMES]
+def draw_toy_figures(directory: PathLike, events: int, seed: int, overwrite: bool) -> list[Path]:
+    paths = [within(directory, f"toy_{name}.png") for name in _NAMES]
     refuse_existing(paths, overwrite)
     toy = toy_sample(events, seed=seed)
     sums = TrainingSums.from_arrays(

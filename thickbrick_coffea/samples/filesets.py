@@ -3,15 +3,16 @@
 import fnmatch
 import glob
 import os
+import re
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-import fsspec
-
+from .._io import remote
 from .._io.documents import read_document
+from .._io.files import folder_of, starting_at
 from .._util.errors import InputError, check_choice, listing, warn
-from .metadata import KEYS, known_values, read_dataset
+from .metadata import KEYS, folded, known_values, read_dataset
 from .records import NOMINAL
 
 _DATASET_KEYS = ("files", "metadata", "treename", "preload")
@@ -19,10 +20,11 @@ _SPECIFICATION_KEYS = ("format", "compressed_form", "form", "did", "nevts_total"
 #: The Runner refuses these in a dataset's metadata.
 _RUNNERS_OWN = {"dataset", "filename", "treename", "metadata", "entrystart", "entrystop"}
 _RUNNERS_OWN |= {"fileuuid", "numentries", "uuid", "clusters", "preload"}
+_LIKE_DATA = re.compile(r"(?i:^data($|[^a-z]|\d))|Run20\d\d[A-Z]")
 
 
 def is_parquet(path: str) -> bool:
-    return path.lower().endswith((".parquet", ".parq", ".pq"))
+    return path.partition("?")[0].lower().endswith((".parquet", ".parq", ".pq"))
 
 
 def _lower_keys(name: str, spec: Mapping[Any, Any]) -> dict[str, Any]:
@@ -32,12 +34,21 @@ def _lower_keys(name: str, spec: Mapping[Any, Any]) -> dict[str, Any]:
     return lowered
 
 
+def _from_topeft(sample: Mapping[str, Any]) -> dict[str, Any]:
+    """Its sample files hold the metadata beside the paths, which follow a redirector."""
+    metadata = {k: v for k, v in sample.items() if k.lower() not in ("files", "treename")}
+    files = [f"{sample.get('redirector') or ''}{path}" for path in sample["files"]]
+    return {"files": files, "metadata": metadata, "treename": sample.get("treeName")}
+
+
 def _datasets(fileset: Mapping[Any, Any]) -> Iterator[tuple[str, dict[str, Any]]]:
     for key, given in fileset.items():
         name = str(key)
         spec = given.model_dump() if hasattr(given, "model_dump") else given
         spec = _lower_keys(name, spec) if isinstance(spec, Mapping) else {"files": spec}
-        if "files" in spec:
+        if "files" in spec and spec.keys() & {"histaxisname", "nsumofweights"}:
+            yield name, _from_topeft(given)
+        elif "files" in spec:
             yield name, spec
         elif spec and all(isinstance(one, Mapping) and "files" in one for one in spec.values()):
             # The Analysis Grand Challenge nests a process's alternative samples under it.
@@ -45,7 +56,7 @@ def _datasets(fileset: Mapping[Any, Any]) -> Iterator[tuple[str, dict[str, Any]]
                 metadata = {"process": name, "variation": variation, **(one.get("metadata") or {})}
                 if name.lower() == "data":
                     metadata.setdefault("role", "data")
-                full = name if variation == NOMINAL else f"{name}__{variation}"
+                full = name if variation.lower() == NOMINAL else f"{name}__{variation}"
                 yield full, {**one, "metadata": metadata}
         else:
             raise InputError(f'Dataset {name!r} has no "files". It has: {listing(spec)}.')
@@ -74,14 +85,15 @@ def _tree(name: str, path: str, detail: Any) -> str | None:
     return detail.get("object_path")
 
 
-def _expand(name: str, path: str, base: Path) -> list[str]:
+def _expand(name: str, path: str, base: Any) -> list[str]:
     path = path.strip()
-    if "://" in path:
-        if "*" not in path:
+    if remote.is_url(base) and not remote.is_url(path):
+        path = str(starting_at(base, path))
+    if remote.is_url(path):
+        # A question mark may also begin the options of a URL, as in a.root?token=1.
+        if not glob.has_magic(re.sub(r"^\w+://[^/]*|\?[^/]*=.*", "", path)):
             return [path]
-        storage, pattern = fsspec.core.url_to_fs(path)
-        prefix = path.removesuffix(pattern)
-        found = [prefix + one for one in sorted(storage.glob(pattern))]
+        found = remote.matches(path)
     else:
         local = os.path.normpath(base / Path(path).expanduser())
         if "\\" in path and not Path(local).exists():
@@ -95,17 +107,22 @@ def _expand(name: str, path: str, base: Path) -> list[str]:
     return found
 
 
-def _files(name: str, spec: Mapping[str, Any], base: Path, treename: str) -> dict[str, str]:
+def _files(name: str, spec: Mapping[str, Any], base: Any, treename: str) -> dict[str, str]:
     files, seen = {}, set()
     for listed, detail in _listed(name, spec["files"]):
         stem, colon, inner = listed.rpartition(".root:")
         path = stem + ".root" if colon and "://" not in inner else listed
         own = _tree(name, path, detail) or (inner if path != listed else None)
         for one in _expand(name, path, base):
-            if (real := one if "://" in one else os.path.realpath(one)) in seen:
+            tree = own or str(spec.get("treename") or treename)
+            real = one if "://" in one else os.path.realpath(one)
+            if (identity := (real, "" if is_parquet(one) else tree)) in seen:
                 raise InputError(f"Dataset {name!r} lists {one} twice. Remove one.")
-            seen.add(real)
-            files[one] = own or str(spec.get("treename") or treename)
+            seen.add(identity)
+            # The Runner takes one tree for each path, so another tree needs another spelling.
+            while one in files:
+                one = "/./".join(one.rsplit("/", 1))
+            files[one] = tree
     if not files:
         raise InputError(f"Dataset {name!r} lists no files. Add some, or remove it.")
     return files
@@ -138,8 +155,8 @@ def load_fileset(
     """A checked fileset in the form `{name: {"files": {path: tree}, "metadata": {...}}}`.
 
     Args:
-        fileset: A JSON or YAML file, a dict, or coffea's DataGroupSpec. Relative paths start at
-            the file's folder, and globs are expanded.
+        fileset: The path or URL of a JSON or YAML file, which may be gzipped; a dict; or coffea's
+            DataGroupSpec. Relative paths start at the file's folder, and globs are expanded.
         roles: Roles by dataset name, process or pattern. "*" is for those that have none.
         metadata: Further metadata, such as `xsec`, in the same way.
         treename: For files that name no tree.
@@ -151,9 +168,9 @@ def load_fileset(
     >>> fileset["ttH"]
     {'files': {'root://site//ttH.root': 'Events'}, 'metadata': {'role': 'signal'}}
     """
-    base = Path.cwd()
+    base: Any = Path.cwd()
     if isinstance(fileset, str | os.PathLike):
-        fileset, base = read_document(fileset), Path(fileset).absolute().parent
+        fileset, base = read_document(fileset), folder_of(fileset)
     if not isinstance(fileset, Mapping) or not fileset:
         raise InputError('A fileset maps names to datasets, as in {"ttH": {"files": ["a.root"]}}.')
     patterns = {p: _lower_keys(p, values) for p, values in (metadata or {}).items()}
@@ -164,7 +181,7 @@ def load_fileset(
     for name, spec in _datasets(fileset):
         if name in result:
             raise InputError(f"Two datasets are called {name!r}. Rename one.")
-        if misplaced := [key for key in spec if key in KEYS]:
+        if misplaced := [key for key in spec if folded(key) in KEYS]:
             raise InputError(f'Dataset {name!r}: move {listing(misplaced)} into its "metadata".')
         for key in spec:
             check_choice(f"key in dataset {name!r}:", key, _DATASET_KEYS + _SPECIFICATION_KEYS)
@@ -187,9 +204,19 @@ def _metadata(
     own = read_dataset(name, {k: v for k, v in known.items() if k != "xsec"}, None)
     defaults = patterns.get("*", {})
     extra = _overrides(name, own.process, {p: v for p, v in patterns.items() if p != "*"}, used)
-    has = {*known, *(["role"] if own.role else [])}
-    extra = {**{k: v for k, v in defaults.items() if k not in has}, **extra}
-    kept = {k: v for k, v in given.items() if k not in _RUNNERS_OWN and str(k).lower() not in extra}
+    has = {*map(folded, known), *(["role"] if own.role else [])}
+    has |= {"sumgenweights"} if "nSumOfWeights" in known else set()
+    guessed = "role" in defaults and not (own.role or "role" in extra or "xsec" in known)
+    if guessed and _LIKE_DATA.search(name) and str(defaults["role"]).lower() != "data":
+        warn(
+            [
+                f'Dataset {name!r} is named like collision data, but gets the role of "*". Give '
+                f"it its own."
+            ]
+        )
+    extra = {**{k: v for k, v in defaults.items() if folded(k) not in has}, **extra}
+    replaced = set(map(folded, extra))
+    kept = {k: v for k, v in given.items() if k not in _RUNNERS_OWN and folded(k) not in replaced}
     checked = read_dataset(name, kept | extra, luminosity=1.0)
     kept = {k: v for k, v in kept.items() if str(k).strip().lower() != "role"}
     return kept | extra | ({"role": checked.role} if checked.role else {})

@@ -65,7 +65,7 @@ def plain(observables: Observables, default_weight: Any = None) -> Observables:
     if _is_weights(weight):
         weight = weight.weight()
     if hasattr(type(mask), "require"):
-        mask = mask.all(*mask.names)
+        mask = mask.all(*mask.names) if mask.names else None
     return replace(observables, weight=default_weight if weight is None else weight, mask=mask)
 
 

@@ -8,9 +8,9 @@ from typing import Literal, NamedTuple
 from pydantic import Field
 
 from .._io.formats import Stored
-from .._util.errors import InputError, listing
+from .._util.errors import InputError
 from ..binning.folds import FoldRule
-from .selection import ACCEPTED, INVALID, NOT_TRAINED_ON
+from .selection import NOT_TRAINED_ON
 
 NOMINAL = "nominal"
 Role = Literal["signal", "background", "data"]
@@ -33,6 +33,15 @@ class Dataset(Stored):
     xsec: float | None = None
     luminosity: float | None = None
     sum_genweights: float | Literal["runs"] | None = None
+    year: str | None = None
+    #: Whether the luminosity is from its own metadata.
+    own_luminosity: bool = False
+    #: Whether its metadata says that events were removed from its files.
+    skim: bool = False
+    normalisation_group: str | None = None
+    #: The dataset that an alternative sample stands in for, if its metadata names one.
+    varies: str | None = None
+    unread_keys: tuple[str, ...] = ()
 
 
 class FileCoverage(Stored):
@@ -86,10 +95,21 @@ class DatasetRecord(Stored):
     files: tuple[FileCoverage, ...] = ()
     #: Listed in the fileset, but not read at all.
     absent_files: tuple[str, ...] = ()
+    #: The errors for which some of its files or chunks were skipped.
+    skip_causes: tuple[str, ...] = ()
     genweight: float = 0.0
     #: Σ|weight| and Σ|genWeight| of the accepted events, to notice a weight without genWeight.
     weight_size: float = 0.0
     genweight_size: float = 0.0
+    #: Σ genWeight², to notice a sum that a few events dominate.
+    genweight_squares: float = 0.0
+    #: How many of the accepted events have a negative weight, and a negative genWeight.
+    negative_weights: int = 0
+    negative_genweights: int = 0
+    #: Entries for which there was neither a weight nor a generator weight.
+    unweighted: int = 0
+    #: Entries whose Σ genWeight was scaled back to that before a skim, by PocketCoffea's column.
+    rescaled: int = 0
     fold_rules: tuple[FoldRule, ...] = ()
     event_files: tuple[str, ...] = ()
     #: By variation and reason.
@@ -136,80 +156,3 @@ class DatasetRecord(Stored):
             *self.absent_files,
             *(f"{f.path} ({f.entries_read} of {f.entries} entries)" for f in self.partial_files),
         ]
-
-    @property
-    def scale(self) -> float:
-        """The factor from raw weights to expected events."""
-        dataset = self.dataset
-        if dataset.xsec is None or dataset.luminosity is None or not self.used:
-            return 1.0
-        if not self.entries_read:
-            return 0.0
-        total = dataset.sum_genweights
-        if total == "runs":
-            total = sum(file.generated_weight or 0.0 for file in self.files)
-        elif total is None:
-            total = self.genweight
-        if total <= 0:
-            raise InputError(
-                f"Dataset {dataset.name!r}: the generator weights sum to {total:g}, so xsec cannot "
-                "normalise it. Read more of it, or give sum_genweights in its metadata."
-            )
-        return dataset.xsec * dataset.luminosity / total
-
-    def findings(self) -> list[str]:
-        """What a physicist must know before trusting this dataset's yields."""
-        if not self.used:
-            return []
-        found = [*self._about_losses(), *self._about_normalisation()]
-        for variation, counts in self.cutflow.items():
-            if bad := [f"{counts[r][0]} with an {r}" for r in INVALID if r in counts]:
-                where = "" if variation == NOMINAL else f" of variation {variation!r}"
-                found.append(
-                    f"events were left out{where} for NaN, infinity, None or a sentinel: "
-                    f"{listing(bad)}. Mend or mask them."
-                )
-        return [f"Dataset {self.dataset.name!r}: {text}" for text in found]
-
-    def _about_losses(self) -> list[str]:
-        dataset = self.dataset
-        if not self.lost:
-            return [] if self.entries_read else ["it has no events, so it adds nothing."]
-        if not self.entries_read:
-            effect = "It is MISSING from the yields."
-        elif dataset.xsec is None:
-            effect = "Its yields are TOO LOW, because its weights are final."
-        elif dataset.sum_genweights is None or (
-            dataset.sum_genweights == "runs" and not self.partial_files
-        ):
-            effect = "Its normalisation holds, since it counts only what was read."
-        else:
-            effect = "Its yields are TOO LOW, because sum_genweights counts the unread events."
-        return [f"{len(self.lost)} file(s) were not read in full: {listing(self.lost)}. {effect}"]
-
-    def _about_normalisation(self) -> list[str]:
-        dataset, found = self.dataset, []
-        events, weight = self.cutflow.get(NOMINAL, {}).get(ACCEPTED, (0, 0.0))
-        if dataset.role == "data" and weight != events:
-            found.append(
-                "it is collision data, but its events are weighted. Unless that is meant, return "
-                "no weight for it."
-            )
-        if dataset.xsec is None:
-            if dataset.luminosity is not None and dataset.role != "data":
-                found.append("it has no xsec, so its weights are final and luminosity is unused.")
-            return found
-        skims = [f for f in self.files if (f.generated_events or 0) > (f.entries or float("inf"))]
-        if skims and dataset.sum_genweights is None:
-            found.append(
-                f"its files hold {sum(f.entries or 0 for f in skims)} of "
-                f"{sum(f.generated_events or 0 for f in skims):.0f} generated events. If they are "
-                "a skim, its yields are TOO HIGH: set sum_genweights in its metadata to the sum "
-                'before the skim, or to "runs".'
-            )
-        if self.genweight_size and not 0.1 < self.weight_size / self.genweight_size < 10:
-            found.append(
-                f"its weights are {self.weight_size / self.genweight_size:.3g} times its generator "
-                "weights. With xsec, weight must include genWeight and no other normalisation."
-            )
-        return found

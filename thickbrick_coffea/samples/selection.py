@@ -7,12 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from .._util.arrays import Array, floats_per_event, per_event
+from .._util.arrays import DEFAULT_SENTINELS, Array, floats_per_event, in_both_precisions, per_event
 from .._util.errors import InputError
 from ..binning.folds import hash_columns
 from ..binning.grid import Grid
-
-DEFAULT_SENTINELS = (-999.0,)
 
 ACCEPTED, MASKED, OFF_AXIS, REJECTED = "accepted", "failed selection", "x off the axis", "rejected"
 NOT_TRAINED_ON = "not trained on"
@@ -69,7 +67,7 @@ def _unusable(values: Array, sentinels: Sequence[float]) -> Array:
     if values.dtype.kind != "f":
         return values == ""
     unusable = ~np.isfinite(values)
-    for sentinel in sentinels:
+    for sentinel in in_both_precisions(sentinels):
         unusable |= values == sentinel
     return unusable
 

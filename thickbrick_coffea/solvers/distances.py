@@ -55,6 +55,12 @@ class Distance:
                 "must be its own. Check both between 0.01 and 100."
             )
 
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        """The paper's distances are pickled by name, since their functions have none."""
+        if _NAMED.get(self.name) is self:
+            return Distance.named, (self.name,)
+        return super().__reduce_ex__(protocol)
+
     @classmethod
     def named(cls, name: str) -> Distance:
         """Looks up one of the paper's distances.

@@ -84,18 +84,6 @@ def _shared(problem: Problem, positions: Array, nodes: Array) -> Array:
     return strict if affordable and (np.diff(levels) > 0).all() else merged
 
 
-def _everywhere(problem: Problem) -> Array:
-    return np.tile(np.arange(problem.width + 1), (problem.bins, 1))
-
-
-@by_region
-def flat_cuts(problem: Problem) -> Array:
-    """The best cuts that do not depend on x."""
-    occupied, positions = np.flatnonzero(problem.occupied.any(axis=0)), _everywhere(problem)
-    nodes = np.r_[0, (occupied[:-1] + 1 + occupied[1:]) // 2, problem.width]
-    return _shared(problem, positions, nodes)
-
-
 @by_region
 def flat_where_possible(problem: Problem) -> Array:
     """Flat cuts, loosened only in the bins where they fail a requirement.
@@ -103,7 +91,7 @@ def flat_where_possible(problem: Problem) -> Array:
     One thin bin in a tail can ruin strictly flat cuts, and would flatter whatever is compared
     with them. This is the fair baseline.
     """
-    positions = _everywhere(problem)
+    positions = np.tile(np.arange(problem.width + 1), (problem.bins, 1))
     nodes = np.unique(spread_nodes(problem, max(32, 4 * problem.categories), shared=True))
     cuts = positions[:, _merging(problem, positions, nodes)]
     return np.where(

@@ -1,10 +1,11 @@
 """How good any categorizer is on any sums (the paper's §3.4)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import xlogy
 
 from .._util.arrays import Array, divide
 from .._util.errors import InputError, check_positive
@@ -15,6 +16,7 @@ from ..categorizer.thresholds import Thresholds
 from ..fit.asimov import asimov_q0
 from ..histograms.dense import BACKGROUND, BACKGROUND_VARIANCE, SIGNAL, YIELDS, DenseSums
 from ..histograms.training_sums import TrainingSums, trainable_sums
+from ..samples.selection import OFF_AXIS
 from ..solvers.distances import PAPER_DISTANCES
 from .placement import cells_at, constant_in_fine_bins, to_slice_positions
 from .smoothed_yields import SmoothedYields
@@ -26,6 +28,13 @@ class Sculpting(NamedTuple):
     distance: float
     #: The root mean square that MC statistics alone would give.
     noise: float
+
+
+def shape_distance(first: Array, second: Array) -> float:
+    """The Jensen–Shannon distance (base 2) of two histograms."""
+    p, q = divide(first, first.sum()), divide(second, second.sum())
+    divergence = sum(xlogy(one, divide(2 * one, p + q)).sum() for one in (p, q)) / (2 * np.log(2))
+    return float(max(divergence, 0) ** 0.5)
 
 
 @dataclass(frozen=True)
@@ -46,7 +55,7 @@ class Evaluation(Public[CellYields], Summarised):
 
     @property
     def exact(self) -> bool:
-        """False if thresholds cut through fine bins or slices, so that cells are interpolated."""
+        """False if the sums cannot tell just which events pass, so that cells are estimates."""
         return self._inner.exact
 
     @property
@@ -105,15 +114,11 @@ class Evaluation(Public[CellYields], Summarised):
             if total == 0:
                 found.append(Sculpting(0.0, 0.0))
                 continue
-            p, efficiency = background / total, min(total / inclusive.sum(), 1.0)
-            divergence = sum(
-                (one[one > 0] * np.log2(2 * one[one > 0] / (p + q)[one > 0])).sum()
-                for one in (p, q)
-            )
+            efficiency = min(total / inclusive.sum(), 1.0)
             variance = efficiency * (1 - efficiency) * self._inner.inclusive[BACKGROUND_VARIANCE]
             noise = divide(variance * (1 - q), q).sum() / total**2 / (8 * np.log(2))
             found.append(
-                Sculpting(float(max(divergence / 2, 0) ** 0.5), float(min(noise, 1) ** 0.5))
+                Sculpting(shape_distance(background, inclusive), float(min(noise, 1) ** 0.5))
             )
         return found
 
@@ -125,7 +130,9 @@ class Evaluation(Public[CellYields], Summarised):
             [[name, f"{v:.6g}", f"{normalised[name]:.6g}"] for name, v in self.distances.items()],
             []
             if self.exact
-            else ["Cells are interpolated: thresholds cut through rows or slices."],
+            else [
+                "The cells are estimates: the sums cannot tell just which events pass these cuts."
+            ],
         )
 
 
@@ -176,4 +183,22 @@ def evaluate(
     if filled_with is not None and filled_with.digest() == thresholds.stored.digest():
         unwrap(sums).dense.require_both_classes()
         return in_categories(unwrap(sums).dense.scaled(strength))
-    return evaluate_on(thresholds, trainable_sums(sums).scaled(strength))
+    dense, own, inner = trainable_sums(sums), thresholds.grid, unwrap(sums)
+    pairs = zip(own.components, dense.grid.components, strict=False)
+    ends = [
+        (a.edges[0] - b.edges[0], b.edges[-1] - a.edges[-1])
+        for a, b in pairs
+        if a.edges and b.edges
+    ]
+    within_the_sums = all(min(pair) >= 0 for pair in ends)
+    if dense.grid.clamp and own.components and not own.clamp:
+        # The categorizer rejects the events that the sums have moved onto the axis.
+        known = within_the_sums and inner.keeps_clamped_apart
+        dense = inner.dense_of(with_clamped=False) if within_the_sums else dense
+    elif dense.grid.clamp:
+        known = within_the_sums
+    else:
+        off_axis = any(OFF_AXIS in counts for counts in sums.cutflow.values())
+        known = not (ends and off_axis) or (within_the_sums and not own.clamp)
+    found = unwrap(evaluate_on(thresholds, dense.scaled(strength)))
+    return wrap(Evaluation, replace(found, exact=found.exact and known))

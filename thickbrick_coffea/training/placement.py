@@ -25,7 +25,8 @@ def constant_in_fine_bins(thresholds: Thresholds, dense: DenseSums) -> bool:
     """Whether its thresholds are constant within every fine bin."""
     pairs = zip(thresholds.fine_bins.components, dense.grid.fine_bins.components, strict=False)
     return not thresholds.smooth and all(
-        set(own.edges) <= set(fine_bin.edges) for own, fine_bin in pairs
+        {e for e in own.edges if fine.edges[:1] < (e,) < fine.edges[-1:]} <= set(fine.edges)
+        for own, fine in pairs
     )
 
 
@@ -39,8 +40,9 @@ def to_slice_positions(thresholds: Thresholds, dense: DenseSums) -> Array:
         )
     single = fine_bins.smooth_axis is None or constant_in_fine_bins(thresholds, dense)
     points = fine_bins.divided(1 if single else max(2, _POINTS_PER_BIN // dense.grid.subdivisions))
-    levels = thresholds.at(points.fine_bins.centres if names else [], points.fine_bins.size)
-    cuts = dense.to_cuts(levels, thresholds.reject)
+    x, count = points.fine_bins.centres if names else [], points.fine_bins.size
+    cuts = dense.to_cuts(thresholds.at(x, count), thresholds.reject)
+    cuts[thresholds.fine_bins.index(x, count) < 0] = dense.width
     return cuts[np.argsort(points.parent_bins, kind="stable")].reshape(
         fine_bins.size, -1, cuts.shape[1]
     )

@@ -6,18 +6,20 @@ from typing import Any
 import numpy as np
 
 from .._util.arrays import Array
+from .._util.errors import listing
 from .._util.estimate import Estimate
 from .._util.public import unwrap, wrap
 from .._util.summary import Summarised, Summary
 from ..binning.grid import Grid
 from ..categorizer.categorizer import Categorizer
 from ..categorizer.thresholds import Thresholds
-from ..histograms.dense import BACKGROUND, BACKGROUND_VARIANCE, VARIANCES
+from ..histograms.dense import BACKGROUND, BACKGROUND_VARIANCE, VARIANCES, YIELDS
 from ..solvers.lloyd_runs import Step
 from ..solvers.objective import CellRequirements
-from .evaluation import Evaluation
+from .evaluation import Evaluation, shape_distance
 
 _SIGMAS_TO_CLAIM, _LEAST_CLAIM = 2.0, 0.002
+_STRONG_SCULPTING = 0.2  # as a Jensen–Shannon distance
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -42,6 +44,8 @@ class TrainingResult(Summarised):
     flat_in_sample: Evaluation | None = None
     #: The held-out Z over that of flat cuts, less one, with its paired uncertainty.
     gain: Estimate | None = None
+    #: False if a categorizer that it started from may have seen the held-out events.
+    independent: bool = True
     #: The share of Z that smooth or constant-efficiency cuts give up, beside the default.
     cost: Estimate | None = None
     #: The held-out objective of each candidate of "auto".
@@ -58,13 +62,15 @@ class TrainingResult(Summarised):
     @property
     def gains(self) -> bool:
         """Whether it beats flat cuts by over two standard deviations, and enough to matter."""
-        if self.gain is None or self.method == "flat":
+        if self.gain is None or self.method == "flat" or not self.independent:
             return False
         return self.gain.value > max(_SIGMAS_TO_CLAIM * self.gain.uncertainty, _LEAST_CLAIM)
 
     @property
     def verdict(self) -> str:
         """The significance and the comparison with flat cuts, in a sentence."""
+        if self.significance and not self.independent:
+            return f"Z = {self.significance}, which may be too high: the events were seen before."
         return verdict(self.significance, self.gain, self.gains, self.in_sample.significance())
 
     def _headline(self) -> str:
@@ -157,6 +163,23 @@ def about_cells(
     return notes, warnings
 
 
+def about_sculpting(evaluation: Evaluation) -> list[str]:
+    """A warning if the cuts carve a category's background into the signal's shape."""
+    signal, inclusive = np.maximum(unwrap(evaluation).inclusive[YIELDS], 0)
+    before, carved = shape_distance(inclusive, signal), []
+    for c, (distance, noise) in enumerate(evaluation.sculpting):
+        after = shape_distance(np.maximum(evaluation.background[:, c], 0), signal)
+        if distance > max(5 * noise, _STRONG_SCULPTING) and after < before - _STRONG_SCULPTING / 2:
+            carved.append(c)
+    if not carved:
+        return []
+    return [
+        f"The cuts sculpt the background of category {listing(carved)}: its shape in x becomes "
+        "much like the signal's. The fit then depends on the simulation having that shape right. "
+        'To leave the shape as it is, train with method="constant_efficiency".'
+    ]
+
+
 def with_record(result: TrainingResult, options: dict[str, Any]) -> TrainingResult:
     """With its options and findings written into the categorizer."""
     findings = {
@@ -170,6 +193,7 @@ def with_record(result: TrainingResult, options: dict[str, Any]) -> TrainingResu
         "significance": result.significance and list(result.significance),
         "flat_significance": result.flat_significance and list(result.flat_significance),
         "gain": result.gain and list(result.gain),
+        "independent": result.independent,
         "history": [list(step) for step in result.history],
         "stopped": result.stopped,
         "notes": result.notes,

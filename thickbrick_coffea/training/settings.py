@@ -9,8 +9,14 @@ from typing import Any
 import numpy as np
 
 from .._util.arrays import Array
-from .._util.errors import InputError, check_choice, check_count, check_positive, listing
-from ..binning.grid import Component, Grid
+from .._util.errors import (
+    InputError,
+    check_choice,
+    check_count,
+    check_flag,
+    check_positive,
+)
+from ..binning.grid import Grid
 from ..categorizer.thresholds import MAX_CATEGORIES
 from ..solvers.distances import Distance, rewards_signal
 from ..solvers.lloyd_options import Lloyd
@@ -61,7 +67,7 @@ class Settings:
             mc_statistics,
             min_background,
             max_mc_uncertainty,
-            mc_by_default=name == "auto",
+            mc_by_default=name in ("auto", "flat"),
         )
         if categories != "auto":
             check_count('categories (or "auto")', categories, 1, MAX_CATEGORIES)
@@ -78,10 +84,10 @@ class Settings:
             )
         if training_ratio is not None:
             check_positive("training_ratio", training_ratio)
-        smooth = bool(smooth or lloyd.kernel)
+        smooth = check_flag("smooth", smooth) or bool(lloyd.kernel)
         if smooth and grid.smooth_axis is None:
             raise InputError("A kernel and smooth=True need a continuous axis. Leave them out.")
-        if reject and not rewards_signal(objective.distance):
+        if check_flag("reject", reject) and not rewards_signal(objective.distance):
             raise InputError(
                 f"Under {objective.distance.name!r}, rejecting events has no meaningful optimum. "
                 "Pass reject=False, and leave out the lowest category yourself."
@@ -99,7 +105,7 @@ def make_objective(
     mc_by_default: bool = False,
 ) -> Objective:
     distance = distance if isinstance(distance, Distance) else Distance.named(distance)
-    if mc_statistics and not rewards_signal(distance):
+    if check_flag("mc_statistics", mc_statistics) and not rewards_signal(distance):
         raise InputError(f"{distance.name!r} is no significance. Leave mc_statistics out.")
     if mc_statistics is None:
         mc_statistics = mc_by_default and rewards_signal(distance)
@@ -110,31 +116,6 @@ def make_objective(
     return Objective(distance, bool(mc_statistics), CellRequirements(least, most))
 
 
-def _inside(component: Component, wanted: Any) -> Array:
-    if not component.continuous:
-        values = list(wanted) if isinstance(wanted, list | tuple) else [wanted]
-        present = component.centres.tolist()
-        if any(value not in present for value in values):
-            raise InputError(
-                f"Axis {component.name!r} lacks {wanted!r}. It has {listing(present)}."
-            )
-        return np.isin(component.centres, values)
-    edges = np.array(component.edges)
-    try:
-        on_edge = (
-            np.abs(np.array(wanted, float).reshape(2, 1) - edges) < 1e-6 * np.diff(edges).min()
-        )
-    except (TypeError, ValueError):
-        on_edge = np.zeros((2, 1), bool)
-    low, high = on_edge.argmax(axis=1)
-    if not on_edge.any(axis=1).all() or low >= high:
-        raise InputError(
-            f"A region of {component.name!r} is a rising pair of its bin edges, not {wanted!r}. "
-            f"They are {listing((f'{edge:g}' for edge in edges), 30)}."
-        )
-    return (np.arange(component.size) >= low) & (np.arange(component.size) < high)
-
-
 def _regional(grid: Grid, regions: Sequence[Mapping[str, Any]]) -> Array:
     counts = np.zeros(grid.shape, np.intp)
     for region in regions:
@@ -143,7 +124,7 @@ def _regional(grid: Grid, regions: Sequence[Mapping[str, Any]]) -> Array:
         inside = [np.ones(size, bool) for size in grid.shape]
         for name, wanted in region["where"].items():
             axis = grid.names.index(check_choice("axis", name, grid.names))
-            inside[axis] = _inside(grid.components[axis], wanted)
+            inside[axis] = grid.components[axis].select(wanted)
         if counts[np.ix_(*inside)].any():
             raise InputError(f"The region {region['where']} overlaps another. Keep them apart.")
         counts[np.ix_(*inside)] = check_count("categories", region["categories"], 1, MAX_CATEGORIES)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._util.arrays import Array, divide
+from .._util.arrays import DEFAULT_SENTINELS, Array, divide
 from .._util.errors import InputError, check_positive
 from .._util.public import unwrap, wrap
 from ..binning.grid import Grid
@@ -32,6 +32,8 @@ from .smoothed_yields import score_shift
 class Stepper:
     """Turns the purities of the categories into the next thresholds."""
 
+    sentinels: tuple[float, ...] = DEFAULT_SENTINELS
+
     def __init__(
         self,
         grid: Grid,
@@ -57,7 +59,10 @@ class Stepper:
 
     def categorizer(self, thresholds: Array) -> Categorizer:
         stored = StoredThresholds(
-            grid=self.grid, reject=self.reject, thresholds=thresholds.tolist()
+            grid=self.grid,
+            reject=self.reject,
+            thresholds=thresholds.tolist(),
+            sentinels=self.sentinels,
         )
         return wrap(Categorizer, Thresholds(stored))
 
@@ -172,5 +177,6 @@ def lloyd_step(
     stepper = Stepper(
         current.grid, objective, current.reject, signal_strength, calibration, training_ratio
     )
+    stepper.sentinels = unwrap(sums).layout.sentinels
     before = Thresholds(current).by_bin()
     return stepper.categorizer(stepper.step(stepper.dense(unwrap(sums)), before))

@@ -12,6 +12,8 @@ from .._util.logs import log
 from .._util.public import unwrap, wrap
 from ..categorizer.categorizer import Categorizer
 from ..categorizer.thresholds import Thresholds
+from ..histograms.dense import BACKGROUND
+from ..histograms.score_sums import ScoreSums
 from ..histograms.training_sums import TrainingSums, trainable_sums
 from ..solvers.distances import Distance, rewards_signal
 from ..solvers.lloyd_options import Lloyd
@@ -19,7 +21,7 @@ from .calibration import PurityCurves
 from .candidates import FLAT
 from .evaluation import Evaluation, evaluate_on
 from .held_out import HeldOutFigure
-from .result import TrainingResult, about_cells, percent, with_record
+from .result import TrainingResult, about_cells, about_sculpting, percent, with_record
 from .settings import DEFAULT_MAX_MC_UNCERTAINTY, Settings
 from .splitting import Split
 from .strength import solve_strength
@@ -58,7 +60,8 @@ def train(
         method: auto, exact, lloyd (or a `Lloyd` with options), flat, or constant_efficiency.
         min_background: The least expected background in any cell. It must be above zero anyway.
         max_mc_uncertainty: The most relative MC error of the background in any cell, or None.
-        mc_statistics: Whether that error enters the objective. By default only under "auto".
+        mc_statistics: Whether that error enters the objective. By
+            default under "auto" and "flat".
         signal_strength: A factor on the signal, or "discovery" or "limit" to solve for it.
         purity: Where p_c comes from: labels, calibrated or score. By default "auto" chooses,
             a kernel takes the calibrated p, and the other methods the labels.
@@ -132,8 +135,26 @@ def train(
             "categories_by_bin": settings.regional.tolist() if regions else None,
             "split": splitting and splitting.category,
             "datasets": unwrap(sums).trained_on,
+            "background_by_fold": _background_by_fold(unwrap(sums)),
         },
     )
+
+
+def _background_by_fold(sums: ScoreSums) -> list[float]:
+    return [float(f"{total:.9g}") for total in sums.dense.folds[:, BACKGROUND].sum(axis=(1, 2))]
+
+
+def _may_have_seen(earlier: Thresholds, sums: ScoreSums) -> bool:
+    """Whether the thresholds that it holds for a fold may have been trained on that fold."""
+    record: dict[str, Any] = earlier.stored.training
+    if not set(record.get("datasets", ())) & set(sums.trained_on):
+        return False
+    if (earlier.folds, earlier.stored.fold_rules) != (sums.layout.folds, sums.fold_rules):
+        return True
+    now = _background_by_fold(sums)
+    then = record.get("background_by_fold", now)
+    dealt_anew = np.isclose(sum(then), sum(now), rtol=1e-7) and not np.allclose(then, now, 1e-7, 0)
+    return bool(dealt_anew) or not record.get("independent", True)
 
 
 def _lloyd_record(options: Lloyd) -> dict[str, Any]:
@@ -201,7 +222,11 @@ def _conclude(trainers: list[Trainer], sums: TrainingSums, strength: float) -> T
     trained, settings, inputs = trainer.final, trainer.settings, trainer.inputs
     by_fold = tuple(one.thresholds for one in trainer.without_each_fold(trainer.choice.method))
     stored = trained.stored.model_copy(
-        update={"fold_thresholds": by_fold, "fold_rules": unwrap(sums).fold_rules}
+        update={
+            "fold_thresholds": by_fold,
+            "fold_rules": unwrap(sums).fold_rules,
+            "sentinels": unwrap(sums).layout.sentinels,
+        }
     )
     in_sample, figures = _in_sample(trainer), _held_out_figures(trainers, trainer, sums.folds)
 
@@ -210,6 +235,17 @@ def _conclude(trainers: list[Trainer], sums: TrainingSums, strength: float) -> T
     notes, warnings = about_cells(
         in_sample, wanted, settings.objective.requirements, inputs.dense.grid
     )
+    warnings += about_sculpting(in_sample)
+    given = {"freeze": inputs.split and inputs.split.frozen}
+    if isinstance(start := settings.lloyd.start, Categorizer):
+        given["start"] = unwrap(start)
+    leaks = [name for name, one in given.items() if one and _may_have_seen(one, unwrap(sums))]
+    if leaks and figures:
+        warnings.append(
+            f"The categorizer given as {leaks[0]} may have been trained on these events, divided "
+            "into other folds. Then no event is truly held out, the figures are too high, and no "
+            "gain is claimed. Train it on these very sums."
+        )
     if settings.purity == "score":
         warnings += PurityCurves(inputs.whole, "score").warnings
     if trainer is not trainers[-1]:
@@ -233,6 +269,7 @@ def _conclude(trainers: list[Trainer], sums: TrainingSums, strength: float) -> T
         history=trained.run.steps if trained.run else [],
         stopped=trained.run.stopped if trained.run else "",
         notes=notes,
+        independent=not leaks,
         warnings=sums.warnings + warnings,
         **figures,
     )

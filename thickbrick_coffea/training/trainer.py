@@ -14,13 +14,13 @@ from ..categorizer.thresholds import StoredThresholds, Thresholds
 from ..fit.asimov import asimov_q0
 from ..histograms.dense import YIELDS, DenseSums, cell_sums, sums_above
 from ..solvers.exact import exact_cuts
-from ..solvers.flat import constant_efficiency, flat_cuts
+from ..solvers.flat import constant_efficiency
 from ..solvers.lloyd import lloyd
 from ..solvers.lloyd_kernel import Smoother, cross_validated, kernel_lloyd
 from ..solvers.lloyd_runs import LloydRun
 from ..solvers.objective import Problem
 from ..solvers.repair import copy_from_neighbour
-from .candidates import CALIBRATED, FREE, Candidates, Choice
+from .candidates import CALIBRATED, FLAT, FREE, Candidates, Choice
 from .held_out import FoldScorer, HeldOutFigure
 from .placement import keep_requirements, to_slice_positions
 from .settings import Settings
@@ -68,7 +68,7 @@ class Trainer:
         thresholds = self._dense.to_thresholds(cuts, reject).tolist()
         return StoredThresholds(grid=grid, reject=reject, smooth=smooth, thresholds=thresholds)
 
-    def _given_start(self, dense: DenseSums, categories: int) -> Array | None:
+    def _given_start(self, dense: DenseSums, categories: int, left_out: LeftOut) -> Array | None:
         start = self.settings.lloyd.start
         if isinstance(start, str):
             return None
@@ -79,7 +79,10 @@ class Trainer:
                 f"start has {start.categories} categories and reject={start.reject}, but "
                 f"{categories} and reject={self.settings.reject} are asked for. Make them agree."
             )
-        return to_slice_positions(unwrap(start), dense).mean(axis=1)
+        own = unwrap(start)
+        if left_out and own.folds == len(dense.folds):
+            own = own.without_fold(left_out[0])
+        return to_slice_positions(own, dense).mean(axis=1)
 
     def _with_kernel(self, problem: Problem, left_out: LeftOut) -> tuple[Array, LloydRun, Smoother]:
         options, fine_bins = self.settings.lloyd, self.inputs.by_fine_bin
@@ -102,7 +105,7 @@ class Trainer:
         )
         log_ratio = fine_bins.log_ratio(self._purity, left_out)
         log_ratio = divide(*smoother(np.stack([log_ratio, np.ones_like(log_ratio)])))
-        start = self._given_start(fine_bins.dense, problem.categories)
+        start = self._given_start(fine_bins.dense, problem.categories, left_out)
         return *kernel_lloyd(by_fine_bin, options, start, smoother, log_ratio), smoother
 
     def _train(self, method: str, left_out: LeftOut) -> Trained:
@@ -114,19 +117,19 @@ class Trainer:
         settings, grid = self.settings, self._dense.grid.divided(1)
         problem = self._candidates.problem(self._purity, left_out)
         run, bandwidths = None, None
-        if settings.method == "auto":
+        if settings.method in ("auto", FLAT):
             cuts = self._candidates.cuts(method, left_out)
         elif settings.lloyd.kernel is not None:
             cuts, run, smoother = self._with_kernel(problem, left_out)
             grid, bandwidths = self._dense.grid, smoother.bandwidths
         elif method == "lloyd":
-            start = self._given_start(self.inputs.by_bin.dense, problem.categories)
+            start = self._given_start(self.inputs.by_bin.dense, problem.categories, left_out)
             cuts, run = lloyd(problem, settings.lloyd, start)
             cuts = copy_from_neighbour(problem, cuts, grid.shape)
         elif method == "exact":
             cuts = copy_from_neighbour(problem, exact_cuts(problem), grid.shape)
         else:
-            cuts = (flat_cuts if method == "flat" else constant_efficiency)(problem)
+            cuts = constant_efficiency(problem)
         stored = self._stored(cuts, grid, settings.reject, settings.smooth)
         if settings.smooth and stored.thresholds:
             stored = keep_requirements(stored, self._dense, self._dense.without(left_out), problem)

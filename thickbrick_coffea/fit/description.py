@@ -1,0 +1,134 @@
+"""A fit model as it is stored, and what it says about each process and channel."""
+
+from collections.abc import Collection, Iterable, Iterator
+from fnmatch import fnmatchcase
+from typing import Annotated, Any, Literal, NamedTuple, Self
+
+from pydantic import BeforeValidator, Field, JsonValue, model_validator
+
+from .._io.formats import Stored
+from .._util.errors import InputError, listing, suggestion
+
+STRENGTH = "mu"
+
+
+def _listed(value: Any) -> Any:
+    return [value] if isinstance(value, str | dict) else value
+
+
+def _all_or_none(value: Any) -> Any:
+    return ["*"] * value if isinstance(value, bool) else _listed(value)
+
+
+def _both_sides(value: Any) -> Any:
+    sides = value if isinstance(value, list | tuple) else [value]
+    if any(
+        isinstance(one, bool | str | dict) or one is None or not 0.1 < one < 10 for one in sides
+    ):
+        raise ValueError(
+            "a rate is a factor between 0.1 and 10, such as 1.016 for 1.6%, or a pair of factors "
+            "(down, up), such as (0.94, 1.06)"
+        )
+    return (1 / value, value) if sides is not value else value
+
+
+Names = Annotated[tuple[str, ...], BeforeValidator(_listed)]
+Patterns = Annotated[tuple[str, ...], BeforeValidator(_all_or_none)]
+Kinds = Annotated[tuple[Literal["process", "year", "region"], ...], BeforeValidator(_listed)]
+
+
+class Pair(Stored):
+    up: str
+    down: str
+
+
+class Place(NamedTuple):
+    """Where some events are: a selector such as "top@2018" picks among these."""
+
+    process: str
+    role: str
+    year: str | None
+    region: str
+    #: The values of the discrete axes, such as "ee".
+    labels: tuple[str, ...] = ()
+
+
+def matches(name: str, patterns: Iterable[str]) -> bool:
+    return any(name == pattern or fnmatchcase(name, pattern) for pattern in patterns)
+
+
+def selects(selector: str, place: Place) -> bool:
+    process, *qualifiers = [selector] if selector == place.process else selector.split("@")
+    own = [name for name in (place.year, place.region, *place.labels) if name]
+    qualified = all(any(matches(name, [qualifier]) for name in own) for qualifier in qualifiers)
+    return place.role != "data" and matches(place.process, [process]) and qualified
+
+
+class StoredModel(Stored):
+    """What a `FitModel` holds. The fields are its arguments."""
+
+    rates: dict[str, dict[str, Annotated[tuple[float, float], BeforeValidator(_both_sides)]]] = {}
+    free: dict[str, Names] = {}
+    variations: Patterns = ("*",)
+    ignore: Names = ()
+    pairs: dict[str, Pair] = {}
+    envelope: dict[str, Names] = {}
+    rms: dict[str, Names] = {}
+    hessian: dict[str, Names] = {}
+    correlate: dict[str, Names] = {}
+    decorrelate: dict[str, Kinds] = {}
+    smooth: Patterns = ()
+    prune: float = Field(default=0.0, ge=0, lt=1)
+    show_data: Annotated[tuple[str | dict[str, JsonValue], ...], BeforeValidator(_listed)] = ()
+
+    @model_validator(mode="after")
+    def _distinct_names(self) -> Self:
+        kinds = self.rates, self.free, self.pairs, self.envelope, self.rms, self.hessian
+        names = [*self.strengths, *(name for kind in kinds for name in kind)]
+        if twice := sorted({name for name in names if names.count(name) > 1}):
+            raise ValueError(f"two parameters are called {twice[0]!r}; rename one")
+        return self
+
+    @property
+    def strengths(self) -> list[str]:
+        return [STRENGTH]
+
+    def strength_of(self, place: Place) -> str | None:
+        return STRENGTH if place.role == "signal" else None
+
+    def _selectors(self) -> Iterator[tuple[str, str]]:
+        for name, selectors in (*self.rates.items(), *self.free.items()):
+            yield from ((name, selector) for selector in selectors)
+
+    def check_selectors(self, places: Collection[Place]) -> None:
+        for name, selector in self._selectors():
+            if not any(selects(selector, place) for place in places):
+                own = [place for place in places if place.role != "data"]
+                others = {n for p in own for n in (p.year, p.region, *p.labels) if n}
+                after = f" After an @ may stand: {listing(sorted(others), 20) or 'nothing here'}."
+                raise InputError(
+                    f"In the model, {selector!r} under {name!r} matches no simulated process. "
+                    + suggestion(selector.partition("@")[0], sorted({p.process for p in own}))
+                    + after * ("@" in selector)
+                )
+
+    def tells_years_apart(self, year: str | None, process: str) -> bool:
+        parts = (selector.split("@") for _, selector in self._selectors())
+        return year is not None and any(
+            matches(process, [own]) and matches(year, rest) for own, *rest in parts
+        )
+
+    def rates_at(self, place: Place) -> dict[str, tuple[float, float]]:
+        """Down and up. Where several selectors match, the most specific one holds."""
+
+        def specificity(selector: str) -> tuple[bool, int, int]:
+            return selector.partition("@")[0] == place.process, selector.count("@"), len(selector)
+
+        found = {}
+        for name, factors in self.rates.items():
+            if own := [selector for selector in factors if selects(selector, place)]:
+                found[name] = factors[max(own, key=specificity)]
+        return {name: pair for name, pair in found.items() if pair != (1, 1)}
+
+    def free_at(self, place: Place) -> list[str]:
+        return [name for name, own in self.free.items() if any(selects(s, place) for s in own)]

@@ -1,0 +1,80 @@
+"""What a fit is expected to give."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._util.errors import InputError
+from .._util.summary import Summarised, Summary
+from .channels import Channels
+from .likelihood import Likelihood
+
+_SHOWN = 12
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class ExpectedFit(Summarised):
+    """A fit to the expected yields (Asimov data), with its nuisance parameters profiled."""
+
+    #: The discovery significance Z.
+    significance: float
+    #: The same with MC statistics as the only uncertainty.
+    significance_without_systematics: float
+    #: The median CLs limit at 95% on the signal strength, if there is no signal.
+    limit: float
+    #: That limit at −2σ, −1σ, its median, +1σ and +2σ.
+    limit_band: tuple[float, ...]
+    #: The error on each signal strength, by name, if the signal is there.
+    errors: dict[str, float]
+    #: The correlation of each pair of strengths.
+    correlations: dict[tuple[str, str], float]
+    #: How far the first strength moves if a parameter moves by its error after the fit.
+    impacts: dict[str, float]
+    #: Each parameter's error after the fit: over its prior one, or on a free normalisation.
+    constraints: dict[str, float]
+
+    @property
+    def error(self) -> float:
+        """The error on the signal strength; with several, the geometric mean of theirs."""
+        return float(np.exp(np.mean(np.log(list(self.errors.values())))))
+
+    def _headline(self) -> str:
+        return f"Z = {self.significance:.4g}, limit {self.limit:.4g}"
+
+    def _summary(self) -> Summary:
+        rows = [[n, f"{i:+.3g}", f"{self.constraints[n]:.2f}"] for n, i in self.impacts.items()]
+        errors = ", ".join(f"{name} ± {error:.3g}" for name, error in self.errors.items())
+        notes = [f"and {len(rows) - _SHOWN} more parameters"] * (len(rows) > _SHOWN) + [
+            f"Z = {self.significance:.4g}, and {self.significance_without_systematics:.4g} without "
+            f"systematics. Expected limit at 95%: {self.limit:.4g} (from {self.limit_band[1]:.3g} "
+            f"to {self.limit_band[3]:.3g} at 1σ). Expected error: {errors}."
+        ]
+        columns = ["parameter", f"impact on {next(iter(self.errors))}", "error after the fit"]
+        return Summary("The expected fit", columns, rows[:_SHOWN], notes)
+
+
+def expected_fit(channels: Channels) -> ExpectedFit:
+    likelihood = Likelihood(channels.channels)
+    strengths, predict = likelihood.predict.strengths, likelihood.predict
+    if not strengths:
+        raise InputError("There is no signal to fit. Give a dataset that role; see the cutflow.")
+    covariance = likelihood.covariance()
+    errors = np.sqrt(np.diag(covariance))
+    places = list(enumerate([*predict.constrained, *predict.free], len(strengths)))
+    impacts = {name: float(covariance[0, k] / errors[k]) for k, name in places}
+    band = tuple(likelihood.limit(sigmas) for sigmas in (-2, -1, 0, 1, 2))
+    return ExpectedFit(
+        significance=likelihood.discovery().deviance ** 0.5,
+        significance_without_systematics=channels.significance(),
+        limit=band[2],
+        limit_band=band,
+        errors=dict(zip(strengths, errors.tolist(), strict=False)),
+        correlations={
+            (a, b): float(covariance[i, j] / errors[i] / errors[j])
+            for i, a in enumerate(strengths)
+            for j, b in enumerate(strengths)
+            if i != j
+        },
+        impacts=dict(sorted(impacts.items(), key=lambda item: -abs(item[1]))),
+        constraints={name: float(errors[k]) for k, name in places},
+    )

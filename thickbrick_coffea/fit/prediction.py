@@ -1,0 +1,109 @@
+"""The yields that the fit expects for any values of its parameters, as HistFactory defines them."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .._util.arrays import Array
+from ..histograms.by_dataset import SUMW
+from .channels import Channel
+
+_POWERS = np.arange(1, 7)
+# Turns a function's value less one, its slope and its curvature at +1 and -1 into the coefficients
+# of the polynomial that joins them.
+_JOIN = np.linalg.inv(
+    [
+        factor * float(end) ** (_POWERS - order)
+        for order, factor in enumerate((_POWERS**0, _POWERS, _POWERS * (_POWERS - 1)))
+        for end in (1, -1)
+    ]
+)
+
+
+class Expected(NamedTuple):
+    """By bin. The slopes have the parameters along their first axis."""
+
+    background: Array
+    background_slopes: Array
+    #: For each strength, its signal at a strength of one.
+    signals: Array
+    signal_slopes: Array
+
+
+class Prediction:
+    """Rates are exponential and shapes linear beyond ±1σ, and polynomial within.
+
+    The parameters are those with a unit Gaussian constraint, then the logarithms of the free
+    normalisations.
+    """
+
+    def __init__(self, channels: Sequence[Channel]) -> None:
+        every = [(c, name, s) for c, one in enumerate(channels) for name, s in one.samples.items()]
+        self.constrained = sorted({name for *_, s in every for name in (*s.systematics, *s.rates)})
+        self.free = sorted({name for *_, sample in every for name in sample.free})
+        self.strengths = list(dict.fromkeys(s.strength for *_, s in every if s.strength))
+        rows = {name: i for i, name in enumerate(dict.fromkeys(name for _, name, _ in every))}
+        place = {name: k for k, name in enumerate(self.constrained)}
+        sizes = [len(channel.data) for channel in channels]
+        self._channel, starts = np.repeat(np.arange(len(sizes)), sizes), np.cumsum([0, *sizes])
+        self._nominal = np.zeros((len(rows), starts[-1]))
+        shifts = np.zeros((len(place), 2, *self._nominal.shape))
+        self._logs = np.zeros((len(place), 2, len(rows), len(sizes)))
+        self._free = np.zeros((len(self.free), len(rows), len(sizes)))
+        self._kinds = np.zeros((1 + len(self.strengths), len(rows)))
+        for c, name, sample in every:
+            row, bins, nominal = rows[name], slice(starts[c], starts[c + 1]), sample.nominal[SUMW]
+            self._nominal[row, bins] = nominal
+            self._kinds[
+                self.strengths.index(sample.strength) + 1 if sample.strength else 0, row
+            ] = 1
+            self._free[:, row, c] = [name in sample.free for name in self.free]
+            if sample.systematics:
+                own, varied = (
+                    [place[n] for n in sample.systematics],
+                    np.array(list(sample.systematics.values())),
+                )
+                rates = varied.sum(axis=-1) / nominal.sum()
+                self._logs[own, :, row, c] = np.log(rates)
+                shifts[own, :, row, bins] = varied / rates[..., None] - nominal
+            for rate, (down, up) in sample.rates.items():
+                self._logs[place[rate], :, row, c] = np.log([up, down])
+        self._odd, self._even = (shifts[:, 0] - shifts[:, 1]) / 2, shifts.mean(axis=1)
+        ends, signs = np.exp(self._logs), np.array([1, -1])[:, None, None]
+        conditions = np.concatenate([ends - 1, signs * self._logs * ends, self._logs**2 * ends], 1)
+        self._coefficients = np.einsum("ij,kjpc->kipc", _JOIN, conditions)
+
+    @property
+    def size(self) -> int:
+        return len(self.constrained) + len(self.free)
+
+    def _rates(self, pulls: Array) -> tuple[Array, Array]:
+        """The logarithm of each parameter's factor on each sample and channel, and its slope."""
+        within = pulls.clip(-1, 1)[:, None]
+        terms = np.stack([within**_POWERS, _POWERS * within ** (_POWERS - 1)])
+        factor, slope = np.einsum("nki,kipc->nkpc", terms, self._coefficients)
+        slope, factor = np.where(factor > -0.999, slope, 0.0), np.maximum(1 + factor, 1e-3)
+        beyond = np.where(pulls[:, None, None] > 0, self._logs[:, 0], -self._logs[:, 1])
+        outside = np.abs(pulls)[:, None, None] >= 1
+        return (
+            np.where(outside, beyond * pulls[:, None, None], np.log(factor)),
+            np.where(outside, beyond, slope / factor),
+        )
+
+    def __call__(self, parameters: Array) -> Expected:
+        pulls, free = np.split(parameters, [len(self.constrained)])
+        logs, log_slopes = self._rates(pulls)
+        total = logs.sum(axis=0) + np.tensordot(free, self._free, 1)
+        factors = np.exp(total.clip(-50, 50))[:, self._channel]
+        a = pulls.clip(-1, 1)
+        bend = a * a * (15 - 10 * a * a + 3 * a**4) / 8 + np.abs(pulls - a)
+        bend_slope = a * (30 - 40 * a * a + 18 * a**4) / 8
+        shapes = (
+            self._nominal + np.tensordot(pulls, self._odd, 1) + np.tensordot(bend, self._even, 1)
+        )
+        yields = factors * shapes
+        slopes = np.concatenate([log_slopes, self._free])[..., self._channel] * yields
+        slopes[: len(pulls)] += factors * (self._odd + bend_slope[:, None, None] * self._even)
+        totals, total_slopes = self._kinds @ yields, self._kinds @ slopes
+        return Expected(totals[0], total_slopes[:, 0], totals[1:], total_slopes[:, 1:])

@@ -1,0 +1,84 @@
+"""The yields of each process, from those of its datasets."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+
+from .._util.arrays import Array
+from ..binning.grid import Grid
+from ..samples.alternatives import match_alternatives
+from ..samples.records import NOMINAL, Dataset
+
+
+@dataclass(frozen=True)
+class Yields:
+    """One process in one year, or in all: Σw and Σw² along the first axis, by variation."""
+
+    process: str
+    role: str
+    sums: dict[str, Array]
+    year: str | None = None
+
+    def __add__(self, other: "Yields") -> "Yields":
+        names = {**self.sums, **other.sums}
+        sums = {name: self.of(name) + other.of(name) for name in names}
+        return replace(self, sums=sums, year=self.year if self.year == other.year else None)
+
+    def of(self, variation: str) -> Array:
+        """Under a variation that it lacks, a process has its nominal yields."""
+        return self.sums.get(variation, self.sums[NOMINAL])
+
+
+@dataclass(frozen=True)
+class RegionYields:
+    """One selection of events. Its arrays end in (category, bin)."""
+
+    name: str
+    control: bool
+    grid: Grid
+    yields: Sequence[Yields]
+    #: For each category, the edges of its bins in the fit, if they are not the grid's.
+    bin_edges: Sequence[Sequence[float]] = ()
+
+    @property
+    def categories(self) -> int:
+        return int(self.yields[0].sums[NOMINAL].shape[-2])
+
+
+def add_years(yields: Iterable[Yields]) -> dict[str, Yields]:
+    totals: dict[str, Yields] = {}
+    for one in yields:
+        totals[one.process] = totals[one.process] + one if one.process in totals else one
+    return totals
+
+
+def by_process_and_year(found: Sequence[tuple[Dataset, str, dict[str, Array]]]) -> list[Yields]:
+    """From each dataset's normalised sums by variation, with the role of those events."""
+    matches = match_alternatives(list(dict.fromkeys(dataset for dataset, _, _ in found)))
+    stand_ins: dict[tuple[Dataset, str], dict[str, Array]] = {}
+    nominal = [one for one in found if one[0].variation == NOMINAL]
+    known = {dataset.process for dataset, _, _ in nominal}
+    for dataset, role, sums in (one for one in found if one[0].variation != NOMINAL):
+        # Its events go to the first of the datasets that it replaces, and the others get none.
+        for i, target in enumerate(matches[dataset]):
+            own = stand_ins.setdefault((target, target.role or role), {})
+            own[dataset.variation] = own.get(dataset.variation, 0.0) + sums[NOMINAL] * (i == 0)
+        if not matches[dataset] and dataset.process not in known:
+            nominal.append(
+                (dataset, role, {NOMINAL: 0 * sums[NOMINAL], dataset.variation: sums[NOMINAL]})
+            )
+    datasets: dict[tuple[Dataset, str], Yields] = {}
+    for dataset, role, sums in nominal:
+        one, key = Yields(dataset.process, role, sums, dataset.year), (dataset, role)
+        datasets[key] = datasets[key] + one if key in datasets else one
+    totals: dict[tuple[str, str, str], Yields] = {}
+    for key, one in datasets.items():
+        one = replace(one, sums=one.sums | stand_ins.get(key, {}))
+        place = one.process, one.role, one.year or ""
+        totals[place] = totals[place] + one if place in totals else one
+    names = [process for process, _ in {place[:2] for place in totals}]
+    return [
+        one
+        if names.count(one.process) == 1
+        else replace(one, process=f"{one.process} ({one.role})")
+        for _, one in sorted(totals.items())
+    ]

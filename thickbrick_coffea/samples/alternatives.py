@@ -1,0 +1,59 @@
+"""Which nominal datasets each alternative sample stands in for."""
+
+import math
+from collections.abc import Sequence
+
+from .._util.errors import listing
+from .records import NOMINAL, Dataset
+
+
+def _same_sample(datasets: Sequence[Dataset]) -> bool:
+    groups = {one.normalisation_group or one for one in datasets}
+    return len(groups) == 1
+
+
+def _targets(sample: Dataset, datasets: Sequence[Dataset]) -> list[Dataset]:
+    def of_its_era(one: Dataset) -> bool:
+        other_year = one.year and sample.year and one.year != sample.year
+        return not other_year and (one.luminosity == sample.luminosity or sample.xsec is None)
+
+    nominal = [d for d in datasets if d.variation == NOMINAL and d.role != "data" and of_its_era(d)]
+    if sample.varies is not None:
+        named = {
+            d.normalisation_group or d
+            for d in nominal
+            if sample.varies in (d.name, d.normalisation_group)
+        }
+        return [d for d in nominal if (d.normalisation_group or d) in named]
+    own = [d for d in nominal if (d.process, d.role) == (sample.process, sample.role)]
+    by_xsec = [d for d in own if d.xsec is not None and d.xsec == sample.xsec]
+    stems = sorted(
+        (d for d in by_xsec or own if sample.name.startswith(d.name)), key=lambda d: len(d.name)
+    )
+    by_name = [d for d in own if stems and _same_sample([d, stems[-1]])]
+    for found in (own, by_xsec, by_name):
+        if _same_sample(found):
+            return found
+    # The samples of this variation may cover the whole process between them.
+    peers = [
+        d
+        for d in datasets
+        if (d.process, d.variation) == (sample.process, sample.variation) and of_its_era(d)
+    ]
+    theirs, whole = (sum(d.xsec or 0.0 for d in group) for group in (peers, own))
+    covers = math.isclose(theirs, whole, rel_tol=0.1) if whole else len(peers) == len(own)
+    return own if covers else []
+
+
+def match_alternatives(datasets: Sequence[Dataset]) -> dict[Dataset, list[Dataset]]:
+    """For each alternative sample, the datasets that it replaces; none if that is not clear."""
+    return {one: _targets(one, datasets) for one in datasets if one.variation != NOMINAL}
+
+
+def about_unmatched(matches: dict[Dataset, list[Dataset]]) -> list[str]:
+    if not (unmatched := [sample.name for sample, targets in matches.items() if not targets]):
+        return []
+    return [
+        f"It is not clear which dataset the alternative sample(s) {listing(unmatched)} stand in "
+        'for, so they cannot be fitted. Name it as "varies" in their metadata, and include it.'
+    ]

@@ -1,0 +1,193 @@
+"""What a physicist must know before trusting the yields of some datasets."""
+
+import itertools
+import math
+import re
+from collections.abc import Iterator, Mapping, Sequence
+
+from .._util.errors import listing
+from .metadata import Luminosity
+from .normalisation import distinct_files, generated_total, is_unweighted
+from .records import NOMINAL, Dataset, DatasetRecord
+from .selection import ACCEPTED, INVALID
+
+_EXTENSION_OR_YEAR = re.compile(r"(?i)[_.-]?(ext(ension)?\d*|(UL)?20[12]\d[a-z]*|UL1\d[a-z]*)")
+
+
+def findings(records: Sequence[DatasetRecord]) -> list[str]:
+    used = [record for record in records if record.used]
+    own = [f"Dataset {one.dataset.name!r}: {text}" for one in used for text in _about_one(one)]
+    return own + list(_about_twins([one.dataset for one in used]))
+
+
+def _about_one(record: DatasetRecord) -> Iterator[str]:
+    doubts = list(_about_normalisation(record))
+    if record.lost:
+        files = f"{len(record.lost)} file(s) were not read in full: {listing(record.lost)}."
+        cause = f" One cause: {record.skip_causes[0]}." if record.skip_causes else ""
+        yield f"{files} {_effect_of_losses(record, bool(doubts))}{cause}"
+    elif not record.entries_read:
+        yield "it has no events, so it adds nothing."
+    yield from doubts
+    for variation, counts in record.cutflow.items():
+        if bad := [f"{counts[r][0]} with an {r}" for r in INVALID if r in counts]:
+            where = "" if variation == NOMINAL else f" of variation {variation!r}"
+            yield (
+                f"events were left out{where} for NaN, infinity, None or a sentinel: "
+                f"{listing(bad)}. Mend or mask them."
+            )
+
+
+def _effect_of_losses(record: DatasetRecord, doubtful: bool) -> str:
+    dataset = record.dataset
+    if not record.entries_read:
+        return "It is MISSING from the yields."
+    if dataset.xsec is None:
+        return "Its yields are TOO LOW, because its weights are final."
+    if dataset.sum_genweights is None:
+        if doubtful:
+            return "It is normalised to the events that were read."
+        return "Its normalisation holds, since it counts only what was read."
+    if dataset.sum_genweights == "runs" and not record.partial_files:
+        return (
+            "It is normalised to the Runs trees of the other files. That is right only if the lost "
+            "files are like them: if they lack events because a skim kept none, its yields are "
+            "TOO HIGH, and sum_genweights must be given as a number."
+        )
+    return "Its yields are TOO LOW, because sum_genweights counts the unread events."
+
+
+def _about_normalisation(record: DatasetRecord) -> Iterator[str]:
+    dataset = record.dataset
+    events, weight = record.cutflow.get(NOMINAL, {}).get(ACCEPTED, (0, 0.0))
+    if dataset.unread_keys:
+        yield (
+            f"its metadata has {listing(dataset.unread_keys)}, which is NOT READ. The role comes "
+            "from role, isMC or isData. The weights are scaled by xsec × luminosity / "
+            "sum_genweights and nothing else. Put the value into one of those, and remove the key."
+        )
+    if dataset.role == "data" and weight != events:
+        yield (
+            "it is collision data, but its events are weighted. Unless that is meant, return no "
+            "weight for it."
+        )
+    if dataset.xsec is not None:
+        yield from _about_skims(record)
+        yield from _about_weights(record, events)
+    elif dataset.luminosity is not None and dataset.role != "data":
+        yield "it has no xsec, so its weights are final and luminosity is unused."
+
+
+def _about_skims(record: DatasetRecord) -> Iterator[str]:
+    if record.dataset.sum_genweights is not None:
+        return
+    mend = 'set sum_genweights in its metadata to the sum before the skim, or to "runs".'
+    skims = [
+        f for f in distinct_files(record) if (f.generated_events or 0) > (f.entries or math.inf)
+    ]
+    if record.rescaled:
+        yield (
+            "it is a skim, normalised by its column skimRescaleGenWeight. That misses the chunks "
+            f"of which the skim kept nothing, so its yields may be too high. To be sure, {mend}"
+        )
+    elif skims:
+        yield (
+            f"its files hold {sum(f.entries or 0 for f in skims)} of "
+            f"{sum(f.generated_events or 0 for f in skims):.0f} generated events. If they are "
+            f"a skim, its yields are TOO HIGH: {mend}"
+        )
+    elif record.dataset.skim:
+        yield f"its metadata says that it is a skim, so its yields are TOO HIGH: {mend}"
+
+
+def _about_weights(record: DatasetRecord, accepted: int) -> Iterator[str]:
+    """Whether the weights, and the sum that they are divided by, are of one kind."""
+    given, total = record.dataset.sum_genweights, generated_total(record)
+    typical = record.weight_size / accepted if accepted else 0.0
+    rule = "With xsec, weight must include genWeight and no other normalisation."
+    if record.genweight_size:
+        ratio = record.weight_size / record.genweight_size
+        if not 0.1 < ratio < 10 or (0.8 < typical < 1.25 and not 0.6 < ratio < 1 / 0.6):
+            yield f"its weights are {ratio:.3g} times its generator weights. {rule}"
+        elif record.negative_genweights and not record.negative_weights:
+            yield f"some of its generator weights are negative, but none of its weights. {rule}"
+    mend = (
+        "sum_genweights must add up the same weights that the events carry: a number of events "
+        "for weights of 1, and the sum of genWeight otherwise."
+    )
+    files = distinct_files(record)
+    counted = sum(file.generated_events or math.nan for file in files) * (
+        not record.lost or given == "runs"
+    )
+    own = record.genweight / record.entries_read if record.genweight else typical
+    spread = 5 * math.sqrt(record.genweight_squares)
+    if given is not None and total > 0 and own:
+        expected = total / counted if counted > 0 else math.nan
+        if record.genweight > 1.2 * total + spread or record.weight_size > 10 * total + 10 * spread:
+            read = record.genweight or record.weight_size
+            yield f"the weights read add up to {read:.4g}, more than sum_genweights. {mend}"
+        elif own > 5 * expected or own < expected / 5:
+            yield f"its events weigh {own:.3g} each, but in sum_genweights {expected:.3g}. {mend}"
+        elif is_unweighted(record) and total % 1:
+            yield f"its events have no weights, but sum_genweights is no whole number. {mend}"
+    if record.genweight_squares and record.genweight > 0:
+        effective = record.genweight**2 / record.genweight_squares
+        if effective < min(record.entries_read / 20, 10_000):
+            yield (
+                f"a few events dominate the sum of its generator weights, or they nearly cancel: "
+                f"{record.entries_read} events count as {effective:.3g}, so its normalisation is "
+                f"uncertain by {effective**-0.5:.0%}. Look for faulty weights. If there are any, "
+                "mask those events, and give sum_genweights without them."
+            )
+
+
+def _about_twins(datasets: Sequence[Dataset]) -> Iterator[str]:
+    """Two datasets that each get the whole cross section of what looks like one sample."""
+    alike: dict[object, list[Dataset]] = {}
+    for one in datasets:
+        if one.xsec is not None:
+            key = one.xsec, one.luminosity, one.year, one.variation, one.role
+            alike.setdefault(key, []).append(one)
+    for group in alike.values():
+        names: dict[str, None] = {}
+        for a, b in itertools.combinations(group, 2):
+            stems = {_EXTENSION_OR_YEAR.sub("", one.name) for one in (a, b)}
+            decided = a.normalisation_group and b.normalisation_group
+            shared_sum = (
+                isinstance(a.sum_genweights, float) and a.sum_genweights == b.sum_genweights
+            )
+            if (a.process == b.process or len(stems) == 1) and not (decided or shared_sum):
+                names |= {a.name: None, b.name: None}
+        if names:
+            yield (
+                f"The datasets {listing(names)} look like one sample, since they share their xsec, "
+                "and each is scaled to all of it. If they are a sample and its extension, give "
+                "them the same normalisation_group in their metadata; if they are years, give each "
+                "its year and luminosity. If they are meant to add, give each its own group."
+            )
+
+
+def about_years(datasets: Sequence[Dataset], luminosity: Luminosity) -> list[str]:
+    """Warnings about a pass that was given one luminosity for all its datasets."""
+    if luminosity is None or isinstance(luminosity, Mapping):
+        return []
+    scaled = [one for one in datasets if one.xsec is not None]
+    years: dict[str, set[str]] = {}
+    for one in (one for one in scaled if one.year and not one.own_luminosity):
+        years.setdefault(_EXTENSION_OR_YEAR.sub("", one.process), set()).add(str(one.year))
+    if several := sorted({year for own in years.values() if len(own) > 1 for year in own}):
+        return [
+            f"Each of the years {listing(several)} is scaled to the whole luminosity, so the "
+            f"yields "
+            f'are TOO HIGH. Give one for each year, as luminosity={{"{several[0]}": ..., ...}}.'
+        ]
+    own = [
+        value or 0.0 for _, value in {(d.year, d.luminosity) for d in scaled if d.own_luminosity}
+    ]
+    if own and not any(math.isclose(one, luminosity, rel_tol=0.02) for one in (sum(own), *own)):
+        return [
+            f"The luminosities in the metadata ({listing(f'{one:g}' for one in sorted(own))}) are "
+            f"used instead of luminosity={luminosity:g}, and do not add up to it. Check that all "
+            "are in 1/pb."
+        ]
+    return []
