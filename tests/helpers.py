@@ -152,14 +152,16 @@ def assert_same(first, second):
 def templates_of(datasets, categorizer=CUTS):
     """From {(name, role): Observables}, as a user's own processor would fill them."""
     apply, outputs = tb.ApplicationProcessor(None, categorizer), []
-    for (name, role), observables in datasets.items():
+    for (name, role, *more), observables in datasets.items():
         events = ak.Array(
             ak.contents.RecordArray(
                 [], [], len(observables.score), parameters={"__record__": "NanoEvents"}
             ),
             behavior=BaseSchema.behavior(),
         )
-        events = ak.with_parameter(events, "metadata", {"dataset": name, "role": role})
+        events = ak.with_parameter(
+            events, "metadata", {"dataset": name, "role": role, **dict(more)}
+        )
         outputs.append(apply.fill(events, observables))
     return apply.postprocess(outputs)
 

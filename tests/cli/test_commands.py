@@ -85,7 +85,7 @@ def test_a_file_of_the_users_reaches_a_schedulers_workers(configure, tmp_path, c
         ({"luminosity": "1,000"}, "luminosity"),
         ({"luminosity": True}, "luminosity"),
         ({"luminosity": None}, "no luminosity"),
-        ({"version": 2}, "version"),
+        ({"version": 99}, "version"),
         ({"axis": {"bins": 3}}, "bins, low and high"),
         ({"observe": {"x": "mass", "scores": "bdt"}}, "Did you mean 'score'?"),
         ({"observe": {"x": "Mas", "score": "bdt"}}, "Did you mean 'mass'?"),
@@ -177,3 +177,31 @@ def test_toy_figures(configure, tmp_path):
     assert [path.read_bytes()[:4] for path in (tmp_path / "thickbrick-toy").iterdir()] == [
         b"\x89PNG"
     ] * 4
+
+
+def test_a_model_a_control_region_and_two_years(configure, fileset, tmp_path):
+    for name, dataset in fileset.items():
+        dataset["metadata"]["year"] = 2017 if name == "zz" else 2018
+    (tmp_path / "fileset.json").write_text(json.dumps(fileset))
+    model = {"rates": {"lumi17": {"*@2017": 1.02}}, "free": {"norm": "top"}, "show_data": "CR"}
+    configure(
+        observe=CONFIG["observe"] | {"variations": {"sfUp": {"weight": "genWeight"}}},
+        luminosity={2017: 400, 2018: 600},
+        accumulate={"variations": True},
+        control_regions={
+            "CR": {"axis": {"name": "mass", "edges": [140, 142, 145]}, "mask": "passed"}
+        },
+        model=model,
+    )
+    assert main(["run"]) == 0
+    templates = tb.Templates.load("results/templates.zip")
+    assert templates.model == tb.FitModel(**model)
+    workspace = json.loads((tmp_path / "results/export/workspace.json").read_text())
+    observed = {one["name"]: one["data"] for one in workspace["observations"]}
+    assert (
+        observed.pop("CR")
+        == templates.regions["CR"].histogram["data", "nominal", 0, :].values().tolist()
+    )
+    assert all(value % 1 for data in observed.values() for value in data)
+    page = (tmp_path / "results/report.html").read_text()
+    assert "Partly blind" in page and "lumi17" in page and "events in CR" in page

@@ -282,7 +282,9 @@ class Grid(Stored):
         if self.subdivisions == 1:
             return values
         grouped = values[..., np.argsort(self.parent_bins, kind="stable"), :]
-        return grouped.reshape(*values.shape[:-2], self.size, self.subdivisions, -1).sum(axis=-2)
+        return grouped.reshape(
+            *values.shape[:-2], self.size, self.subdivisions, values.shape[-1]
+        ).sum(axis=-2)
 
     @property
     def centres(self) -> list[Array]:

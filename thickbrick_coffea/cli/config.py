@@ -19,7 +19,7 @@ from .._io.files import PathLike
 from .._util.arrays import DEFAULT_SENTINELS
 from .._util.errors import InputError, suggestion
 from ..binning.slices import DEFAULT_SLICES
-from ..histograms.score_sums import MAX_CELLS_PER_DATASET
+from ..histograms.sums_layout import MAX_CELLS_PER_DATASET
 from ..solvers.lloyd_options import Lloyd
 from ..training.settings import DEFAULT_MAX_MC_UNCERTAINTY
 
@@ -94,12 +94,25 @@ class Columns(Section):
     variations: dict[str, dict[Literal["x", "score", "weight", "mask"], Names]] = {}
 
 
+Axes = Annotated[list[Axis], BeforeValidator(lambda v: [] if v is None else _as_list(v))]
+
+
+class ControlRegion(Section):
+    """Where `observe` names columns, these replace its x, its mask and its variations of those."""
+
+    axis: Axes
+    x: Names = []
+    mask: Names = []
+    variations: dict[str, dict[Literal["x", "weight", "mask"], Names]] = {}
+
+
 class Accumulate(Section):
     folds: int = 5
     score_range: Literal["auto", "logit"] | tuple[float, float] = "auto"
     slices: int = DEFAULT_SLICES
     subdivisions: int = 1
     clamp: bool = False
+    variations: bool = False
 
 
 class LloydOptions(Section):
@@ -159,7 +172,7 @@ class Execution(Section):
 
 
 class Config(Section):
-    version: Literal[1, "1"] = 1
+    version: Literal[1, "1", 2, "2"] = 2
     title: str = "Event categories"
     fileset: str | dict[str, Any]
     roles: dict[str, str] = {}
@@ -167,7 +180,12 @@ class Config(Section):
     treename: str = "Events"
     events_schema: str | None = None
     observe: str | Columns
-    axis: Annotated[list[Axis], BeforeValidator(lambda v: [] if v is None else _as_list(v))]
+    axis: Axes
+    #: Its name, once there are control regions.
+    signal_region: str = "SR"
+    control_regions: dict[str, ControlRegion] = {}
+    #: The arguments of `FitModel`.
+    model: dict[str, Any] | None = None
     luminosity: PositiveFloat | dict[str, PositiveFloat] | None = None
     generator_weight: str | None = "genWeight"
     sentinels: Annotated[list[float], BeforeValidator(_as_list)] = list(DEFAULT_SENTINELS)

@@ -14,7 +14,7 @@ from .._util.arrays import floats_per_event
 from .._util.errors import InputError, suggestion
 from ..processors.columns import column_of
 from ..samples.observables import Observables, Observe
-from .config import Columns
+from .config import Config
 
 
 @dataclass(frozen=True)
@@ -78,7 +78,36 @@ def _function(reference: str, base: Path) -> Observe:
     return function
 
 
-def make_observe(described: str | Columns, base: Path) -> Observe:
-    if isinstance(described, str):
-        return _function(described, base)
-    return ColumnObserver(described.model_dump())
+@dataclass(frozen=True)
+class RegionsObserver:
+    regions: dict[str, ColumnObserver]
+
+    def __call__(self, events: Any) -> dict[str, Observables]:
+        return {name: observe(events) for name, observe in self.regions.items()}
+
+
+def make_observe(config: Config, base: Path) -> Observe:
+    if isinstance(config.observe, str):
+        return _function(config.observe, base)
+    columns = config.observe.model_dump()
+    if not config.control_regions:
+        return ColumnObserver(columns)
+    regions = {config.signal_region: ColumnObserver(columns)}
+    for name, region in config.control_regions.items():
+        if not region.mask:
+            raise InputError(f"control_regions.{name}: give the mask that selects its events.")
+        # A shifted x or mask is the signal region's own, unless the region has the same x.
+        kept = {"weight"} | ({"x"} if region.x in ([], columns["x"]) else set())
+        variations = {
+            variation: {field: own for field, own in change.items() if field in kept}
+            for variation, change in columns["variations"].items()
+        }
+        variations |= {v: variations.get(v, {}) | own for v, own in region.variations.items()}
+        own = {
+            "x": region.x or columns["x"],
+            "mask": region.mask,
+            "score": None,
+            "variations": variations,
+        }
+        regions[name] = ColumnObserver(columns | own)
+    return RegionsObserver(regions)

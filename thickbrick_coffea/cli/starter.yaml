@@ -1,5 +1,5 @@
 # Relative paths start at this file's folder. Commented values are defaults or examples.
-version: 1
+version: 2
 title: Event categories
 
 # JSON or YAML, in coffea's, PocketCoffea's or the Analysis Grand Challenge's form.
@@ -33,8 +33,17 @@ output: results
 
 accumulate:
   folds: 5
+  # variations: false        # true keeps them for training with a model
   # score_range: auto        # or logit, or [low, high]
   # subdivisions: 1          # 4 or more for smooth thresholds
+
+# The fit that you will run. Training, its figures, the exports and the report all read it.
+# model:
+#   rates: {lumi: {"*": 1.016}, top_xsec: {top: [0.94, 1.06]}}   # log-normal, by process
+#   free: {norm_dy: [drell_yan]}
+#   show_data: [top_region, {mass: [110, 120]}]
+# control_regions:
+#   top_region: {axis: {name: met, edges: [50, 100, 300]}, x: met, mask: has_b_jet}
 
 train:
   categories: auto           # or a number

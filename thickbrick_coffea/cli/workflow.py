@@ -1,5 +1,6 @@
 """The steps of an analysis. Each reads the files of the one before, and writes its own."""
 
+import inspect
 import json
 import warnings
 from collections.abc import Sequence
@@ -14,12 +15,13 @@ from rich.console import Console
 from .. import export
 from .._io import remote
 from .._io.files import PathLike, exists, starting_at, within, write_text
-from .._util.errors import AnalysisWarning, InputError, LostDataError
+from .._util.errors import AnalysisWarning, InputError, LostDataError, check_choice
 from .._util.public import unwrap
 from .._util.summary import summary_of
 from ..binning.grid import Grid
 from ..categorizer.categorizer import Categorizer
 from ..execution.run import run
+from ..fit.model import FitModel
 from ..fit.templates import Templates
 from ..histograms.training_sums import TrainingSums
 from ..processors.application import ApplicationProcessor
@@ -89,7 +91,7 @@ class Workflow:
 
     @cached_property
     def _observe(self) -> Any:
-        return make_observe(self.config.observe, self._local_base)
+        return make_observe(self.config, self._local_base)
 
     @cached_property
     def _fileset(self) -> dict[str, Any]:
@@ -113,13 +115,29 @@ class Workflow:
 
     @property
     def _reading(self) -> dict[str, Any]:
-        return self.config.model_dump(include={"luminosity", "generator_weight", "sentinels"})
+        controls = self.config.control_regions.items()
+        options = self.config.model_dump(include={"luminosity", "generator_weight", "sentinels"})
+        return options | {
+            "control_regions": {n: [a.build() for a in one.axis] for n, one in controls}
+        }
+
+    def _named(self, of_signal_region: Any) -> Any:
+        named = self.config.control_regions
+        return {self.config.signal_region: of_signal_region} if named else of_signal_region
+
+    @cached_property
+    def _model(self) -> FitModel | None:
+        if (given := self.config.model) is None:
+            return None
+        for key in given:
+            check_choice("key under model:", key, inspect.signature(FitModel).parameters)
+        return FitModel(**given)
 
     @cached_property
     def _training_processor(self) -> TrainingProcessor:
         axes = [axis.build() for axis in self.config.axis]
         return TrainingProcessor(
-            self._observe, axes, **self._reading, **self.config.accumulate.model_dump()
+            self._observe, self._named(axes), **self._reading, **self.config.accumulate.model_dump()
         )
 
     @property
@@ -127,11 +145,12 @@ class Workflow:
         options = self.config.train.model_dump()
         if (lloyd := options.pop("lloyd")) is not None:
             options["method"] = Lloyd(**lloyd)
-        return options
+        return options | {"model": self._model}
 
     def _check_training(self, whole: bool) -> None:
         """What would otherwise only fail after the long pass."""
-        Settings.of(unwrap(self._training_processor).layout.grid, **self._training_options)
+        options = {key: value for key, value in self._training_options.items() if key != "model"}
+        Settings.of(unwrap(self._training_processor).layout.grid, **options)
         roles = {name: spec["metadata"].get("role") for name, spec in self._fileset.items()}
         observe = self.config.observe
         if isinstance(observe, Columns) and observe.label is not None:
@@ -163,6 +182,9 @@ class Workflow:
         )
         if not unwrap(sums).layout.grid.same_bins(wanted):
             raise InputError(f"{path} has other axes than the configuration. Accumulate again.")
+        filled = {one.layout.region for one in unwrap(sums).others}
+        if filled != set(self.config.control_regions):
+            raise InputError(f"{path} has other regions than the configuration. Accumulate again.")
         datasets, given = (
             [record.dataset for record in unwrap(sums).records],
             self.config.luminosity,
@@ -203,7 +225,7 @@ class Workflow:
     def _apply(self, path: PathLike) -> None:
         processor = ApplicationProcessor(
             self._observe,
-            Categorizer.load(self._product("train")),
+            self._named(Categorizer.load(self._product("train"))),
             events=self._event_output(),
             **self._reading,
             **self.config.apply.model_dump(exclude={"events"}),
@@ -227,7 +249,7 @@ class Workflow:
         if set(formats) - {"correctionlib"}:
             templates = self._templates()
         if "pyhf" in formats:
-            workspace = export.pyhf_workspace(templates, unblind=self.unblind)
+            workspace = export.pyhf_workspace(templates, unblind=self.unblind, model=self._model)
             write_text(within(folder, "workspace.json"), json.dumps(workspace, indent=1))
         for name, write in (
             ("combine", export.combine_datacard),
@@ -235,7 +257,11 @@ class Workflow:
         ):
             if name in formats:
                 write(
-                    templates, within(folder, name), unblind=self.unblind, overwrite=self.overwrite
+                    templates,
+                    within(folder, name),
+                    unblind=self.unblind,
+                    overwrite=self.overwrite,
+                    model=self._model,
                 )
         if "correctionlib" in formats:
             corrections = export.correction_set(Categorizer.load(self._product("train")))
@@ -264,6 +290,7 @@ class Workflow:
                 templates,
                 scan=scan(sums, counts, **options),
                 title=self.config.title,
+                model=self._model,
                 unblind=self.unblind,
                 overwrite=self.overwrite,
             )

@@ -27,9 +27,8 @@ from .run import RawOutput
 
 
 class _Saved(Stored):
-    key: str
-    record: DatasetRecord
-    array_keys: list[str]
+    #: Each region's record and the keys of its arrays, by the key of its pass.
+    regions: dict[str, tuple[DatasetRecord, list[str]]]
     versions: frozenset[tuple[str, str]]
     #: The hash of each file that `load_once` served for the chunk.
     models: dict[str, str]
@@ -101,13 +100,12 @@ class Checkpointer(CheckpointerABC):
         if retrained or any(named.get(path, old) != old for path, old in saved.named_files.items()):
             return None
         log.debug("Took the checkpoint %s", url)
-        dataset = saved.record.dataset
-        sums = DatasetSums(
-            saved.record, {k: arrays[str(i)] for i, k in enumerate(saved.array_keys)}
-        )
-        unbinned = {dataset: (arrays["unbinned"],)} if "unbinned" in arrays else {}
-        output = PassOutput({dataset: sums}, unbinned, saved.versions)
-        return {"out": {saved.key: output}, "processed": set(), "metrics": {}}
+        outputs = {}
+        for key, (record, names) in saved.regions.items():
+            sums = DatasetSums(record, {name: arrays[f"{key} {i}"] for i, name in enumerate(names)})
+            unbinned = {record.dataset: (arrays[key],)} if key in arrays else {}
+            outputs[key] = PassOutput({record.dataset: sums}, unbinned, saved.versions)
+        return {"out": outputs, "processed": set(), "metrics": {}}
 
     def save(self, output: Any, metadata: Mapping[str, Any], processor_instance: Any) -> None:
         """The Runner calls this after it has read a chunk.
@@ -117,22 +115,22 @@ class Checkpointer(CheckpointerABC):
             metadata: Of the chunk.
             processor_instance: The processor that read it.
         """
-        ((key, own),) = output["out"].items()
-        (sums,) = own.sums.values()
+        regions, arrays = {}, dict[str, Any]()
+        for key, own in output["out"].items():
+            (sums,) = own.sums.values()
+            regions[key] = sums.record, list(sums.arrays)
+            arrays |= {f"{key} {i}": values for i, values in enumerate(sums.arrays.values())}
+            if own.unbinned:
+                (arrays[key],) = own.unbinned[sums.record.dataset]
         named, before = _pass_of(processor_instance).named_files, _before_the_chunk.stamps
         header = _Saved(
-            key=key,
-            record=sums.record,
-            array_keys=list(sums.arrays),
+            regions=regions,
             versions=own.versions,
             models=take_models_used(),
             named_files={
-                path: own for path, own in named.items() if file_stamp(path) == before[path]
+                path: one for path, one in named.items() if file_stamp(path) == before[path]
             },
         )
-        arrays = {str(i): values for i, values in enumerate(sums.arrays.values())}
-        if own.unbinned:
-            (arrays["unbinned"],) = own.unbinned[sums.record.dataset]
         stream = io.BytesIO()
         write_archive(stream, "checkpoint", header, arrays)
         remote.put(self._url(metadata, processor_instance), stream.getvalue())

@@ -21,6 +21,8 @@ from ..samples.normalisation import check_groups
 from . import parquet
 from .guard import SKIPPED, Failure, Guard, Stop
 
+_BYTES_IN_A_RUN = 96 << 20
+
 
 class RawOutput(ProcessorABC):
     """A pass that leaves its output raw, so that several runs can be audited as one."""
@@ -119,9 +121,9 @@ class ChunkPlan:
             own = [
                 c for c in chunks or self.chunks if is_parquet(c.filename) == (kind == "parquet")
             ]
-            if own:
+            for batch in _by_datasets(own, unwrap(processor).bytes_per_dataset):
                 with _plain_errors():
-                    outputs.append(self._output(kind, own, RawOutput(processor)))
+                    outputs.append(self._output(kind, batch, RawOutput(processor)))
                 skipped |= outputs[-1].pop(SKIPPED, set())
         if not any(outputs):
             raise _nothing_read(skipped)
@@ -129,6 +131,16 @@ class ChunkPlan:
         fileset = {} if chunks else self.fileset
         requested = audit.Requested(fileset, trial=trial, alone=True, causes=dict(sorted(skipped)))
         return unwrap(processor).result(outputs, requested)
+
+
+def _by_datasets(chunks: list[Any], bytes_per_dataset: int) -> list[list[Any]]:
+    """One worker ends up holding several copies of all the sums of a run, so keep runs small."""
+    at_once = max(1, _BYTES_IN_A_RUN // max(bytes_per_dataset, 1))
+    places = {name: i for i, name in enumerate(dict.fromkeys(chunk.dataset for chunk in chunks))}
+    batches: dict[int, list[Any]] = {}
+    for chunk in chunks:
+        batches.setdefault(places[chunk.dataset] // at_once, []).append(chunk)
+    return list(batches.values())
 
 
 def _nothing_read(skipped: set[tuple[str, str]]) -> InputError:

@@ -36,7 +36,9 @@ class FitInput:
                 f"{error} To see a part of the data, use FitModel(show_data=...)."
             ) from None
         asimov_mu = check_positive("asimov_mu", asimov_mu, or_zero=True)
-        prepared = prepare_channels(unwrap(templates).for_the_fit(), stored_model(model))
+        prepared = prepare_channels(
+            unwrap(templates).for_the_fit(), stored_model(model or templates.model)
+        )
         if not prepared.channels:
             raise InputError("The templates hold no events. See their cutflow.")
         self.channels, likelihood = prepared.channels, Likelihood(prepared.channels)

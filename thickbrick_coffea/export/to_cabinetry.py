@@ -100,7 +100,7 @@ def cabinetry_config(
         unblind: Whether the fit gets the collision data.
         asimov_mu: While blind, its data is the background plus so many times the signal.
         overwrite: Whether files that exist may be replaced.
-        model: The fit's uncertainties. By default, every variation that was filled.
+        model: The fit's uncertainties. By default `templates.model`, or else every variation.
 
     Returns:
         The configuration's path. Load it, then call `cabinetry.templates.collect` and

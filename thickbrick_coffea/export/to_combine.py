@@ -39,7 +39,7 @@ def combine_datacard(
         unblind: Whether the fit gets the collision data.
         asimov_mu: While blind, its data is the background plus so many times the signal.
         overwrite: Whether files that exist may be replaced.
-        model: The fit's uncertainties. By default, every variation that was filled.
+        model: The fit's uncertainties. By default `templates.model`, or else every variation.
 
     Returns:
         The datacard's path.

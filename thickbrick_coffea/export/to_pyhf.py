@@ -58,7 +58,7 @@ def pyhf_workspace(
         templates: From an `ApplicationProcessor`.
         unblind: Whether the fit gets the collision data.
         asimov_mu: While blind, its data is the background plus so many times the signal.
-        model: The fit's uncertainties. By default, every variation that was filled.
+        model: The fit's uncertainties. By default `templates.model`, or else every variation.
 
     Returns:
         A dict for `pyhf.Workspace` or `json.dump`.

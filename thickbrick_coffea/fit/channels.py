@@ -152,7 +152,8 @@ class _Builder:
     def build(self) -> Channels:
         for i, visible in enumerate(visible_cells(self._model, self._regions)):
             self._add_region(i, visible.ravel())
-        self._model.check_selectors(self._places)
+        years = {one.year for region in self._regions for one in region.yields if one.year}
+        self._model.check_selectors(self._places, years)
         for what, subjects in self._done.items():
             listed = (
                 f"{subject} in {listing(dict.fromkeys(own), 3)}"

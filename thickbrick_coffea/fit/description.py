@@ -100,11 +100,11 @@ class StoredModel(Stored):
         for name, selectors in (*self.rates.items(), *self.free.items()):
             yield from ((name, selector) for selector in selectors)
 
-    def check_selectors(self, places: Collection[Place]) -> None:
+    def check_selectors(self, places: Collection[Place], years: Collection[str]) -> None:
         for name, selector in self._selectors():
             if not any(selects(selector, place) for place in places):
                 own = [place for place in places if place.role != "data"]
-                others = {n for p in own for n in (p.year, p.region, *p.labels) if n}
+                others = {n for p in own for n in (*years, p.region, *p.labels) if n}
                 after = f" After an @ may stand: {listing(sorted(others), 20) or 'nothing here'}."
                 raise InputError(
                     f"In the model, {selector!r} under {name!r} matches no simulated process. "

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._util.errors import InputError
 from .._util.summary import Summarised, Summary
+from .asimov import asimov_q0, gaussian_q0
 from .channels import Channels
 from .likelihood import Likelihood
 
@@ -53,8 +54,8 @@ class ExpectedFit(Summarised):
         return Summary("The expected fit", columns, rows[:_SHOWN], notes)
 
 
-def expected_fit(channels: Channels) -> ExpectedFit:
-    likelihood = Likelihood(channels.channels)
+def expected_fit(channels: Channels, *, poisson: bool = False) -> ExpectedFit:
+    likelihood = Likelihood(channels.channels, poisson=poisson)
     strengths, predict = likelihood.predict.strengths, likelihood.predict
     if not strengths:
         raise InputError("There is no signal to fit. Give a dataset that role; see the cutflow.")
@@ -65,7 +66,13 @@ def expected_fit(channels: Channels) -> ExpectedFit:
     band = tuple(likelihood.limit(sigmas) for sigmas in (-2, -1, 0, 1, 2))
     return ExpectedFit(
         significance=likelihood.discovery().deviance ** 0.5,
-        significance_without_systematics=channels.significance(),
+        significance_without_systematics=float(
+            np.sqrt(
+                (asimov_q0 if poisson else gaussian_q0)(
+                    likelihood.signal, likelihood.background, likelihood.variance
+                ).sum()
+            )
+        ),
         limit=band[2],
         limit_band=band,
         errors=dict(zip(strengths, errors.tolist(), strict=False)),

@@ -25,6 +25,10 @@ class ChannelBins:
     #: Bins are neighbours in x if they have the same number here.
     runs: Array
 
+    @property
+    def bin_of_cells(self) -> Array:
+        return np.repeat(np.arange(len(self.starts)), np.diff(self.starts, append=len(self.cells)))
+
     def sum(self, values: Array) -> Array:
         """For values whose last axis runs over the region's cells."""
         return np.add.reduceat(values[..., self.cells], self.starts, axis=-1)

@@ -5,14 +5,16 @@ from typing import Any
 
 import hist
 
-from .._util.errors import check_choice
-from .._util.public import wrap
+from .._util.arrays import Array
+from .._util.errors import check_choice, check_flag
+from .._util.public import unwrap, wrap
 from .._util.summary import Summary
 from ..categorizer.categorizer import Categorizer
 from ..categorizer.thresholds import Thresholds
 from ..histograms.pass_result import PassResult
 from ..histograms.template_sums import TemplateSums
 from ..samples.records import NOMINAL, Count
+from .blinding import visible_cells
 from .channels import prepare_channels
 from .expected import ExpectedFit, expected_fit
 from .likelihood import Likelihood
@@ -63,6 +65,13 @@ class Templates(PassResult[TemplateSums]):
         return wrap(Categorizer, Thresholds(self._inner.layout.categorizer))
 
     @property
+    def model(self) -> FitModel | None:
+        """The one that the categorizer was trained for. The exports and the report default to
+        it."""
+        saved: Any = self._inner.layout.categorizer.training.get("model")
+        return None if saved is None else FitModel(**saved)
+
+    @property
     def event_files(self) -> dict[str, list[str]]:
         """The files of stamped events, by dataset."""
         files: dict[str, list[str]] = {}
@@ -104,15 +113,25 @@ class Templates(PassResult[TemplateSums]):
         """Fits the expected yields, as pyhf would fit the exported workspace.
 
         Args:
-            model: The fit's uncertainties. By default, every variation that was filled.
+            model: The fit's uncertainties. By default `self.model`, or else every variation.
 
         Returns:
             Z, the limit, the error on the signal strength, and each parameter's impact.
         """
-        return expected_fit(prepare_channels(self._inner.for_the_fit(), stored_model(model)))
+        return expected_fit(
+            prepare_channels(self._inner.for_the_fit(), stored_model(model or self.model))
+        )
 
     def _headline(self) -> str:
         return f"{len(self.roles)} processes in {self._inner.layout.categories} categories"
 
     def _summary(self) -> Summary:
-        return replace(self._inner.table_of_yields(unblind=False), notes=self.warnings)
+        return replace(self._inner.table_of_yields(None), notes=self.warnings)
+
+
+def visible_data(templates: Templates, model: FitModel | None, unblind: bool) -> Array:
+    """Which cells of its first region may show their data, shaped (category, bin)."""
+    regions = unwrap(templates).for_the_fit()
+    return visible_cells(stored_model(model or templates.model), regions)[0] | check_flag(
+        "unblind", unblind
+    )

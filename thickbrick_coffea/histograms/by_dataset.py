@@ -47,6 +47,7 @@ class _Header(Stored):
     records: tuple[DatasetRecord, ...]
     array_keys: tuple[tuple[str, ...], ...]
     notes: tuple[str, ...]
+    others: tuple[_Header, ...] = ()
 
 
 def shared_events(parts: Iterable[DatasetSums]) -> list[str]:
@@ -70,16 +71,26 @@ class SumsByDataset:
     layout_type: ClassVar[Any]
 
     def __init__(
-        self, layout: Any, parts: Iterable[DatasetSums], notes: Iterable[str] = ()
+        self,
+        layout: Any,
+        parts: Iterable[DatasetSums],
+        notes: Iterable[str] = (),
+        others: Iterable[Self] = (),
     ) -> None:
-        self.layout = layout
+        #: `others` are the other regions that the same pass filled.
+        self.layout, self.others = layout, list(others)
         self.parts = sorted(parts, key=lambda part: part.record.dataset.model_dump_json())
         self.notes = tuple(dict.fromkeys(notes))
         self.records = [part.record for part in self.parts]
 
     @property
     def warnings(self) -> list[str]:
-        return [*self.notes, *findings(self.records), *self._about_the_axes()]
+        return [
+            *self.notes,
+            *findings(self.records),
+            *self.unmatched_samples,
+            *self._about_the_axes(),
+        ]
 
     def _about_the_axes(self) -> list[str]:
         flows = [record.cutflow.get(NOMINAL, {}) for record in self.records]
@@ -102,7 +113,12 @@ class SumsByDataset:
 
     @property
     def all_regions(self) -> list[Self]:
-        return [self]
+        return [self, *self.others]
+
+    def seen_from(self, region: Self) -> Self:
+        """The same sums, with another of their regions first."""
+        rest = (type(self)(r.layout, r.parts, r.notes) for r in self.all_regions if r is not region)
+        return type(self)(region.layout, region.parts, region.notes, rest)
 
     @cached_property
     def unmatched_samples(self) -> list[str]:
@@ -129,6 +145,15 @@ class SumsByDataset:
             raise InputError(
                 f"Cannot add {self.kind} whose {difference} differ. Fill both with the same."
             )
+        theirs = {one.layout.region: one for one in other.others}
+        if (self.layout.region, {r.layout.region for r in self.others}) != (
+            other.layout.region,
+            set(theirs),
+        ):
+            raise InputError(
+                f"Cannot add {self.kind} whose regions differ. Fill both with the same."
+            )
+        others = [one + theirs[one.layout.region] for one in self.others]
         parts = self.parts + other.parts
         known = Counter(shared_events(self.parts) + shared_events(other.parts))
         if shared := list(Counter(shared_events(parts)) - known):
@@ -144,36 +169,43 @@ class SumsByDataset:
                     f"Dataset {dataset.name!r} has different metadata in the two results: "
                     f"{earlier} and {dataset}. Mend it, or give them two names."
                 )
-        return type(self)(self.layout, add_by_dataset(parts), self.notes + other.notes)
+        return type(self)(self.layout, add_by_dataset(parts), self.notes + other.notes, others)
 
-    def save(self, path: PathLike) -> None:
-        header = _Header(
+    def _header(self, prefix: str, arrays: dict[str, Array]) -> _Header:
+        for i, part in enumerate(self.parts):
+            arrays |= {f"{prefix}{i}-{j}": array for j, array in enumerate(part.arrays.values())}
+        return _Header(
             layout=self.layout.model_dump(mode="json"),
             records=tuple(self.records),
             array_keys=tuple(tuple(part.arrays) for part in self.parts),
             notes=self.notes,
+            others=tuple(one._header(f"{r}-", arrays) for r, one in enumerate(self.others, 1)),  # noqa: SLF001
         )
-        arrays = {
-            f"{i}-{j}": array
-            for i, part in enumerate(self.parts)
-            for j, array in enumerate(part.arrays.values())
-        }
+
+    def save(self, path: PathLike) -> None:
+        arrays: dict[str, Array] = {}
+        header = self._header("", arrays)
         with atomic(path) as stream:
             write_archive(stream, self.kind, header, arrays)
+
+    @classmethod
+    def _restored(cls, header: _Header, prefix: str, arrays: dict[str, Array]) -> Self:
+        layout = cls.layout_type.model_validate(header.layout)
+        listed = zip(header.records, header.array_keys, strict=True)
+        parts = [
+            DatasetSums(record, {key: arrays[f"{prefix}{i}-{j}"] for j, key in enumerate(keys)})
+            for i, (record, keys) in enumerate(listed)
+        ]
+        for key, array in (item for part in parts for item in part.arrays.items()):
+            if array.shape != layout.shape_of(key):
+                raise ValueError(f"array {key!r} does not fit the axes")
+        others = (cls._restored(one, f"{r}-", arrays) for r, one in enumerate(header.others, 1))
+        return cls(layout, parts, header.notes, others)
 
     @classmethod
     def load(cls, path: PathLike) -> Self:
         header, arrays = read_archive(path, cls.kind, _Header)
         try:
-            layout = cls.layout_type.model_validate(header.layout)
-            listed = zip(header.records, header.array_keys, strict=True)
-            parts = [
-                DatasetSums(record, {key: arrays[f"{i}-{j}"] for j, key in enumerate(keys)})
-                for i, (record, keys) in enumerate(listed)
-            ]
-            for key, array in (item for part in parts for item in part.arrays.items()):
-                if array.shape != layout.shape_of(key):
-                    raise ValueError(f"array {key!r} does not fit the axes")
+            return cls._restored(header, "", arrays)
         except (KeyError, TypeError, ValueError) as error:
             raise damaged(path, cls.kind, " ".join(str(error).split()[:30])) from None
-        return cls(layout, parts, header.notes)

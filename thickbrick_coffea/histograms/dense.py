@@ -20,6 +20,9 @@ from ..binning.grid import Grid
 from ..binning.slices import Slices
 from ..categorizer.curves import CLOSED
 
+#: The folds that some cuts are trained without.
+LeftOut = tuple[int, ...]
+
 QUANTITIES = 6
 SIGNAL, BACKGROUND, SIGNAL_VARIANCE, BACKGROUND_VARIANCE, SIGNAL_P, BACKGROUND_P = range(QUANTITIES)
 #: Pairs of quantities, with the signal's before the background's.
@@ -139,7 +142,7 @@ class DenseSums:
         factors[[SIGNAL, SIGNAL_P]], factors[SIGNAL_VARIANCE] = signal_strength, signal_strength**2
         return replace(self, folds=self.folds * factors[:, None, None])
 
-    def without(self, left_out: tuple[int, ...]) -> Array:
+    def without(self, left_out: LeftOut) -> Array:
         """The other folds' sums by fine bin, scaled to look like a sample of the full size.
 
         Variances scale like yields, so that requirements and MC errors act as on all folds.

@@ -17,7 +17,20 @@ class PassResult(Public[Sums], Summarised):
     @property
     def warnings(self) -> list[str]:
         """Everything about the input that needs a physicist's eye."""
-        return self._inner.warnings
+        own = self._inner.warnings
+        return own + [
+            f"Region {region.layout.region!r}: {text}"
+            for region in self._inner.others
+            for text in region.warnings
+            if text not in own
+        ]
+
+    @property
+    def regions(self) -> dict[str, Self]:
+        """Each named region. This object's own histogram and cutflow are those of the first."""
+        inner = self._inner
+        named = (region for region in inner.all_regions if region.layout.region)
+        return {one.layout.region: wrap(type(self), inner.seen_from(one)) for one in named}
 
     @property
     def coverage(self) -> dict[str, dict[str, list[tuple[int, int]]]]:

@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from .._io.formats import Stored
+from .._util.arrays import Array
 from .._util.errors import InputError
 from .._util.estimate import Estimate
 from .._util.summary import Summary
@@ -67,10 +68,6 @@ class TemplateSums(SumsByDataset):
     kind, layout_type = "templates", TemplatesLayout
     layout: TemplatesLayout
 
-    @property
-    def warnings(self) -> list[str]:
-        return super().warnings + self.unmatched_samples
-
     @cached_property
     def yields_by_year(self) -> list[Yields]:
         zero, found = np.zeros((2, self.layout.categories, self.layout.grid.size)), []
@@ -99,14 +96,29 @@ class TemplateSums(SumsByDataset):
             for one in self.all_regions
         ]
 
-    def table_of_yields(self, unblind: bool) -> Summary:
+    def table_of_yields(self, visible: Array | None) -> Summary:
+        """`visible` marks the cells whose data may be shown."""
+
+        def entry(process: Yields, c: int) -> str:
+            shown = np.full(self.layout.grid.size, process.role != "data")
+            shown |= visible is not None and visible[c]
+            w, w2 = process.sums[NOMINAL][:, c, shown].sum(axis=-1)
+            return (
+                "blind"
+                if not shown.any()
+                else str(Estimate(w, w2**0.5)) + " where not blind" * (not shown.all())
+            )
+
+        categories, region = range(self.layout.categories), self.layout.region
         rows = [
-            [name, process.role]
-            + [
-                "blind" if process.role == "data" and not unblind else str(Estimate(w, w2**0.5))
-                for w, w2 in process.sums[NOMINAL].sum(axis=-1).T
-            ]
-            for name, process in self.yields.items()
+            [name, one.role, *(entry(one, c) for c in categories)]
+            for name, one in self.yields.items()
         ]
-        columns = ["process", "role", *(f"category {c}" for c in range(self.layout.categories))]
-        return Summary("Expected events, with their MC error", columns, rows)
+        columns = [
+            "process",
+            "role",
+            *(["events"] if self.layout.control else (f"category {c}" for c in categories)),
+        ]
+        return Summary(
+            f"Expected events{f' in {region}' * bool(region)}, with their MC error", columns, rows
+        )

@@ -1,6 +1,6 @@
 """Everything that training needs to know of the events, as sums that add."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import hist
@@ -10,15 +10,15 @@ from .._util.arrays import DEFAULT_SENTINELS
 from .._util.errors import InputError, warn
 from .._util.public import unwrap, wrap
 from .._util.summary import Summary
-from ..binning.folds import FoldRule, assign_folds, assign_folds_by_values, identifiers
 from ..binning.slices import DEFAULT_SLICES
 from ..categorizer.categorizer import Categorizer
-from ..samples.records import NOMINAL, Dataset, DatasetRecord, FileCoverage
-from ..samples.selection import ACCEPTED, content_digest, select
-from .by_dataset import DatasetSums
+from ..samples.observables import Observables
+from ..samples.selection import ACCEPTED
 from .dense import SIGNAL, VARIANCES, WEIGHTED_P, YIELDS, DenseSums
+from .from_arrays import sums_of_arrays
 from .pass_result import PassResult
-from .score_sums import ScoreSums, SumsLayout
+from .score_sums import ScoreSums
+from .sums_layout import SumsLayout
 
 
 class TrainingSums(PassResult[ScoreSums]):
@@ -43,6 +43,8 @@ class TrainingSums(PassResult[ScoreSums]):
         clamp: bool = False,
         sentinels: Sequence[float] = DEFAULT_SENTINELS,
         categorizer: Categorizer | None = None,
+        process: Any = None,
+        variations: Mapping[str, Any] | None = None,
     ) -> Self:
         """Fills the sums from events in memory.
 
@@ -61,6 +63,9 @@ class TrainingSums(PassResult[ScoreSums]):
             clamp: Count an x off the axis in its nearest bin.
             sentinels: Values of x or the score that mean "missing".
             categorizer: Sum in its categories instead of in slices.
+            process: The name of each event's process, for a `FitModel`. Without it, the processes
+                are "signal" and "background".
+            variations: As in `Observables`.
 
         Returns:
             Sums for `train`. Their `cutflow` counts the events that could not be used.
@@ -71,40 +76,22 @@ class TrainingSums(PassResult[ScoreSums]):
         {'x off the axis': 1, 'accepted': 2}
         """
         layout = SumsLayout.of(
-            axis, folds, slices, score_range, subdivisions, clamp, categorizer, sentinels
+            axis,
+            folds,
+            slices,
+            score_range,
+            subdivisions,
+            clamp,
+            categorizer,
+            sentinels,
+            bool(variations),
         )
         if label is None:
             raise InputError("label is needed: 1 for each signal event and 0 for background.")
-        events = select(
-            layout.grid.fine_bins,
-            x=x,
-            score=score,
-            weight=weight,
-            label=label,
-            sentinels=layout.sentinels,
+        given = Observables(
+            x, score, weight=weight, label=label, event_id=event_id, variations=variations
         )
-        assert events.label is not None
-        length = len(score)
-        rule: FoldRule = "values" if event_id is None else "event_id"
-        if folds == 1:
-            fold: Any = 0
-        elif event_id is None:
-            fold = assign_folds_by_values(
-                [*events.x, events.score], [events.weight, events.label], folds
-            )
-        else:
-            fold = assign_folds(identifiers(event_id, length, events.indices), folds)
-        block, cell = layout.locate(events, events.label, fold)
-        record = DatasetRecord(
-            dataset=Dataset(name="arrays", role=None, process="arrays"),
-            files=(
-                FileCoverage(path="arrays", uuid=content_digest(events), ranges=((0, length),)),
-            ),
-            fold_rules=(rule,),
-            cutflow={NOMINAL: events.cutflow()},
-        )
-        arrays = layout.accumulate(block, cell, events.weight, events.score)
-        sums = wrap(cls, ScoreSums(layout, [DatasetSums(record, arrays)]))
+        sums = wrap(cls, ScoreSums(layout, sums_of_arrays(layout, given, process)))
         warn(sums.warnings)
         return sums
 
@@ -158,6 +145,8 @@ def trainable_sums(sums: TrainingSums) -> DenseSums:
             f"Expected TrainingSums, not {type(sums).__name__}. A Runner with savemetrics returns "
             "(sums, metrics); the output of your own processor needs `postprocess`."
         )
+    if unwrap(sums).layout.control:
+        raise InputError("A control region has no categories. Train on a signal region's sums.")
     if unwrap(sums).layout.categorizer is not None:
         raise InputError(
             "These sums hold a categorizer's categories, not slices. Give them to lloyd_step, or "

@@ -3,6 +3,8 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from .._util.arrays import Array
 from ..binning.grid import Grid
 from ..samples.alternatives import match_alternatives
@@ -38,6 +40,18 @@ class RegionYields:
     yields: Sequence[Yields]
     #: For each category, the edges of its bins in the fit, if they are not the grid's.
     bin_edges: Sequence[Sequence[float]] = ()
+
+    def with_signal_times(self, strength: float) -> "RegionYields":
+        def scaled(one: Yields) -> Yields:
+            factors = np.array([[[strength]], [[strength**2]]])
+            return replace(
+                one, sums={name: sums * factors[: len(sums)] for name, sums in one.sums.items()}
+            )
+
+        return replace(
+            self,
+            yields=[scaled(y) if y.role == "signal" and strength != 1 else y for y in self.yields],
+        )
 
     @property
     def categories(self) -> int:
@@ -75,10 +89,15 @@ def by_process_and_year(found: Sequence[tuple[Dataset, str, dict[str, Array]]]) 
         one = replace(one, sums=one.sums | stand_ins.get(key, {}))
         place = one.process, one.role, one.year or ""
         totals[place] = totals[place] + one if place in totals else one
-    names = [process for process, _ in {place[:2] for place in totals}]
+    return distinctly_named([one for _, one in sorted(totals.items())])
+
+
+def distinctly_named(yields: Sequence[Yields]) -> list[Yields]:
+    """A process whose events have both labels becomes two."""
+    names = [process for process, _ in {(one.process, one.role) for one in yields}]
     return [
         one
         if names.count(one.process) == 1
         else replace(one, process=f"{one.process} ({one.role})")
-        for _, one in sorted(totals.items())
+        for one in yields
     ]

@@ -1,6 +1,6 @@
 """Pass 2: a category for each event, and the templates for the fit."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -9,6 +9,7 @@ import numpy as np
 
 from .._util.arrays import DEFAULT_SENTINELS, Array
 from .._util.errors import InputError, check_flag, listing
+from .._util.names import tagged
 from .._util.public import unwrap
 from ..binning.grid import Grid
 from ..categorizer.categorizer import Categorizer
@@ -17,12 +18,13 @@ from ..fit.templates import Templates
 from ..histograms.by_dataset import DatasetSums
 from ..histograms.template_sums import TemplatesLayout, TemplateSums, array_key
 from ..samples.metadata import Luminosity
-from ..samples.observables import Observables, Observe, changes, plain
+from ..samples.observables import Observables, Observe, plain
 from ..samples.records import NOMINAL
-from ..samples.selection import OFF_AXIS, REJECTED, Selection, weights_of
+from ..samples.selection import OFF_AXIS, REJECTED, Selection
+from ..samples.variations import varied_events
 from .chunk import Chunk
 from .event_output import EventOutput, finish_events, write_events
-from .passes import Filled, Pass
+from .passes import Filled, Pass, named_regions
 from .processor import PassProcessor
 
 
@@ -38,7 +40,7 @@ class ApplicationPass(Pass):
     def _settings(self) -> list[Any]:
         return [*super()._settings(), self.event_output]
 
-    def _categorized(self, chunk: Chunk, arrays: Observables) -> tuple[Selection, Array]:
+    def categorized(self, chunk: Chunk, arrays: Observables) -> tuple[Selection, Array]:
         """The accepted events, and the category of each."""
         thresholds, fold = self._thresholds, None
         events = self._select(self.layout.grid, chunk, arrays)
@@ -52,19 +54,21 @@ class ApplicationPass(Pass):
                     f"folds here follow the {rule}, but in training the {listing(trained)}. "
                     "For cross_fit, give the same event_id in both passes."
                 )
-            fold = chunk.folds(events, arrays.event_id, thresholds.folds)
+            fold = chunk.folds(events, arrays.event_id, thresholds.folds)(events)
         category = thresholds.categorize(events.x[: len(own.components)], events.score, fold)
         events.drop(REJECTED, category < 0)
         return events, category[category >= 0]
 
-    def categorize(self, events: Any, observables: Observables | None) -> Array:
-        categories = np.full(len(events), -1)
+    def categorize(self, events: Any, observables: Any) -> Any:
+        categories = {one.layout.region: np.full(len(events), -1) for one in self.all_regions}
         if len(events):
             chunk = self._chunk(events, self._dataset(events), True)
-            arrays = plain(self._observed(events, observables), chunk.genweights)
-            accepted, category = self._categorized(chunk, arrays)
-            categories[accepted.indices] = category
-        return categories
+            for one, given in zip(
+                self.all_regions, self._observed(events, observables), strict=True
+            ):
+                accepted, category = one.categorized(chunk, plain(given, chunk.genweights))
+                categories[one.layout.region][accepted.indices] = category
+        return categories.get("", categories)
 
     def _cells(self, events: Selection, category: Array) -> Array:
         """The place of each event in an array shaped (label, category, bin)."""
@@ -72,7 +76,7 @@ class ApplicationPass(Pass):
         return (label * self._thresholds.categories + category) * self.layout.grid.size + events.bin
 
     def _fill(self, chunk: Chunk, nominal: Observables, given: Observables, events: Any) -> Filled:
-        accepted, category = self._categorized(chunk, nominal)
+        accepted, category = self.categorized(chunk, nominal)
         shape = (
             1 if accepted.label is None else 2,
             self._thresholds.categories,
@@ -87,25 +91,18 @@ class ApplicationPass(Pass):
         sums = {NOMINAL: summed(cells, accepted.weight)}
         cutflows = {NOMINAL: accepted.cutflow()}
         filled = Filled(accepted, {"cutflow": cutflows})
-        varied = chunk.dataset.role != "data" and chunk.dataset.variation == NOMINAL
-        for name, change in changes(given) if varied else ():
-            try:
-                if set(change) == {"weight"} and "invalid weight" not in accepted.left_out:
-                    weight = weights_of("weight", change["weight"], chunk.length)[accepted.indices]
-                    if np.isfinite(weight.sum()):
-                        sums[name] = summed(cells, weight)
-                        continue
-                shifted, shifted_category = self._categorized(chunk, replace(nominal, **change))
-            except InputError as error:
-                raise InputError(f"in variation {name!r}, {error}") from None
-            sums[name] = summed(self._cells(shifted, shifted_category), shifted.weight)
-            cutflow = shifted.cutflow()
-            if set(change) == {"weight"}:
-                # Other chunks take the short way above, so only this count would be complete.
-                cutflow = {
-                    reason: cutflow[reason] for reason in cutflow.keys() & {"invalid weight"}
-                }
-            cutflows[name] = cutflow
+        latest = {}
+
+        def select(arrays: Observables) -> Selection:
+            shifted, shifted_category = self.categorized(chunk, arrays)
+            latest["cells"] = self._cells(shifted, shifted_category)
+            return shifted
+
+        if chunk.dataset.role != "data" and chunk.dataset.variation == NOMINAL:
+            for name, own, weight in varied_events(
+                given, nominal, accepted, chunk.length, select, cutflows
+            ):
+                sums[name] = summed(cells if own is accepted else latest["cells"], weight)
 
         stacked = np.array(list(sums.values()), float).reshape(len(sums), 2, *shape)
         roles = [chunk.dataset.role] if accepted.label is None else ["background", "signal"]
@@ -129,12 +126,33 @@ class ApplicationPass(Pass):
         return [] if self.event_output is None else finish_events(self.event_output, records)
 
 
+def _layout(categorizer: Any, axis: Any, cross_fit: bool) -> TemplatesLayout:
+    if not isinstance(categorizer, Categorizer):
+        raise InputError(
+            f"categorizer must be a Categorizer, not {type(categorizer).__name__}. "
+            "Pass result.categorizer, or Categorizer.load(path)."
+        )
+    stored = unwrap(categorizer).stored
+    grid = stored.grid.divided(1) if axis is None else Grid.of(axis, clamp=stored.grid.clamp)
+    if stored.grid.names not in ([], grid.names):
+        raise InputError(f"axis must have the categorizer's names: {listing(stored.grid.names)}.")
+    cross_fit = check_flag("cross_fit", cross_fit)
+    if cross_fit and (not categorizer.folds or "values" in stored.fold_rules):
+        raise InputError(
+            "cross_fit needs a categorizer trained on three or more folds of identified "
+            "events. Fill the sums under a Runner, or give event_id."
+        )
+    layout = TemplatesLayout(grid=grid, categorizer=stored, cross_fit=cross_fit)
+    layout.check_size()
+    return layout
+
+
 class ApplicationProcessor(PassProcessor[ApplicationPass]):
     """Categorizes every event and fills `Templates`.
 
     Args:
         observe: Turns a chunk of events into `Observables`. None if you only call `fill`.
-        categorizer: From `train`, or loaded.
+        categorizer: From `train`, or loaded. With several regions, a dict of the signal regions'.
         luminosity: As for `TrainingProcessor`.
         axis: The templates' axis or axes, if not the categorizer's.
         cross_fit: Categorize each event by the thresholds trained without its fold.
@@ -142,6 +160,7 @@ class ApplicationProcessor(PassProcessor[ApplicationPass]):
         allow_lost_data: Warn, instead of failing, when collision data could not be read.
         sentinels: Values of x or the score that mean "missing". By default, the categorizer's.
         generator_weight: The column whose sum normalises a dataset; None counts events.
+        control_regions: As for `TrainingProcessor`.
 
     >>> def observe(events):
     ...     return tb.Observables(events.mass, events.bdt)
@@ -154,7 +173,7 @@ class ApplicationProcessor(PassProcessor[ApplicationPass]):
     def __init__(
         self,
         observe: Observe | None,
-        categorizer: Categorizer,
+        categorizer: Categorizer | Mapping[str, Categorizer],
         *,
         luminosity: Luminosity = None,
         axis: Any = None,
@@ -163,38 +182,32 @@ class ApplicationProcessor(PassProcessor[ApplicationPass]):
         allow_lost_data: bool = False,
         sentinels: Sequence[float] = DEFAULT_SENTINELS,
         generator_weight: str | None = "genWeight",
+        control_regions: Mapping[str, Any] | None = None,
     ) -> None:
-        if not isinstance(categorizer, Categorizer):
-            raise InputError(
-                f"categorizer must be a Categorizer, not {type(categorizer).__name__}. "
-                "Pass result.categorizer, or Categorizer.load(path)."
-            )
         if events is not None and not isinstance(events, EventOutput):
             raise InputError(f"events must be an EventOutput, such as EventOutput({events!r}).")
-        stored = unwrap(categorizer).stored
-        grid = stored.grid.divided(1) if axis is None else Grid.of(axis, clamp=stored.grid.clamp)
-        if stored.grid.names not in ([], grid.names):
-            raise InputError(
-                f"axis must have the categorizer's names: {listing(stored.grid.names)}."
-            )
-        if cross_fit and (not categorizer.folds or "values" in stored.fold_rules):
-            raise InputError(
-                "cross_fit needs a categorizer trained on three or more folds of identified "
-                "events. Fill the sums under a Runner, or give event_id."
-            )
-        layout = TemplatesLayout(
-            grid=grid, categorizer=stored, cross_fit=check_flag("cross_fit", cross_fit)
-        )
-        layout.check_size()
-        if sentinels is DEFAULT_SENTINELS:
-            sentinels = stored.sentinels
-        self._inner = ApplicationPass(layout, observe, luminosity, generator_weight, sentinels)
-        self._inner.event_output, self._inner.allow_lost_data = (
-            events,
-            check_flag("allow_lost_data", allow_lost_data),
-        )
+        passes: list[ApplicationPass] = []
+        for region, control, own in named_regions(categorizer, control_regions):
+            if control:
+                layout = _layout(
+                    Categorizer(own, [], clamp=passes[0].layout.grid.clamp), None, False
+                )
+            else:
+                layout = _layout(
+                    own, axis.get(region) if isinstance(axis, Mapping) else axis, cross_fit
+                )
+            if sentinels is DEFAULT_SENTINELS:
+                sentinels = layout.categorizer.sentinels
+            layout = layout.model_copy(update={"region": region, "control": control})
+            passes.append(ApplicationPass(layout, observe, luminosity, generator_weight, sentinels))
+            if events is not None:
+                folder = f"{events.directory}/{tagged(region)}" if region else events.directory
+                passes[-1].event_output = replace(events, directory=folder)
+        self._inner = passes[0]
+        self._inner.others = passes[1:]
+        self._inner.allow_lost_data = check_flag("allow_lost_data", allow_lost_data)
 
-    def categorize(self, events: Any, observables: Observables | None = None) -> Array:
+    def categorize(self, events: Any, observables: Any = None) -> Any:
         """Stamps events inside your own processor, as `events["category"] = ...`.
 
         Args:
@@ -202,6 +215,7 @@ class ApplicationProcessor(PassProcessor[ApplicationPass]):
             observables: Its x, score, weight and mask. By default, what `observe` returns.
 
         Returns:
-            The category in which the templates count each event, or -1 if in none.
+            The category in which the templates count each event, or -1 if in none. With named
+            regions, a dict of such arrays.
         """
         return self._inner.categorize(events, observables)

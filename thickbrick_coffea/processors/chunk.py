@@ -1,6 +1,7 @@
 """What is known of a chunk before any physics: its dataset, file and generator weights."""
 
 import zlib
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import PurePosixPath
 from typing import Any
@@ -9,9 +10,9 @@ import numpy as np
 
 from .._util.arrays import Array, floats_per_event
 from .._util.errors import InputError
-from ..binning.folds import FoldRule, assign_folds, assign_folds_by_values, identifiers
+from ..binning.folds import FoldRule, assign_folds, identifiers
 from ..samples.records import Dataset, FileCoverage
-from ..samples.selection import Selection
+from ..samples.selection import Selection, folds_by_values
 from .read_errors import reading_input
 
 
@@ -53,14 +54,20 @@ class Chunk:
     def fold_rule(self, event_id: Any) -> FoldRule:
         return "event_id" if event_id is not None else "entry" if self.file else "values"
 
-    def folds(self, events: Selection, event_id: Any, count: int) -> Array:
+    def folds(self, accepted: Selection, event_id: Any, count: int) -> Callable[[Selection], Array]:
+        """Gives the folds of the accepted events, and of those that a variation accepts."""
         if event_id is not None:
-            return assign_folds(identifiers(event_id, self.length, events.indices), count)
+            return lambda events: assign_folds(
+                identifiers(event_id, self.length, events.indices), count
+            )
         if self.file is None:
-            return assign_folds_by_values([*events.x, events.score], [events.weight], count)
+            by_values = folds_by_values(accepted, self.length, count, [accepted.weight])
+            return lambda events: by_values[events.indices]
         # The name alone, so that a copy at another site keeps its folds.
         name = zlib.crc32(PurePosixPath(self.file.path).name.encode())
-        return assign_folds([np.full(len(events), name), self.entries(events)], count)
+        return lambda events: assign_folds(
+            [np.full(len(events), name), self.entries(events)], count
+        )
 
 
 def genweight_column(events: Any, dataset: Dataset, name: str | None) -> Any:

@@ -1,7 +1,7 @@
 """A pass on dask-awkward arrays, as `coffea.dataset_tools.apply_to_fileset` gives them."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import dask
@@ -31,31 +31,33 @@ def _replace_arrays(value: Any, kind: type, by: Callable[[Any], Any]) -> Any:
 
 
 def fill_lazily(
-    output: Callable[[Chunk, Observables | None, None], Any],
+    output: Callable[[Chunk, list[Observables] | None, None], Any],
     dataset: Dataset,
-    observables: Observables,
+    observed: list[Observables],
     generator: Any,
     with_variations: bool,
 ) -> Any:
     """One delayed output for the dataset. Only the columns behind the observables are read."""
     require_runner_for_runs(dataset)
-    needed = replace(plain(observables), variations=None, columns=None)
-    if with_variations:
-        columns = dict(observables.columns or {})
-        needed = replace(needed, variations=dict(changes(observables)), columns=columns)
+    needed = [
+        vars(plain(one))
+        | {"variations": dict(changes(one)) if with_variations else None}
+        | {"columns": dict(one.columns or {}) if with_variations else None}
+        for one in observed
+    ]
     arrays: dict[str, Any] = {}
 
     def set_aside(array: Any) -> _Column:
         arrays[name := f"column{len(arrays)}"] = array
         return _Column(name)
 
-    recipe = _replace_arrays((vars(needed), generator), dask_awkward.Array, set_aside)
+    recipe = _replace_arrays((needed, generator), dask_awkward.Array, set_aside)
 
     def fill(partition: Any) -> Any:
         fields, column = _replace_arrays(recipe, _Column, lambda column: partition[column.name])
         length = len(partition)
         chunk = Chunk(dataset, length, None, read_genweights(column, dataset, length))
-        return output(chunk, Observables(**fields) if length else None, None)
+        return output(chunk, [Observables(**one) for one in fields] if length else None, None)
 
     partitions = dask_awkward.zip(arrays, depth_limit=1).to_delayed(optimize_graph=True)
     outputs = [dask.delayed(fill)(partition) for partition in partitions]

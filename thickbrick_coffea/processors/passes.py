@@ -3,10 +3,12 @@
 import hashlib
 import operator
 import uuid
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import reduce
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
+
+import numpy as np
 
 from .._util.arrays import Array, as_sentinels
 from .._util.environment import version_differences, versions
@@ -18,7 +20,7 @@ from ..binning.grid import Grid
 from ..histograms.by_dataset import DatasetSums, add_by_dataset, shared_events
 from ..samples.findings import about_years
 from ..samples.metadata import Luminosity, check_luminosity, missing_role, read_dataset
-from ..samples.observables import Observables, Observe, check, plain
+from ..samples.observables import Observables, Observe, of_each_region, plain
 from ..samples.records import NOMINAL, Dataset, DatasetRecord, FileCoverage
 from ..samples.selection import NOT_TRAINED_ON, Selection, content_digest, select
 from . import audit
@@ -59,6 +61,8 @@ class Pass:
         self.layout, self._observe, self._generator_weight = layout, observe, generator_weight
         self.luminosity = check_luminosity(luminosity)
         self._sentinels = as_sentinels(sentinels)
+        #: The passes of the other regions, which this one runs along with itself.
+        self.others: list[Self] = []
         self._code: str | None = None
         self._files: dict[str, str] | None = None
 
@@ -74,7 +78,16 @@ class Pass:
     @property
     def identity(self) -> str:
         """Equal only for passes whose outputs can stand in for each other."""
-        return f"{self.key} {self._observe_digest()}"
+        return " ".join([*(one.key for one in self.all_regions), self._observe_digest()])
+
+    @property
+    def all_regions(self) -> list[Self]:
+        return [self, *self.others]
+
+    @property
+    def bytes_per_dataset(self) -> int:
+        """About how large a dataset's output can get, where that may strain a worker."""
+        return 0
 
     def _observe_digest(self) -> str:
         return self._code or fingerprint([self._observe, edited_modules()])
@@ -98,12 +111,17 @@ class Pass:
         metadata = getattr(events, "metadata", None) or {}
         return read_dataset(str(metadata.get("dataset", "events")), metadata, self.luminosity)
 
-    def _observed(self, events: Any, observables: Observables | None) -> Observables:
-        if observables is None and self._observe is None:
-            raise InputError("This processor has no observe. Call its fill(events, observables).")
-        return check(self._observe(events) if self._observe and not observables else observables)
+    def _observed(self, events: Any, observables: Any) -> list[Observables]:
+        """For each region."""
+        if observables is None:
+            if self._observe is None:
+                raise InputError(
+                    "This processor has no observe. Call its fill(events, observables)."
+                )
+            observables = self._observe(events)
+        return of_each_region(observables, [one.layout.region for one in self.all_regions])
 
-    def fill(self, events: Any, observables: Observables | None) -> Any:
+    def fill(self, events: Any, observables: Any) -> Any:
         dataset = self._dataset(events)
         try:
             if hasattr(type(events), "npartitions"):
@@ -112,11 +130,11 @@ class Pass:
                 generator = genweight_column(events, dataset, self._generator_weight)
                 observed = self._observed(events, observables)
                 return fill_lazily(
-                    self._output, dataset, observed, generator, self.reads_variations
+                    self._outputs, dataset, observed, generator, self.reads_variations
                 )
             wanted = self.uses(dataset) and len(events) > 0
             found = self._observed(events, observables) if wanted else None
-            return self._output(self._chunk(events, dataset, wanted), found, events)
+            return self._outputs(self._chunk(events, dataset, wanted), found, events)
         except InputError as error:
             named = str(error).startswith("Dataset ")
             replacement: Exception = InputError(
@@ -143,7 +161,7 @@ class Pass:
         return select(
             grid,
             x=arrays.x,
-            score=arrays.score,
+            score=np.zeros(chunk.length) if self.layout.control else arrays.score,
             weight=arrays.weight,
             label=None if role == "data" else arrays.label,
             mask=arrays.mask,
@@ -151,7 +169,18 @@ class Pass:
             sentinels=self._sentinels,
         )
 
-    def _output(self, chunk: Chunk, observables: Observables | None, events: Any) -> Any:
+    def _outputs(self, chunk: Chunk, observed: list[Observables] | None, events: Any) -> Any:
+        """Under keys, so that the outputs of unlike passes are never added, wherever they meet."""
+        taken = np.zeros(chunk.length, bool) if self.others else None
+        return {
+            one.key: one.output(chunk, observed and observed[i], events, taken)
+            for i, one in enumerate(self.all_regions)
+        }
+
+    def output(
+        self, chunk: Chunk, observables: Any, events: Any, taken: Array | None
+    ) -> PassOutput:
+        """`taken` marks the events that earlier regions accepted."""
         dataset, identity = chunk.dataset, uuid.uuid4().hex
         facts: dict[str, Any] = {}
         arrays, unbinned = {}, {}
@@ -161,6 +190,9 @@ class Pass:
             filled = self._fill(chunk, plain(observables, chunk.genweights), observables, events)
             totals = chunk.weight_totals(filled.accepted, observables.weight is not None)
             facts, arrays = filled.facts | totals, filled.arrays
+            if taken is not None:
+                facts["in_two_regions"] = int(taken[filled.accepted.indices].sum())
+                taken[filled.accepted.indices] = True
             if filled.unbinned is not None:
                 unbinned[dataset] = (filled.unbinned,)
             if chunk.file is None and len(filled.accepted):
@@ -168,8 +200,7 @@ class Pass:
         ranges = ((0, chunk.length),)
         file = chunk.file or FileCoverage(path=dataset.name, uuid=identity, ranges=ranges)
         sums = DatasetSums(DatasetRecord(dataset=dataset, files=(file,), **facts), arrays)
-        # Under a key, so that the outputs of unlike passes are never added, wherever they meet.
-        return {self.key: PassOutput({dataset: sums}, unbinned, frozenset(versions().items()))}
+        return PassOutput({dataset: sums}, unbinned, frozenset(versions().items()))
 
     def _fill(self, chunk: Chunk, nominal: Observables, given: Observables, events: Any) -> Filled:
         """`nominal` is `given` with plain arrays for its weight and mask."""
@@ -182,15 +213,22 @@ class Pass:
         """The last work on the driver. Returns warnings."""
         return []
 
-    def result(self, accumulator: Any, requested: audit.Requested) -> Any:
-        output = self._own_output(accumulator, requested.alone)
+    def sums(self, output: PassOutput, requested: audit.Requested) -> Any:
+        """Of this region alone."""
         parts = add_by_dataset(output.binned(self._histogram))
         parts, notes = audit.compare(parts, requested, self.luminosity, self.uses)
         notes += version_differences(output.versions)
         notes += about_years([part.record.dataset for part in parts], self.luminosity)
         if twice := shared_events(parts):
             notes.append(f"The same events are counted twice: {listing(twice, 3)}. Is that meant?")
-        sums = self.sums_type(self.layout, parts, notes + self._conclude(parts))
+        return self.sums_type(self.layout, parts, notes + self._conclude(parts))
+
+    def result(self, accumulator: Any, requested: audit.Requested) -> Any:
+        outputs = zip(
+            self.all_regions, self._own_outputs(accumulator, requested.alone), strict=True
+        )
+        sums, *others = (one.sums(output, requested) for one, output in outputs)
+        sums.others = others
         log.info("Read %d events", sum(record.entries_read for record in sums.records))
         data = [record for record in sums.records if record.dataset.role == "data"]
         lost = [path for record in data if record.used for path in record.lost]
@@ -203,14 +241,31 @@ class Pass:
             )
         return wrap(self.result_type, sums)
 
-    def _own_output(self, accumulator: Any, alone: bool) -> PassOutput:
-        key, outputs = self.key, list(find_outputs(accumulator))
-        own = [output for found, output in outputs if found == key]
-        strangers = isinstance(accumulator, dict) and set(accumulator) != {key}
-        if not own or (alone and (strangers or len(own) < len(outputs))):
+    def _own_outputs(self, accumulator: Any, alone: bool) -> list[PassOutput]:
+        keys, outputs = [one.key for one in self.all_regions], list(find_outputs(accumulator))
+        own = [[output for found, output in outputs if found == key] for key in keys]
+        strangers = isinstance(accumulator, dict) and set(accumulator) != set(keys)
+        if not all(own) or (alone and (strangers or sum(map(len, own)) < len(outputs))):
             raise InputError(
                 "The output is not, or not only, that of this processor with these settings. "
                 "coffea's SimpleCheckpointer returns what any earlier pass left in its folder: "
                 "use tb.Checkpointer, or a new folder."
             )
-        return reduce(operator.add, own)
+        return [reduce(operator.add, one) for one in own]
+
+
+def named_regions(signal: Any, control: Any) -> list[tuple[str, bool, Any]]:
+    """Each region's name, whether it is a control region, and its axis or categorizer."""
+    if not isinstance(signal, Mapping) and not control:
+        return [("", False, signal)]
+    if not (isinstance(signal, Mapping) and signal and isinstance(control or {}, Mapping)):
+        raise InputError(
+            'With several regions, name each: give the signal regions as {"SR": ...}, and '
+            'control_regions={"CR": axis}.'
+        )
+    regions = [(n, False, one) for n, one in signal.items()]
+    regions += [(n, True, one) for n, one in (control or {}).items()]
+    names = [name for name, _, _ in regions]
+    if not all(isinstance(name, str) and name and names.count(name) == 1 for name in names):
+        raise InputError(f"The regions need distinct names, but have {names}.")
+    return regions

@@ -6,7 +6,6 @@ from coffea.processor import ProcessorABC
 
 from .._util.errors import warn
 from .._util.public import Public
-from ..samples.observables import Observables
 from . import audit
 from .passes import Pass
 
@@ -25,12 +24,13 @@ class PassProcessor(Public[OwnPass], ProcessorABC):
         """
         return self.fill(events)
 
-    def fill(self, events: Any, observables: Observables | None = None) -> Any:
+    def fill(self, events: Any, observables: Any = None) -> Any:
         """Like `process`, for use in your own processor.
 
         Args:
             events: The chunk, before any selection.
-            observables: Its x, score, weight and mask. By default, what `observe` returns.
+            observables: Its x, score, weight and mask. With named regions, a dict of those. By
+                default, what `observe` returns.
 
         Returns:
             An output to put anywhere in your own, for `postprocess` to find.

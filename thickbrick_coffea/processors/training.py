@@ -1,6 +1,7 @@
 """Pass 1: the sums from which categories are trained."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,13 +9,16 @@ import numpy as np
 from .._util.arrays import DEFAULT_SENTINELS, Array
 from ..binning.slices import DEFAULT_SLICES
 from ..categorizer.categorizer import Categorizer
-from ..histograms.score_sums import ScoreSums, SumsLayout
+from ..histograms.score_sums import ScoreSums
+from ..histograms.sums_layout import SumsLayout
 from ..histograms.training_sums import TrainingSums
 from ..samples.metadata import Luminosity
 from ..samples.observables import Observables, Observe
 from ..samples.records import NOMINAL, Dataset
+from ..samples.selection import Selection
+from ..samples.variations import varied_events
 from .chunk import Chunk
-from .passes import Filled, Pass
+from .passes import Filled, Pass, named_regions
 from .processor import PassProcessor
 
 # So few events are smaller than their compressed histograms. But they pile up in merging, where
@@ -27,24 +31,41 @@ class TrainingPass(Pass):
     sums_type, result_type = ScoreSums, TrainingSums
     layout: SumsLayout
 
+    @property
+    def bytes_per_dataset(self) -> int:
+        layouts = (one.layout for one in self.all_regions if not one.layout.control)
+        return sum(
+            16 * a.fine_bins * a.folds * a.slices.count * (1 + 2 * a.variations) for a in layouts
+        )
+
     def uses(self, dataset: Dataset) -> bool:
-        return dataset.role != "data" and dataset.variation == NOMINAL
+        return dataset.role != "data" and (dataset.variation == NOMINAL or self.layout.variations)
 
     def check_datasets(self, datasets: list[Dataset]) -> None:
         self.layout.check_size(sum(map(self.uses, datasets)))
 
     def _fill(self, chunk: Chunk, nominal: Observables, given: Observables, events: Any) -> Filled:
-        layout = self.layout
-        accepted = self._select(layout.grid.fine_bins, chunk, nominal)
-        rules = (chunk.fold_rule(nominal.event_id),)
-        facts = {"cutflow": {NOMINAL: accepted.cutflow()}, "fold_rules": rules}
-        signal = chunk.dataset.role == "signal" if accepted.label is None else accepted.label
-        fold = chunk.folds(accepted, nominal.event_id, layout.folds)
-        block, cell = layout.locate(accepted, signal, fold)
-        weight, score = accepted.weight, accepted.score
+        layout, select = self.layout, partial(self._select, self.layout.grid.fine_bins, chunk)
+        accepted = select(nominal)
+        cutflows = {NOMINAL: accepted.cutflow()}
+        filled = Filled(
+            accepted, {"cutflow": cutflows, "fold_rules": (chunk.fold_rule(nominal.event_id),)}
+        )
+        folds = chunk.folds(accepted, nominal.event_id, layout.folds)
+
+        def locate(events: Selection) -> tuple[Array, Array]:
+            signal = chunk.dataset.role == "signal" if events.label is None else events.label
+            return layout.locate(events, signal, folds(events))
+
+        block, cell = locate(accepted)
         if len(accepted) > _FEW_EVENTS:
-            return Filled(accepted, facts, layout.accumulate(block, cell, weight, score))
-        return Filled(accepted, facts, unbinned=np.c_[cell * _BLOCKS + block, weight, score])
+            filled.arrays = layout.accumulate(block, cell, accepted.weight, accepted.score)
+        else:
+            filled.unbinned = np.c_[cell * _BLOCKS + block, accepted.weight, accepted.score]
+        if layout.variations and chunk.dataset.variation == NOMINAL:
+            varied = varied_events(given, nominal, accepted, chunk.length, select, cutflows)
+            filled.arrays |= layout.shifts(accepted, (block, cell), varied, locate)
+        return filled
 
     def _histogram(self, unbinned: Array) -> dict[str, Array]:
         place, weight, score = unbinned.T
@@ -57,7 +78,8 @@ class TrainingProcessor(PassProcessor[TrainingPass]):
 
     Args:
         observe: Turns a chunk of events into `Observables`. None if you only call `fill`.
-        axis: The hist axis of the fit, a list of them, or None for a counting experiment.
+        axis: The hist axis of the fit, a list of them, or None for a counting experiment. With
+            several regions, a dict of the signal regions' axes. `observe` then returns a dict too.
         luminosity: In 1/pb, for datasets with an `xsec`. For several years, a dict by the `year` in
             their metadata. A `luminosity` in a dataset's own metadata comes first.
         folds: For held-out figures and `method="auto"`, which need three or more.
@@ -69,6 +91,8 @@ class TrainingProcessor(PassProcessor[TrainingPass]):
         sentinels: Values of x or the score that mean "missing".
         generator_weight: The column whose sum normalises a dataset; None counts events.
         categorizer: Sum in its categories instead of in slices.
+        variations: Keep the variations and alternative samples too, for `train(model=)`.
+        control_regions: The axis of each, by name. They are fitted, but not categorized.
 
     >>> def observe(events):
     ...     return tb.Observables(events.mass, events.bdt)
@@ -91,8 +115,16 @@ class TrainingProcessor(PassProcessor[TrainingPass]):
         sentinels: Sequence[float] = DEFAULT_SENTINELS,
         generator_weight: str | None = "genWeight",
         categorizer: Categorizer | None = None,
+        variations: bool = False,
+        control_regions: Mapping[str, Any] | None = None,
     ) -> None:
-        layout = SumsLayout.of(
-            axis, folds, slices, score_range, subdivisions, clamp, categorizer, sentinels
-        )
-        self._inner = TrainingPass(layout, observe, luminosity, generator_weight, sentinels)
+        passes = []
+        for region, control, own in named_regions(axis, control_regions):
+            cuts, parts = (None, 1) if control else (categorizer, subdivisions)
+            layout = SumsLayout.of(
+                own, folds, slices, score_range, parts, clamp, cuts, sentinels, variations
+            )
+            layout = layout.model_copy(update={"region": region, "control": control})
+            passes.append(TrainingPass(layout, observe, luminosity, generator_weight, sentinels))
+        self._inner = passes[0]
+        self._inner.others, self._inner.reads_variations = passes[1:], layout.variations

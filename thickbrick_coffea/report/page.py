@@ -17,7 +17,8 @@ from .._util.summary import Summary, summary_of
 from .._version import __version__
 from ..categorizer.categorizer import Categorizer
 from ..fit.channels import prepare_channels
-from ..fit.templates import Templates
+from ..fit.model import FitModel, stored_model
+from ..fit.templates import Templates, visible_data
 from ..histograms.pass_result import PassResult
 from ..histograms.training_sums import TrainingSums
 from ..samples.selection import REASONS
@@ -33,6 +34,8 @@ _FINDINGS_SHOWN_ABOVE = (
     "notes",
     "warnings",
     "history",
+    "significance_without_systematics",
+    "limit",
     "background_by_fold",
     "independent",
     "significance",
@@ -52,7 +55,7 @@ def _picture(draw: Callable[..., Any]) -> str:
     return base64.b64encode(stream.getvalue()).decode()
 
 
-def _significances(training: Any, templates: Templates | None) -> Summary:
+def _significances(training: Any, templates: Templates | None, model: FitModel | None) -> Summary:
     def row(label: str, prefix: str) -> list[str]:
         held_out, in_sample = (
             training.get(prefix + k) for k in ("significance", "in_sample_significance")
@@ -64,12 +67,18 @@ def _significances(training: Any, templates: Templates | None) -> Summary:
         ]
 
     rows = [row("these cuts", ""), row("best flat cuts", "flat_")]
+    if plain := training.get("significance_without_systematics"):
+        rows.append(["these cuts, no systematics", str(Estimate(*plain)), "-"])
     if templates is not None:
-        z = f"{templates.significance():.4g}"
+        z = f"{templates.significance(model=model):.4g}"
         rows.append(
             ["the templates" + ", cross-fitted" * unwrap(templates).layout.cross_fit, "-", z]
         )
-    return Summary("Expected significance, with MC statistics", ["", "held out", "as filled"], rows)
+    return Summary(
+        "Expected significance, with MC statistics" + " and systematics" * bool(model),
+        ["", "held out", "as filled"],
+        rows,
+    )
 
 
 def _cutflow(source: PassResult[Any], unblind: bool) -> Summary:
@@ -94,6 +103,7 @@ def write_html(
     title: str = "Event categories",
     unblind: bool = False,
     overwrite: bool = False,
+    model: FitModel | None = None,
 ) -> Any:
     """Writes one page with the verdict, plots, yields, cutflow, warnings and settings.
 
@@ -106,6 +116,7 @@ def write_html(
         title: The page's heading.
         unblind: Whether to show collision data.
         overwrite: Whether a page that exists may be replaced.
+        model: The fit to describe. By default, the one that the cuts were trained for.
 
     Returns:
         The page's path.
@@ -118,6 +129,8 @@ def write_html(
             "The templates were filled with another categorizer. Apply this one first."
         )
     training = categorizer.training
+    if model is None and training.get("model") is not None:
+        model = FitModel(**training["model"])
     calibration = calibrate(sums, training_ratio=training.get("training_ratio"))
     figures: list[tuple[str, Callable[..., Any]]] = [
         ("The cuts, over the simulated events.", partial(plots.plot_thresholds, categorizer, sums))
@@ -141,16 +154,19 @@ def write_html(
     tables, notes = [_cutflow(templates or sums, unblind)], list(training.get("notes", []))
     warnings = [*training.get("warnings", []), *sums.warnings]
     if templates is not None:
-        figures += [
-            (
-                f"Templates of category {c}.",
-                partial(plots.plot_templates, templates, c, unblind=unblind),
-            )
-            for c in range(categorizer.categories)
-        ]
-        tables.insert(0, unwrap(templates).table_of_yields(unblind))
+        for i, (name, region) in enumerate((templates.regions or {"": templates}).items()):
+            figures += [
+                (
+                    f"Templates of {name + ', ' if name else ''}category {c}.",
+                    partial(plots.plot_templates, region, c, unblind=unblind, model=model),
+                )
+                for c in range(region.categorizer.categories)
+            ]
+            tables.insert(i, unwrap(region).table_of_yields(visible_data(region, model, unblind)))
+        if model is not None:
+            tables.insert(0, summary_of(templates.expected_fit(model=model)))
         warnings += templates.warnings
-        notes += prepare_channels(unwrap(templates).for_the_fit()).notes
+        notes += prepare_channels(unwrap(templates).for_the_fit(), stored_model(model)).notes
     settings = [
         [name, ", ".join(map(str, value)) if isinstance(value, list) else str(value)]
         for name, value in training.items()
@@ -166,7 +182,8 @@ def write_html(
             verdict=training.get("verdict", "These cuts were written down, not trained."),
             reason=training.get("reason", ""),
             unblind=unblind,
-            significances=_significances(training, templates),
+            windows=bool(model and unwrap(model).show_data),
+            significances=_significances(training, templates, model),
             warnings=list(dict.fromkeys(warnings)),
             notes=notes,
             figures=[(caption, _picture(draw)) for caption, draw in figures],

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-import mplhep
 import numpy as np
+from hist.intervals import poisson_interval
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.lines import Line2D
@@ -11,19 +11,20 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator, NullLocator
 
 from .._util.arrays import Array, divide
-from .._util.errors import InputError, check_count, check_flag
+from .._util.errors import InputError, check_count
 from .._util.public import unwrap
 from ..binning.grid import Grid
 from ..categorizer.categorizer import Categorizer
 from ..categorizer.curves import CLOSED
-from ..fit.templates import Templates
+from ..fit.model import FitModel
+from ..fit.templates import Templates, visible_data
 from ..histograms.by_dataset import SUMW
 from ..histograms.dense import BACKGROUND, YIELDS
 from ..histograms.training_sums import TrainingSums, trainable_sums
 from ..samples.records import NOMINAL
 from ..training.calibration import Calibration
 from ..training.evaluation import evaluate
-from ..training.result import TrainingResult
+from ..training.result import TrainingResult, in_sample_z
 from ..training.scan import Scan
 from .style import colour, drawing, label_x, legend
 
@@ -109,27 +110,33 @@ def plot_thresholds(
 
 
 def plot_templates(
-    templates: Templates, category: int, *, unblind: bool = False, ax: Axes | None = None
+    templates: Templates,
+    category: int,
+    *,
+    unblind: bool = False,
+    ax: Axes | None = None,
+    model: FitModel | None = None,
 ) -> Axes:
     """The stacked processes of one category, with the background's MC error.
 
     Args:
         templates: From an `ApplicationProcessor`.
         category: Which one.
-        unblind: Whether to show the collision data.
+        unblind: Whether to show all the collision data.
         ax: The matplotlib axes to draw on. By default, new ones.
+        model: Its `show_data` says where data is shown while blind. By default `templates.model`.
 
     Returns:
         Those axes.
     """
-    unblind = check_flag("unblind", unblind)
+    visible = visible_data(templates, model, unblind)
     category = check_count("category", category, 0, templates.categorizer.categories - 1)
     with drawing(ax) as ax:
         order, edges = _unroll(ax, unwrap(templates).layout.grid)
         by_role: dict[str, dict[str, Array]] = {"background": {}, "signal": {}, "data": {}}
         for name, process in unwrap(templates).yields.items():
             by_role[process.role][name] = process.sums[NOMINAL][:, category][:, order]
-        entries, floor = [], np.zeros(len(order))
+        entries, floor = list[tuple[Any, str]](), np.zeros(len(order))
         for i, (name, (values, _)) in enumerate(
             (by_role["background"] | by_role["signal"]).items()
         ):
@@ -143,15 +150,16 @@ def plot_templates(
             total + error, edges, baseline=total - error, hatch="////", linewidth=0, color="black"
         )
         entries.append((band, "MC error"))
-        if unblind and by_role["data"]:
+        if (shown := visible[category, order]).any() and by_role["data"]:
             counts = np.sum(list(by_role["data"].values()), axis=0)[SUMW]
-            points = mplhep.histplot(
-                counts, edges, yerr=True, histtype="errorbar", color="black", ax=ax
-            )
-            entries.append((points[0].errorbar, "data"))
+            counts, middles = counts[shown], (edges[:-1] + edges[1:])[shown] / 2
+            errors = np.abs(poisson_interval(counts.clip(0)) - counts)
+            entries.append((ax.errorbar(middles, counts, errors, fmt=".", color="black"), "data"))
         ax.autoscale(axis="y")
         ax.set_ylim(min(0.0, float((total - error).min())), None)
-        ax.set_ylabel(f"events in category {category}")
+        layout = unwrap(templates).layout
+        place = [layout.region, f"category {category}" * (not layout.control)]
+        ax.set_ylabel(f"events in {', '.join(filter(None, place))}", parse_math=False)
         legend(ax, entries)
     return ax
 
@@ -177,7 +185,7 @@ def plot_scan(scan: Scan, *, ax: Axes | None = None) -> Axes:
                 z, error = np.array([getattr(result, field) for result in results]).T
                 bars = ax.errorbar(counts + shift, z, error, fmt="o-", color=colour(len(entries)))
                 entries.append((bars, label))
-        in_sample = [result.in_sample.significance() for result in results]
+        in_sample = [in_sample_z(result)[0] for result in results]
         entries.append((ax.plot(counts, in_sample, ":", color=colour(0))[0], "in sample"))
         entries.append(
             (ax.axhline(scan.limit, color="black", linestyle="--"), "C → ∞, no MC error")

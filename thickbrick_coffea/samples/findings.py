@@ -29,6 +29,9 @@ def _about_one(record: DatasetRecord) -> Iterator[str]:
     elif not record.entries_read:
         yield "it has no events, so it adds nothing."
     yield from doubts
+    if record.in_two_regions:
+        # How many is not said, since these may be collision data.
+        yield "some of its events are in two regions, so the fit counts them twice. Mend the masks."
     for variation, counts in record.cutflow.items():
         if bad := [f"{counts[r][0]} with an {r}" for r in INVALID if r in counts]:
             where = "" if variation == NOMINAL else f" of variation {variation!r}"

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
-from .._util.errors import InputError, check_choice
+from .._util.errors import InputError, check_choice, listing
 from .records import NOMINAL
 
 _SHIFTABLE = ("x", "score", "weight", "mask")
@@ -20,7 +20,7 @@ class Observables:
 
     Args:
         x: The fitted variable. For several axes, a tuple in their order or a dict by their names.
-        score: The classifier's output. Higher means more like signal.
+        score: The classifier's output. Higher means more like signal. A control region needs none.
         weight: An array or coffea's Weights. With `xsec` it includes, and defaults to, genWeight.
         mask: True for the events to use, or a PackedSelection of which all must pass. An event
             whose mask is None is left out.
@@ -33,7 +33,7 @@ class Observables:
     """
 
     x: Any
-    score: Any
+    score: Any = None
     _: KW_ONLY
     weight: Any = None
     mask: Any = None
@@ -43,14 +43,15 @@ class Observables:
     columns: Mapping[str, Any] | None = None
 
 
-Observe = Callable[[Any], Observables]
+#: With named regions, it returns their observables by name.
+Observe = Callable[[Any], Observables | Mapping[str, Observables]]
 
 
 def check(observables: object) -> Observables:
     if not isinstance(observables, Observables):
         raise InputError(
             f"observe returned {type(observables).__name__}. "
-            "Return tb.Observables(x=..., score=...)."
+            "Return tb.Observables(x=..., score=...), or name the regions in the processor."
         )
     return observables
 
@@ -88,3 +89,15 @@ def changes(observables: Observables) -> Iterator[tuple[str, dict[str, Any]]]:
             check_choice(f"field of variation {name!r}:", field, _SHIFTABLE)
         given = plain(Observables(**{"x": None, "score": None, **shift}))
         yield name, {f: getattr(given, f) for f in shift if getattr(given, f) is not None}
+
+
+def of_each_region(observed: object, regions: Sequence[str]) -> list[Observables]:
+    if list(regions) == [""]:
+        return [check(observed)]
+    if not isinstance(observed, Mapping) or set(observed) != set(regions):
+        found = listing(observed) if isinstance(observed, Mapping) else type(observed).__name__
+        raise InputError(
+            f"observe returned {found}. Return a dict with the Observables of each of the regions "
+            f"{listing(regions, 20)}."
+        )
+    return [check(observed[name]) for name in regions]

@@ -110,6 +110,8 @@ class DatasetRecord(Stored):
     unweighted: int = 0
     #: Entries whose Σ genWeight was scaled back to that before a skim, by PocketCoffea's column.
     rescaled: int = 0
+    #: Accepted events that an earlier region accepted too.
+    in_two_regions: int = 0
     fold_rules: tuple[FoldRule, ...] = ()
     event_files: tuple[str, ...] = ()
     #: By variation and reason.

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._util.arrays import DEFAULT_SENTINELS, Array, floats_per_event, in_both_precisions, per_event
 from .._util.errors import InputError
-from ..binning.folds import hash_columns
+from ..binning.folds import assign_folds_by_values, hash_columns
 from ..binning.grid import Grid
 
 ACCEPTED, MASKED, OFF_AXIS, REJECTED = "accepted", "failed selection", "x off the axis", "rejected"
@@ -125,3 +125,10 @@ def content_digest(events: Selection) -> str:
     columns = [*events.x, events.score, events.weight, events.label]
     keys = hash_columns([column[::step] for column in columns if column is not None])
     return hashlib.sha256(keys.tobytes() + repr(events.cutflow()).encode()).hexdigest()[:32]
+
+
+def folds_by_values(events: Selection, length: int, folds: int, tie_breakers: list[Array]) -> Array:
+    """The fold of every event. Those that only a variation accepts go by their place."""
+    fold = np.arange(length) % folds
+    fold[events.indices] = assign_folds_by_values([*events.x, events.score], tie_breakers, folds)
+    return fold

@@ -10,7 +10,7 @@ from .._util.arrays import Array, first_best
 from ..histograms.dense import BACKGROUND, cell_sums, read_at, sums_above
 from .exact import best_partition, spread_nodes
 from .objective import Problem
-from .repair import lower_until_valid, merge_thin
+from .repair import made_valid, merge_thin
 
 Solver = Callable[[Problem], Array]
 
@@ -94,9 +94,7 @@ def flat_where_possible(problem: Problem) -> Array:
     positions = np.tile(np.arange(problem.width + 1), (problem.bins, 1))
     nodes = np.unique(spread_nodes(problem, max(32, 4 * problem.categories), shared=True))
     cuts = positions[:, _merging(problem, positions, nodes)]
-    return np.where(
-        np.isfinite(problem.value(cuts))[:, None], cuts, lower_until_valid(problem, cuts)
-    )
+    return made_valid(problem, cuts)
 
 
 @by_region

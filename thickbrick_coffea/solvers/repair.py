@@ -40,6 +40,12 @@ def lower_until_valid(problem: Problem, cuts: Array) -> Array:
     return np.where(problem.empty(tails[..., :1]), cuts, result)
 
 
+def made_valid(problem: Problem, cuts: Array) -> Array:
+    return np.where(
+        np.isfinite(problem.value(cuts))[:, None], cuts, lower_until_valid(problem, cuts)
+    )
+
+
 def compact(problem: Problem, cuts: Array) -> Array:
     """The same cells, with the empty categories moved to the top and closed."""
     lower = np.where(problem.empty(cell_sums(problem.tails, cuts)), problem.width, cuts[:, :-1])

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._util.arrays import Array
-from ..histograms.dense import cell_sums
+from ..categorizer.thresholds import StoredThresholds
+from ..histograms.dense import LeftOut, cell_sums
 from ..solvers.distances import rewards_signal
 from ..solvers.exact import nearly_exact
 from ..solvers.flat import flat_where_possible
@@ -15,10 +16,12 @@ from ..solvers.objective import Problem
 from ..solvers.repair import copy_from_neighbour, lower_until_valid
 from .held_out import FoldScorer, HeldOutFigure
 from .settings import Settings
-from .smoothed_yields import LeftOut, SmoothedYields
+from .smoothed_yields import SmoothedYields
 
 FLAT, CURVES, CALIBRATED, BLENDED, FREE = "flat", "curves", "calibrated", "blended", "free"
+PROFILED = "profiled"
 DESCRIPTIONS = {
+    PROFILED: "the best cuts for the fit with its nuisance parameters",
     FLAT: "flat cuts, loosened only where a limit needs it",
     CURVES: "cuts smoothed toward a parabola in x",
     CALIBRATED: "the best cuts in each bin on the calibrated p",
@@ -92,6 +95,11 @@ class Candidates:
             self._cuts[candidate, left_out] = cuts
         return self._cuts[candidate, left_out]
 
+    def stored(self, cuts: Array) -> StoredThresholds:
+        dense, reject = self._yields.dense, self._settings.reject
+        thresholds = dense.to_thresholds(cuts, reject).tolist()
+        return StoredThresholds(grid=dense.grid, reject=reject, thresholds=thresholds)
+
     def baseline(self, left_out: LeftOut) -> Array:
         """The best flat cuts for the reported Z, which counts MC statistics."""
         objective = self._settings.objective
@@ -147,6 +155,9 @@ class Candidates:
             )
             for candidate in self.names
         }
+        return self.best_of(scores)
+
+    def best_of(self, scores: dict[str, HeldOutFigure]) -> Choice:
         best, why = FLAT, "no other candidate did better on held-out events"
         for candidate, score in scores.items():
             lead, size = score - scores[best], abs(scores[best].value)

@@ -137,11 +137,12 @@ class FoldScorer:
         slopes = np.take_along_axis(slopes, home[None], axis=2)
         parts = (by_fold[:, YIELDS] * slopes).sum(axis=(1, 2, 3))
         parts += (value - parts.sum()) / len(parts)
-        slopes = slopes[:, self._grid.parent_bins]
-        rises = np.diff(slopes * scale, prepend=0.0).transpose(1, 0, 2)
-        tops = np.arange(1, self._tails.shape[-1])
-        shifts = []
-        for fold, one in cuts.items():
-            passing = np.clip(tops - one[..., :-1, None], 0, 1).mean(axis=1)
-            shifts.append((rises @ passing).transpose(1, 0, 2) * self._deviations[fold])
+        shifts = [self.shifts(slopes * scale, fold, one) for fold, one in cuts.items()]
         return HeldOutFigure(parts, np.array(shifts))
+
+    def shifts(self, slopes: Array, fold: int, cuts: Array) -> Array:
+        """What one σ of each of a fold's sums adds to a figure with these slopes in s and b."""
+        rises = np.diff(slopes[:, self._grid.parent_bins], prepend=0.0).transpose(1, 0, 2)
+        tops = np.arange(1, self._tails.shape[-1])
+        passing = np.clip(tops - cuts[..., :-1, None], 0, 1).mean(axis=1)
+        return (rises @ passing).transpose(1, 0, 2) * self._deviations[fold]

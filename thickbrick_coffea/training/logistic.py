@@ -39,13 +39,14 @@ class LogisticFit:
     sums: Array
 
 
-def _event_weights(sums: Array, width: float) -> Array:
-    """Local weights, drawn toward those of all bins, and of all events, where events are few."""
-    yields, variances = gaussian_filter1d(
-        sums[YIELDS_AND_VARIANCES], width, mode="nearest"
-    ).reshape(2, 2, *sums.shape[1:])
+def event_weights(sums: Array, width: float) -> Array:
+    """Local weights, drawn toward those of all bins, and of all events, where events are few.
+
+    `sums` holds some Σw, and then their Σw².
+    """
+    yields, variances = np.split(gaussian_filter1d(sums, width, mode="nearest"), 2)
     window = 2 * np.sqrt(np.pi) * width
-    estimate = np.zeros((2, 1, 1))
+    estimate = np.zeros((len(yields), 1, 1))
     for axes, trust in (((1, 2), 0.0), ((1,), _TRUSTED_EVENTS), ((), _TRUSTED_EVENTS)):
         w, w2 = yields.sum(axis=axes, keepdims=True), variances.sum(axis=axes, keepdims=True)
         events = window * divide(np.maximum(w, 0) ** 2, w2)
@@ -54,7 +55,7 @@ def _event_weights(sums: Array, width: float) -> Array:
     return np.exp(estimate)
 
 
-def _settled(counts: Array) -> Array:
+def settled(counts: Array) -> Array:
     """Cancels each negative count against its neighbours in the score, which keeps the total.
 
     Clipping would bias p, and a negative count would let the likelihood grow without bound.
@@ -69,7 +70,7 @@ def _settled(counts: Array) -> Array:
     return np.diff(rising[..., :-1], prepend=0.0, append=total)
 
 
-def _roughness(grid: Grid) -> sparse.sparray:
+def roughness(grid: Grid) -> sparse.sparray:
     """The precision of a random walk over the bins that wanders by 1 across each axis."""
     total = sparse.csr_array((grid.size, grid.size))
     for axis, component in enumerate(grid.components):
@@ -106,7 +107,7 @@ class Regression:
 
     def __init__(self, grid: Grid, middles: Array) -> None:
         self._t = middles
-        rough, ridge = _roughness(grid), sparse.eye(grid.size)
+        rough, ridge = roughness(grid), sparse.eye(grid.size)
         bends = np.diff(np.eye(_SPLINES), 2, axis=0)
         blocks = [
             bends.T @ bends / _SHAPE_CURVATURE**2 + 1e-3 * np.eye(_SPLINES),
@@ -131,7 +132,7 @@ class Regression:
         share = np.cumsum(divide(sizes, sizes.sum(axis=1, keepdims=True)).mean(axis=0))
         basis, spread = _basis(self._t, share)
         # In units of the local event weight, the sums scatter like counts.
-        weights = _event_weights(sums, spread / 2)
+        weights = event_weights(sums[YIELDS_AND_VARIANCES], spread / 2)
         counts, offset = sums[YIELDS] / weights, np.log(weights[BACKGROUND] / weights[SIGNAL])
         level = np.log(sizes[SIGNAL].sum() or 1.0) - np.log(sizes[BACKGROUND].sum() or 1.0)
 
@@ -142,7 +143,7 @@ class Regression:
         def averaged(values: Array) -> Array:
             return np.add.reduceat(values * mass, starts, axis=-1) / np.add.reduceat(mass, starts)
 
-        grouped = _settled(np.add.reduceat(counts, starts, axis=-1))
+        grouped = settled(np.add.reduceat(counts, starts, axis=-1))
         terms = self._solve(grouped, averaged(basis.T).T, averaged(offset + level))
         log_ratio, events = level + self._predict(terms, basis), counts.sum(axis=0)
         for i in np.flatnonzero((np.diff(log_ratio) < 0).any(axis=1)):

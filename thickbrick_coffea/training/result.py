@@ -6,13 +6,15 @@ from typing import Any
 import numpy as np
 
 from .._util.arrays import Array
-from .._util.errors import listing
 from .._util.estimate import Estimate
 from .._util.public import unwrap, wrap
 from .._util.summary import Summarised, Summary
 from ..binning.grid import Grid
 from ..categorizer.categorizer import Categorizer
 from ..categorizer.thresholds import Thresholds
+from ..fit.asimov import asimov_q0
+from ..fit.expected import ExpectedFit
+from ..fit.model import FitModel
 from ..histograms.dense import BACKGROUND, BACKGROUND_VARIANCE, VARIANCES, YIELDS
 from ..solvers.lloyd_runs import Step
 from ..solvers.objective import CellRequirements
@@ -44,6 +46,16 @@ class TrainingResult(Summarised):
     flat_in_sample: Evaluation | None = None
     #: The held-out Z over that of flat cuts, less one, with its paired uncertainty.
     gain: Estimate | None = None
+    #: The fit that it was trained for. With one, the held-out figures have its parameters profiled.
+    model: FitModel | None = None
+    #: That fit on the sums that it was trained on, with its limit, impacts and constraints.
+    expected_fit: ExpectedFit | None = None
+    #: The same for the best flat cuts.
+    flat_expected_fit: ExpectedFit | None = None
+    #: With a model: the held-out Z of this region if MC statistics were the only uncertainty.
+    significance_without_systematics: Estimate | None = None
+    #: With a model and `signal_strength="limit"`: the held-out expected limit on the strength.
+    limit: Estimate | None = None
     #: False if a categorizer that it started from may have seen the held-out events.
     independent: bool = True
     #: The share of Z that smooth or constant-efficiency cuts give up, beside the default.
@@ -71,19 +83,22 @@ class TrainingResult(Summarised):
         """The significance and the comparison with flat cuts, in a sentence."""
         if self.significance and not self.independent:
             return f"Z = {self.significance}, which may be too high: the events were seen before."
-        return verdict(self.significance, self.gain, self.gains, self.in_sample.significance())
+        return verdict(self.significance, self.gain, self.gains, in_sample_z(self)[0])
 
     def _headline(self) -> str:
-        z = self.significance or f"{self.in_sample.significance():.4g} in sample"
+        z = self.significance or f"{in_sample_z(self)[0]:.4g} in sample"
         return f"{self.categorizer.categories} categories, Z = {z}"
 
     def _summary(self) -> Summary:
-        rows = [
-            ["these cuts", str(self.significance or "-"), f"{self.in_sample.significance():.4g}"]
-        ]
-        if self.flat_in_sample is not None:
-            flat = f"{self.flat_in_sample.significance():.4g}"
-            rows.append(["best flat cuts", str(self.flat_significance or "-"), flat])
+        own, flat = in_sample_z(self)
+        rows = [["these cuts", str(self.significance or "-"), f"{own:.4g}"]]
+        if flat is not None:
+            rows.append(["best flat cuts", str(self.flat_significance or "-"), f"{flat:.4g}"])
+        if self.expected_fit is not None:
+            held_out = str(self.significance_without_systematics or "-")
+            rows.append(
+                ["these cuts, no systematics", held_out, f"{self.in_sample.significance():.4g}"]
+            )
         sculpting = ", ".join(f"{s.distance:.3f} ({s.noise:.3f})" for s in self.in_sample.sculpting)
         return Summary(
             f"Expected significance with {self.categorizer.categories} categories",
@@ -92,11 +107,20 @@ class TrainingResult(Summarised):
             [
                 self.verdict,
                 self.reason,
+                *[f"Expected limit at 95%: {self.limit} times the signal."] * bool(self.limit),
                 f"Background sculpting by category (and from noise alone): {sculpting}.",
                 *self.notes,
                 *(f"Warning: {text}" for text in self.warnings),
             ],
         )
+
+
+def in_sample_z(result: TrainingResult) -> tuple[float, float | None]:
+    """Of its cuts and of the best flat ones, with the model's systematics if there is one."""
+    if result.expected_fit and result.flat_expected_fit:
+        return result.expected_fit.significance, result.flat_expected_fit.significance
+    flat = result.flat_in_sample
+    return result.in_sample.significance(), flat.significance() if flat else None
 
 
 def percent(share: Estimate) -> str:
@@ -164,17 +188,18 @@ def about_cells(
 
 
 def about_sculpting(evaluation: Evaluation) -> list[str]:
-    """A warning if the cuts carve a category's background into the signal's shape."""
+    """A warning if the cuts carve the most sensitive category's background into the signal's
+    shape."""
     signal, inclusive = np.maximum(unwrap(evaluation).inclusive[YIELDS], 0)
-    before, carved = shape_distance(inclusive, signal), []
-    for c, (distance, noise) in enumerate(evaluation.sculpting):
-        after = shape_distance(np.maximum(evaluation.background[:, c], 0), signal)
-        if distance > max(5 * noise, _STRONG_SCULPTING) and after < before - _STRONG_SCULPTING / 2:
-            carved.append(c)
-    if not carved:
+    squared = asimov_q0(evaluation.signal, evaluation.background, evaluation.background_variance)
+    distance, noise = evaluation.sculpting[c := int(squared.sum(axis=0).argmax())]
+    before, after = (
+        shape_distance(np.maximum(b, 0), signal) for b in (inclusive, evaluation.background[:, c])
+    )
+    if distance < max(5 * noise, _STRONG_SCULPTING) or after > before - _STRONG_SCULPTING / 2:
         return []
     return [
-        f"The cuts sculpt the background of category {listing(carved)}: its shape in x becomes "
+        f"The cuts sculpt the background of category {c}: its shape in x becomes "
         "much like the signal's. The fit then depends on the simulation having that shape right. "
         'To leave the shape as it is, train with method="constant_efficiency".'
     ]
@@ -187,9 +212,11 @@ def with_record(result: TrainingResult, options: dict[str, Any]) -> TrainingResu
         "reason": result.reason,
         "verdict": result.verdict,
         "solved_signal_strength": result.signal_strength,
-        "in_sample_significance": result.in_sample.significance(),
-        "flat_in_sample_significance": result.flat_in_sample
-        and result.flat_in_sample.significance(),
+        "in_sample_significance": in_sample_z(result)[0],
+        "flat_in_sample_significance": in_sample_z(result)[1],
+        "significance_without_systematics": result.significance_without_systematics
+        and list(result.significance_without_systematics),
+        "limit": result.limit and list(result.limit),
         "significance": result.significance and list(result.significance),
         "flat_significance": result.flat_significance and list(result.flat_significance),
         "gain": result.gain and list(result.gain),

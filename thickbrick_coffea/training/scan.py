@@ -9,7 +9,7 @@ import numpy as np
 from .._util.errors import InputError, listing
 from .._util.summary import Summarised, Summary
 from ..histograms.training_sums import TrainingSums
-from .result import TrainingResult
+from .result import TrainingResult, in_sample_z
 from .train import train
 
 
@@ -30,7 +30,7 @@ class Scan(Summarised):
             [
                 str(c),
                 *(str(z or "-") for z in (r.significance, r.flat_significance)),
-                f"{r.in_sample.significance():.4g}",
+                f"{in_sample_z(r)[0]:.4g}",
             ]
             for c, r in self.results.items()
         ]

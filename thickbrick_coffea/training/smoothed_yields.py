@@ -6,10 +6,15 @@ from functools import cached_property
 import numpy as np
 
 from .._util.arrays import Array
-from ..histograms.dense import BACKGROUND, SIGNAL, YIELDS_AND_VARIANCES, DenseSums, score_as_p
+from ..histograms.dense import (
+    BACKGROUND,
+    SIGNAL,
+    YIELDS_AND_VARIANCES,
+    DenseSums,
+    LeftOut,
+    score_as_p,
+)
 from .logistic import LogisticFit, Regression
-
-LeftOut = tuple[int, ...]
 
 # The share of the labels in "blended". It lets through what the model is too stiff for.
 _BLEND = 0.2

@@ -8,6 +8,7 @@ from scipy.optimize import brentq
 from .._util.arrays import Array
 from .._util.errors import InputError
 from ..fit.asimov import asimov_exclusion, asimov_q0
+from ..fit.likelihood import Likelihood
 from .evaluation import Evaluation
 
 #: What each cell adds to Z², and the Z to reach. The median CLs limit at 95% has √q = 1.96.
@@ -17,22 +18,27 @@ GOALS: dict[str, tuple[Callable[[Array, Array, Array], Array], float]] = {
 }
 
 
-def _factor_needed(goal: str, cells: Evaluation) -> float:
+def _factor_needed(goal: str, cells: Evaluation | Likelihood) -> float:
     squared, z = GOALS[goal]
 
     def shortfall(log_factor: float) -> float:
         signal = cells.signal * np.exp(log_factor)
+        if isinstance(cells, Likelihood):
+            truth, tested = (0.0, np.exp(log_factor)) if goal == "limit" else (signal, 0.0)
+            return cells.profile(tested, cells.background + truth).deviance - z * z
         return float(squared(signal, cells.background, cells.background_variance).sum() - z * z)
 
-    if not shortfall(-30) < 0 < shortfall(30):
+    low = next((power for power in range(0, -31, -2) if shortfall(power) < 0), None)
+    high = next((power for power in range(0, 31, 2) if shortfall(power) > 0), None)
+    if low is None or high is None:
         raise InputError(
             f"No signal strength reaches the {goal} with this simulation and these limits. "
             "Give signal_strength as a number."
         )
-    return float(np.exp(brentq(shortfall, -30, 30, xtol=1e-9)))
+    return float(np.exp(brentq(shortfall, low, high, xtol=1e-9)))
 
 
-def solve_strength(goal: str, trained_at: Callable[[float], Evaluation]) -> float:
+def solve_strength(goal: str, trained_at: Callable[[float], Evaluation | Likelihood]) -> float:
     """The cuts depend on the strength and it on them, so alternate until it settles."""
     strength = 1.0
     for _ in range(6):

@@ -7,28 +7,26 @@ from typing import Any
 import numpy as np
 
 from .._util.errors import InputError, warn
-from .._util.estimate import Estimate
 from .._util.logs import log
-from .._util.public import unwrap, wrap
+from .._util.public import unwrap
 from ..categorizer.categorizer import Categorizer
-from ..categorizer.thresholds import Thresholds
-from ..histograms.dense import BACKGROUND
-from ..histograms.score_sums import ScoreSums
+from ..fit.likelihood import Likelihood
+from ..fit.model import FitModel, stored_model
 from ..histograms.training_sums import TrainingSums, trainable_sums
-from ..solvers.distances import Distance, rewards_signal
+from ..solvers.distances import Distance
 from ..solvers.lloyd_options import Lloyd
-from .calibration import PurityCurves
-from .candidates import FLAT
-from .evaluation import Evaluation, evaluate_on
-from .held_out import HeldOutFigure
-from .result import TrainingResult, about_cells, about_sculpting, percent, with_record
+from .candidates import PROFILED
+from .conclusion import background_by_fold, conclude, fewest, in_sample_cells
+from .evaluation import Evaluation
+from .fit_findings import with_fit
+from .model_inputs import ModelInputs, ModelSums
+from .result import TrainingResult, with_record
 from .settings import DEFAULT_MAX_MC_UNCERTAINTY, Settings
 from .splitting import Split
 from .strength import solve_strength
 from .trainer import Trainer, TrainingInputs
 
 _MOST_AUTOMATIC_CATEGORIES = 10
-_NEGLIGIBLE_GAIN = 0.01
 
 
 def train(
@@ -48,6 +46,7 @@ def train(
     regions: Sequence[Mapping[str, Any]] = (),
     freeze: Categorizer | None = None,
     split: int | None = None,
+    model: FitModel | None = None,
 ) -> TrainingResult:
     """Learns score thresholds that depend on x, and judges them on held-out events.
 
@@ -71,6 +70,8 @@ def train(
             `[{"where": {"mass": (120, 130)}, "categories": 4}]`.
         freeze: A categorizer to keep as it is, but for one category.
         split: That category. It becomes `categories` categories.
+        model: The fit to train for. Z then has its nuisance parameters profiled, and control
+            regions count. With `signal_strength="limit"`, the limit is minimised instead.
 
     Returns:
         A `TrainingResult`: the categorizer, and its significance beside that of flat cuts.
@@ -105,19 +106,45 @@ def train(
     if categories == "auto" and sums.folds < 2:
         raise InputError('categories="auto" needs held-out events. Give a number, or fill folds.')
 
+    description = stored_model(model)
+    by_process = None if description is None else ModelSums(unwrap(sums))
+
+    def fit_at(strength: float) -> ModelInputs | None:
+        exclusion = signal_strength == "limit"
+        return (
+            ModelInputs(by_process, description, strength, exclusion)
+            if description and by_process
+            else None
+        )
+
+    with_model = (unscaled := fit_at(1.0)) is not None and unscaled.matters
+
     def trainers_at(strength: float) -> list[Trainer]:
         log.info("Training for %.4g times the signal, on %d folds", strength, sums.folds)
-        inputs = TrainingInputs(dense.scaled(strength), training_ratio, splitting)
+        inputs = TrainingInputs(
+            dense.scaled(strength),
+            training_ratio,
+            splitting,
+            fit_at(strength) if with_model else None,
+        )
         counts = range(1, _MOST_AUTOMATIC_CATEGORIES + 1) if categories == "auto" else [categories]
         return [Trainer(inputs, settings, int(count)) for count in counts]
 
+    def trained_at(strength: float) -> Evaluation | Likelihood:
+        trainer = fewest(trainers_at(strength))
+        if (fit := trainer.inputs.model) is None:
+            return in_sample_cells(trainer)
+        # To choose among the candidates at every strength would take long, and change little.
+        quick = settings.method == "auto" and not splitting
+        return fit.likelihood((trainer.trained(PROFILED, ()) if quick else trainer.final).stored)
+
     if isinstance(signal_strength, str):
-        strength = solve_strength(
-            signal_strength, lambda strength: _in_sample(_fewest(trainers_at(strength)))
-        )
+        strength = solve_strength(signal_strength, trained_at)
     else:
         signal_strength = strength = float(signal_strength)
-    result = _conclude(trainers_at(strength), sums, strength)
+    result = conclude(trainers := trainers_at(strength), sums, strength)
+    if model is not None and (fit := trainers[0].inputs.model or fit_at(strength)):
+        result = with_fit(replace(result, model=model), fewest(trainers), fit)
     warn(text for text in result.warnings if text not in sums.warnings)
     log.info("%s %s", result.reason, result.verdict)
     return with_record(
@@ -134,142 +161,13 @@ def train(
             "training_ratio": training_ratio and float(training_ratio),
             "categories_by_bin": settings.regional.tolist() if regions else None,
             "split": splitting and splitting.category,
+            "model": model and model.to_dict(),
             "datasets": unwrap(sums).trained_on,
-            "background_by_fold": _background_by_fold(unwrap(sums)),
+            "background_by_fold": background_by_fold(unwrap(sums)),
         },
     )
-
-
-def _background_by_fold(sums: ScoreSums) -> list[float]:
-    return [float(f"{total:.9g}") for total in sums.dense.folds[:, BACKGROUND].sum(axis=(1, 2))]
-
-
-def _may_have_seen(earlier: Thresholds, sums: ScoreSums) -> bool:
-    """Whether the thresholds that it holds for a fold may have been trained on that fold."""
-    record: dict[str, Any] = earlier.stored.training
-    if not set(record.get("datasets", ())) & set(sums.trained_on):
-        return False
-    if (earlier.folds, earlier.stored.fold_rules) != (sums.layout.folds, sums.fold_rules):
-        return True
-    now = _background_by_fold(sums)
-    then = record.get("background_by_fold", now)
-    dealt_anew = np.isclose(sum(then), sum(now), rtol=1e-7) and not np.allclose(then, now, 1e-7, 0)
-    return bool(dealt_anew) or not record.get("independent", True)
 
 
 def _lloyd_record(options: Lloyd) -> dict[str, Any]:
     start = "categorizer" if isinstance(options.start, Categorizer) else options.start
     return {k: np.asarray(v).tolist() for k, v in (vars(options) | {"start": start}).items()}
-
-
-def _in_sample(trainer: Trainer) -> Evaluation:
-    return evaluate_on(Thresholds(trainer.final.stored), trainer.inputs.dense)
-
-
-def _fewest(trainers: list[Trainer], without: int | None = None) -> Trainer:
-    """The first that neither of the next two beats by both 1% and a standard deviation."""
-
-    def score(trainer: Trainer) -> HeldOutFigure:
-        return trainer.held_out if without is None else trainer.held_out.without(without)
-
-    for i, trainer in enumerate(trainers):
-        gains = (score(more).gain_over(score(trainer)) for more in trainers[i + 1 : i + 3])
-        if not any(gain and gain.value > max(_NEGLIGIBLE_GAIN, gain.uncertainty) for gain in gains):
-            break
-    return trainer
-
-
-def _reason(trainer: Trainer) -> str:
-    trained, parts = trainer.final, [trainer.choice.reason]
-    if trained.bandwidths:
-        parts.append("bandwidth " + ", ".join(f"{width:.3g}" for width in trained.bandwidths))
-    if trained.run:
-        parts.append(f"stopped: {trained.run.stopped}")
-    return "; ".join(parts) + "."
-
-
-def _held_out_figures(trainers: list[Trainer], chosen: Trainer, folds: int) -> dict[str, Any]:
-    if folds < 2:
-        return {}
-    # The number of categories, too, is chosen without the fold that judges it.
-    by_fold = [_fewest(trainers, fold) for fold in range(folds)]
-    own = HeldOutFigure.spliced([trainer.held_out for trainer in by_fold])
-    flat = HeldOutFigure.spliced([trainer.held_out_flat for trainer in by_fold])
-    if (
-        chosen.settings.method == "auto"
-        and chosen.choice.method == FLAT
-        and not chosen.inputs.split
-    ):
-        own = flat  # the same cuts must not get two figures
-    figures = {
-        "significance": own.root(),
-        "flat_significance": flat.root(),
-        "gain": own.gain_over(flat),
-    }
-    settings = chosen.settings
-    if settings.smooth or settings.method == "constant_efficiency":
-        with_mc = rewards_signal(settings.objective.distance)
-        objective = replace(settings.objective, mc_statistics=with_mc)
-        default = replace(settings, method="auto", lloyd=Lloyd(), smooth=False, objective=objective)
-        usual = Trainer(chosen.inputs, default, chosen.categories)
-        change = chosen.held_out.gain_over(usual.held_out)
-        figures["cost"] = change and Estimate(-change.value, change.uncertainty)
-    return figures
-
-
-def _conclude(trainers: list[Trainer], sums: TrainingSums, strength: float) -> TrainingResult:
-    trainer = _fewest(trainers)
-    trained, settings, inputs = trainer.final, trainer.settings, trainer.inputs
-    by_fold = tuple(one.thresholds for one in trainer.without_each_fold(trainer.choice.method))
-    stored = trained.stored.model_copy(
-        update={
-            "fold_thresholds": by_fold,
-            "fold_rules": unwrap(sums).fold_rules,
-            "sentinels": unwrap(sums).layout.sentinels,
-        }
-    )
-    in_sample, figures = _in_sample(trainer), _held_out_figures(trainers, trainer, sums.folds)
-
-    wanted = settings.counts(trainer.categories)
-    wanted += inputs.split.frozen.categories - 1 if inputs.split else 0
-    notes, warnings = about_cells(
-        in_sample, wanted, settings.objective.requirements, inputs.dense.grid
-    )
-    warnings += about_sculpting(in_sample)
-    given = {"freeze": inputs.split and inputs.split.frozen}
-    if isinstance(start := settings.lloyd.start, Categorizer):
-        given["start"] = unwrap(start)
-    leaks = [name for name, one in given.items() if one and _may_have_seen(one, unwrap(sums))]
-    if leaks and figures:
-        warnings.append(
-            f"The categorizer given as {leaks[0]} may have been trained on these events, divided "
-            "into other folds. Then no event is truly held out, the figures are too high, and no "
-            "gain is claimed. Train it on these very sums."
-        )
-    if settings.purity == "score":
-        warnings += PurityCurves(inputs.whole, "score").warnings
-    if trainer is not trainers[-1]:
-        notes.insert(0, f"Beyond {trainer.categories} categories, the held-out gain is negligible.")
-    if strength != 1:
-        notes.append(f"All figures are for {strength:.4g} times the signal.")
-    if settings.smooth and inputs.dense.grid.subdivisions < 4:
-        notes.append("Figures for curves are rough unless the sums have subdivisions=4 or more.")
-    if cost := figures.get("cost"):
-        notes.append(f"Beside the default training, these cuts cost {percent(cost)} in Z.")
-    return TrainingResult(
-        categorizer=wrap(Categorizer, Thresholds(stored)),
-        method=trainer.choice.method,
-        reason=_reason(trainer),
-        signal_strength=strength,
-        in_sample=in_sample,
-        flat_in_sample=evaluate_on(Thresholds(trainer.flat_baseline(())), inputs.dense),
-        candidates={
-            candidate: score.estimate() for candidate, score in trainer.choice.scores.items()
-        },
-        history=trained.run.steps if trained.run else [],
-        stopped=trained.run.stopped if trained.run else "",
-        notes=notes,
-        independent=not leaks,
-        warnings=sums.warnings + warnings,
-        **figures,
-    )

@@ -1,5 +1,6 @@
 """One training, repeated without each fold so that it can be judged on that fold."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -12,7 +13,7 @@ from ..binning.grid import Grid
 from ..categorizer.categorizer import Categorizer
 from ..categorizer.thresholds import StoredThresholds, Thresholds
 from ..fit.asimov import asimov_q0
-from ..histograms.dense import YIELDS, DenseSums, cell_sums, sums_above
+from ..histograms.dense import YIELDS, DenseSums, LeftOut, cell_sums, sums_above
 from ..solvers.exact import exact_cuts
 from ..solvers.flat import constant_efficiency
 from ..solvers.lloyd import lloyd
@@ -22,9 +23,11 @@ from ..solvers.objective import Problem
 from ..solvers.repair import copy_from_neighbour
 from .candidates import CALIBRATED, FLAT, FREE, Candidates, Choice
 from .held_out import FoldScorer, HeldOutFigure
+from .model_candidates import ModelCandidates
+from .model_inputs import ModelInputs
 from .placement import keep_requirements, to_slice_positions
 from .settings import Settings
-from .smoothed_yields import LeftOut, SmoothedYields
+from .smoothed_yields import SmoothedYields
 from .splitting import Split
 
 
@@ -38,7 +41,15 @@ class Trained:
 class TrainingInputs:
     """The sums in the forms that trainers need, shared among them."""
 
-    def __init__(self, dense: DenseSums, training_ratio: float | None, split: Split | None) -> None:
+    def __init__(
+        self,
+        dense: DenseSums,
+        training_ratio: float | None,
+        split: Split | None,
+        model: ModelInputs | None = None,
+    ) -> None:
+        #: None also if it has no parameters and no other regions.
+        self.model = model
         self.dense, self.split, self._ratio = dense, split, training_ratio
         self.by_bin = SmoothedYields(split.restrict(dense) if split else dense, training_ratio)
         #: For the flat cuts that a split is compared with.
@@ -59,6 +70,8 @@ class Trainer:
         self._dense = inputs.dense
         self._purity = settings.purity or ("calibrated" if settings.lloyd.kernel else "labels")
         self._candidates = Candidates(inputs.by_bin, settings, categories)
+        if inputs.model and not inputs.split:
+            self._candidates = ModelCandidates(inputs.by_bin, settings, categories, inputs.model)
         self._folds = range(len(self._dense.folds)) if len(self._dense.folds) > 1 else range(0)
         self._trained: dict[tuple[str, LeftOut], Trained] = {}
 
@@ -108,7 +121,7 @@ class Trainer:
         start = self._given_start(fine_bins.dense, problem.categories, left_out)
         return *kernel_lloyd(by_fine_bin, options, start, smoother, log_ratio), smoother
 
-    def _train(self, method: str, left_out: LeftOut) -> Trained:
+    def trained(self, method: str, left_out: LeftOut) -> Trained:
         if (method, left_out) not in self._trained:
             self._trained[method, left_out] = self._solve(method, left_out)
         return self._trained[method, left_out]
@@ -148,10 +161,10 @@ class Trainer:
 
     @property
     def final(self) -> Trained:
-        return self._train(self.choice.method, ())
+        return self.trained(self.choice.method, ())
 
     def without_each_fold(self, method: str) -> list[StoredThresholds]:
-        return [self._train(method, (fold,)).stored for fold in self._folds]
+        return [self.trained(method, (fold,)).stored for fold in self._folds]
 
     def flat_baseline(self, left_out: LeftOut) -> StoredThresholds:
         candidates, reject = self._candidates, self.settings.reject
@@ -163,6 +176,11 @@ class Trainer:
         return self._stored(candidates.baseline(left_out), self._dense.grid.divided(1), reject)
 
     def z_squared(self, by_fold: list[StoredThresholds]) -> HeldOutFigure:
+        if self.inputs.model:
+            return self.inputs.model.held_out(by_fold)
+        return self.without_systematics(by_fold)
+
+    def without_systematics(self, by_fold: list[StoredThresholds]) -> HeldOutFigure:
         positions = {
             f: to_slice_positions(Thresholds(one), self._dense) for f, one in enumerate(by_fold)
         }
@@ -173,12 +191,15 @@ class Trainer:
         """A fold judges the candidate chosen without it, or the choice would favour its noise."""
         return [self._choose((fold,)).method for fold in self._folds]
 
+    def judged(self, figure: Callable[[list[StoredThresholds]], HeldOutFigure]) -> HeldOutFigure:
+        methods = self.methods_by_fold
+        scores = {method: figure(self.without_each_fold(method)) for method in set(methods)}
+        return HeldOutFigure.spliced([scores[method] for method in methods])
+
     @cached_property
     def held_out(self) -> HeldOutFigure:
         """Z²."""
-        methods = self.methods_by_fold
-        scores = {method: self.z_squared(self.without_each_fold(method)) for method in set(methods)}
-        return HeldOutFigure.spliced([scores[method] for method in methods])
+        return self.judged(self.z_squared)
 
     @cached_property
     def held_out_flat(self) -> HeldOutFigure:

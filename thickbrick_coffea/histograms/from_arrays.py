@@ -1,0 +1,96 @@
+"""Training sums from events in memory."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._util.arrays import Array, floats_per_event, per_event
+from .._util.errors import InputError
+from ..binning.folds import assign_folds, identifiers
+from ..samples.observables import Observables, changes, plain
+from ..samples.records import NOMINAL, Dataset, DatasetRecord, FileCoverage
+from ..samples.selection import Selection, content_digest, folds_by_values, select
+from ..samples.variations import varied_events
+from .by_dataset import DatasetSums
+from .sums_layout import SumsLayout
+
+UNNAMED = "arrays"
+
+
+def sums_of_arrays(layout: SumsLayout, given: Observables, process: Any) -> list[DatasetSums]:
+    """A dataset for each process."""
+    if process is None:
+        return [_dataset(layout, UNNAMED, given)]
+    length = len(floats_per_event("score", given.score, None))
+    names, missing = per_event(
+        "process", [process] * length if isinstance(process, str) else process, length
+    )
+    if missing is not None and missing.any():
+        raise InputError("process must hold a name for every event, but some are None.")
+    known, index = np.unique(names, return_inverse=True)
+    whole = replace(plain(given), variations=dict(changes(given)))
+    return [
+        _dataset(layout, str(name), Observables(**_part(layout, vars(whole), index == i)))
+        for i, name in enumerate(known)
+    ]
+
+
+def _part(layout: SumsLayout, fields: dict[str, Any], keep: Array) -> dict[str, Any]:
+    """The fields of Observables, or of a variation, for some of the events."""
+
+    def cut(name: str, values: Any) -> Any:
+        if values is None or np.isscalar(values):
+            return values
+        if name == "variations":
+            return {variation: _part(layout, own, keep) for variation, own in values.items()}
+        if name == "x":
+            return tuple(cut("each of x", one) for one in layout.grid.split(values))
+        if name == "event_id" and isinstance(values, tuple):
+            return tuple(cut(name, one) for one in values)
+        array, missing = per_event(name, values, len(keep))
+        return array[keep] if missing is None else np.ma.array(array[keep], mask=missing[keep])
+
+    return {name: cut(name, values) for name, values in fields.items()}
+
+
+def _dataset(layout: SumsLayout, name: str, given: Observables) -> DatasetSums:
+    def accept(one: Observables) -> Selection:
+        arrays = {field: getattr(one, field) for field in ("x", "score", "weight", "label", "mask")}
+        return select(layout.grid.fine_bins, **arrays, sentinels=layout.sentinels)
+
+    accepted = accept(nominal := plain(given))
+    assert accepted.label is not None
+    length = len(given.score)
+    if layout.folds > 1 and given.event_id is None:
+        by_values = folds_by_values(
+            accepted, length, layout.folds, [accepted.weight, accepted.label]
+        )
+
+    def locate(events: Selection) -> tuple[Array, Array]:
+        if layout.folds == 1:
+            fold: Any = 0
+        elif given.event_id is None:
+            fold = by_values[events.indices]
+        else:
+            fold = assign_folds(identifiers(given.event_id, length, events.indices), layout.folds)
+        return layout.locate(events, events.label, fold)
+
+    arrays = layout.accumulate(*(located := locate(accepted)), accepted.weight, accepted.score)
+    cutflows = {NOMINAL: accepted.cutflow()}
+    if layout.variations:
+        varied = varied_events(given, nominal, accepted, length, accept, cutflows)
+        arrays |= layout.shifts(accepted, located, varied, locate)
+    record = DatasetRecord(
+        dataset=Dataset(name=name, role=None, process=name),
+        files=(
+            FileCoverage(
+                path=UNNAMED,
+                uuid=content_digest(accepted) + name * (name != UNNAMED),
+                ranges=((0, length),),
+            ),
+        ),
+        fold_rules=("values" if given.event_id is None else "event_id",),
+        cutflow=cutflows,
+    )
+    return DatasetSums(record, arrays)

@@ -1,0 +1,191 @@
+"""The training sums by process and variation, and the yields that any cuts would leave of them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from .._util.arrays import Array, divide
+from ..binning.grid import Grid
+from ..samples.alternatives import match_alternatives
+from ..samples.records import NOMINAL, Dataset
+from .by_dataset import SUMW
+from .dense import LeftOut, read_at, sums_above
+from .from_arrays import UNNAMED
+from .score_sums import ScoreSums
+from .sums_layout import BLOCK, SHIFTS, variations_in
+from .yields import RegionYields, Yields, distinctly_named
+
+_ROLES = ("background", "signal")
+
+
+class ProcessSlices(NamedTuple):
+    """One process in some folds together."""
+
+    #: Σw and Σw², shaped (2, fine bin, slice).
+    nominal: Array
+    #: Shaped (variation, fine bin, block).
+    shifts: Array
+
+
+@dataclass
+class _Process:
+    name: str
+    role: str
+    year: str | None
+    #: Σw and Σw², shaped (fold, 2, fine bin, slice).
+    nominal: Array
+    #: By variation, shaped (fold, fine bin, block).
+    shifts: dict[str, Array] = field(default_factory=dict)
+
+
+class ProcessSums:
+    """One region, on the slices of its dense sums."""
+
+    def __init__(self, sums: ScoreSums) -> None:
+        self.layout, self.dense = sums.layout, sums.dense
+        lower = np.r_[-np.inf, self.layout.slices.edges, np.full(BLOCK, np.inf)]
+        positions = np.searchsorted(self.dense.slices.edges, lower, side="right") - self.dense.first
+        self._slice_of = positions.clip(0, self.dense.width - 1)
+        #: The position at which each block of slices begins.
+        self.starts, self._block_of = np.unique(self._slice_of[::BLOCK], return_inverse=True)
+        self._processes = self._gathered(sums)
+        self._shifts = [np.array(list(one.shifts.values())) for one in self._processes]
+        for one, stacked in zip(self._processes, self._shifts, strict=True):
+            one.shifts = dict(zip(one.shifts, stacked, strict=True))
+
+    def _gathered(self, sums: ScoreSums) -> list[_Process]:
+        shape, found = (self.layout.folds, self.layout.fine_bins), dict[object, _Process]()
+        matches = match_alternatives([record.dataset for record in sums.records if record.used])
+
+        def process(dataset: Dataset, role: str) -> _Process:
+            name = role if dataset.process == UNNAMED else dataset.process
+            if (key := (name, role, dataset.year or "")) not in found:
+                empty = np.zeros((shape[0], 2, shape[1], self.dense.width))
+                found[key] = _Process(name, role, dataset.year, empty)
+            return found[key]
+
+        def shift(own: _Process, variation: str) -> Array:
+            if variation not in own.shifts:
+                own.shifts[variation] = np.zeros((*shape, len(self.starts)))
+            return own.shifts[variation]
+
+        for part, scale in zip(sums.parts, sums.scales, strict=True):
+            dataset = part.record.dataset
+            if dataset.role in _ROLES and dataset.variation == NOMINAL:
+                process(dataset, str(dataset.role))
+            replaced = {one.variation for one, targets in matches.items() if dataset in targets}
+            for key, block in part.arrays.items():
+                kind, start = self.layout.place(key)
+                j, role = self._block_of[start // BLOCK], _ROLES[kind % 2]
+                if dataset.variation != NOMINAL:
+                    target = matches[dataset][0]
+                    own = process(target, target.role or role)
+                    shift(own, dataset.variation)[..., j] += scale * block[SUMW].sum(axis=-1)
+                    continue
+                own = process(dataset, role)
+                if SHIFTS in key:
+                    for name, values in zip(variations_in(key), block, strict=True):
+                        shift(own, name)[..., j] += scale * values * (name not in replaced)
+                    continue
+                slices, first = np.unique(self._slice_of[start : start + BLOCK], return_index=True)
+                scaled = np.add.reduceat(block, first, axis=-1).swapaxes(0, 1)
+                own.nominal[..., slices] += scaled * [[[scale]], [[scale**2]]]
+                for name in replaced:
+                    shift(own, name)[..., j] -= scale * block[SUMW].sum(axis=-1)
+        return [found[key] for key in sorted(found, key=str)]
+
+    def _region(
+        self, grid: Grid, nominal: Sequence[Array], shifts: Sequence[Array]
+    ) -> RegionYields:
+        yields = [
+            Yields(
+                one.name,
+                one.role,
+                {NOMINAL: own, **dict(zip(one.shifts, (own[SUMW] + moved)[:, None], strict=True))},
+                one.year,
+            )
+            for one, own, moved in zip(self._processes, nominal, shifts, strict=True)
+        ]
+        return RegionYields(self.layout.region, self.layout.control, grid, distinctly_named(yields))
+
+    def without(self, left_out: LeftOut) -> list[ProcessSlices]:
+        """Each process in the other folds, scaled as `DenseSums.without` scales them."""
+        kept = ~np.isin(range(self.layout.folds), left_out)
+        weights, none = kept / kept.mean(), np.zeros((0, self.layout.fine_bins, len(self.starts)))
+        return [
+            ProcessSlices(
+                np.tensordot(weights, one.nominal, 1),
+                np.tensordot(shifts, weights, (1, 0)) if len(shifts) else none,
+            )
+            for one, shifts in zip(self._processes, self._shifts, strict=True)
+        ]
+
+    @property
+    def roles(self) -> list[str]:
+        return [one.role for one in self._processes]
+
+    def by_block(self, values: Array) -> Array:
+        return np.add.reduceat(values, self.starts, axis=-1)
+
+    def in_blocks(self, processes: Sequence[ProcessSlices]) -> RegionYields:
+        """With each block of slices as a category."""
+        grid = self.layout.grid
+        nominal = [
+            grid.sum_fine_bins(self.by_block(one.nominal)).swapaxes(1, 2) for one in processes
+        ]
+        return self._region(
+            grid.divided(1),
+            nominal,
+            [grid.sum_fine_bins(one.shifts).swapaxes(1, 2) for one in processes],
+        )
+
+    def in_categories(
+        self, processes: Sequence[ProcessSlices], positions: Array | None
+    ) -> RegionYields:
+        """For cuts shaped (fine bin, point, C + 1); None makes no cut."""
+        grid = self.layout.grid
+        if positions is None:
+            positions = np.tile([0, self.dense.width], (self.layout.fine_bins, 1, 1))
+
+        def cells(tails: Array) -> Array:
+            return grid.sum_fine_bins(-np.diff(tails)).swapaxes(-1, -2)
+
+        nominal, shifts = [], []
+        for own, moved in processes:
+            nominal.append(cells(read_at(sums_above(own), positions).mean(axis=2)))
+            if len(moved):
+                moved = moved.swapaxes(0, 1)
+                shifts.append(
+                    cells((moved @ self._shares_above(own[SUMW], positions)).swapaxes(0, 1))
+                )
+            else:
+                shifts.append(nominal[-1][:0])
+        return self._region(grid.divided(1), nominal, shifts)
+
+    def _shares_above(self, nominal: Array, positions: Array) -> Array:
+        """What each block's shift adds to the shift above each cut: (fine bin, block, C + 1).
+
+        Within a block, the shift follows the nominal events, times a line in the score whose slope
+        is fitted to this block and its two neighbours.
+        """
+        logits, ends = self.dense.middles, np.r_[self.starts, self.dense.width]
+        tails = sums_above(np.stack([nominal, nominal * logits]))
+        sizes, moments = -np.diff(tails[..., ends])
+        lowest, highest = logits[ends[:-1]], logits[ends[1:] - 1]
+        centres = np.where(sizes > 0, divide(moments, sizes), lowest).clip(lowest, highest)
+        inside = np.clip(positions[..., None], ends[:-1], ends[1:])
+        above, moment = read_at(tails, inside) - tails[..., None, None, ends[1:]]
+        sizes, own = np.maximum(sizes, 0), (slice(None), None, None)
+        by_width = (ends[1:] - inside) / np.diff(ends)
+        partial = (by_width > 0) & (by_width < 1) & (sizes[own] > 0)
+        shares = np.where(partial, divide(above, sizes[own]).clip(0, 1), by_width).mean(axis=1)
+        levers = (partial * (moment - above * centres[own])).mean(axis=1)
+        near = np.abs(np.subtract.outer(*[np.arange(len(self.starts))] * 2)) <= 1
+        offsets = near * (
+            centres[:, None] - divide((sizes * centres) @ near, sizes @ near)[..., None]
+        )
+        spread = (sizes[:, None] * offsets**2).sum(axis=-1) + sizes * (highest - lowest) ** 2 / 50
+        offsets *= sizes[:, None] > 0
+        return (shares + levers @ divide(offsets, spread[..., None])).swapaxes(1, 2)

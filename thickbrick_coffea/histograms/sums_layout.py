@@ -1,0 +1,228 @@
+"""The cells of the training sums, and how events fill them."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+from pydantic import Field
+from scipy.special import expit
+
+from .._io.formats import Stored
+from .._util.arrays import DEFAULT_SENTINELS, Array, as_sentinels
+from .._util.errors import InputError, check_count, check_flag
+from .._util.public import unwrap
+from ..binning.folds import MAX_FOLDS
+from ..binning.grid import Grid
+from ..binning.slices import Slices
+from ..categorizer.categorizer import Categorizer
+from ..categorizer.thresholds import StoredThresholds, Thresholds
+from ..samples.selection import Selection
+
+MAX_CELLS_PER_DATASET = 10_000_000
+MAX_CELLS = 200_000_000
+#: Events that clamping brought onto the axis are kept apart, for categorizers that reject them.
+CLASSES = ("background", "signal", "clamped background", "clamped signal")
+OTHER_RANGES, SHIFTS = "/ranges", "/shifts/"
+BLOCK = 16
+
+
+def variations_in(key: str) -> list[str]:
+    return list(json.loads(key.partition(SHIFTS)[2]))
+
+
+class SumsLayout(Stored):
+    """The cells of the sums: fold × fine bin of x × slice.
+
+    Given a categorizer, the "slices" are its rejected events and then its categories. Slices are
+    kept in blocks, one class at a time, and only the blocks that hold events exist. A thin
+    slice fixes p, so there Σw·p follows from Σw; leaving it out saves a third of the memory.
+    A variation is kept as its *shift*, Σw less the nominal Σw, for each block as a whole.
+    """
+
+    grid: Grid
+    slices: Slices
+    folds: int = Field(ge=1, le=MAX_FOLDS)
+    categorizer: StoredThresholds | None = None
+    sentinels: tuple[float, ...] = DEFAULT_SENTINELS
+    variations: bool = False
+    #: The name of the selection, if the pass had names for them.
+    region: str = ""
+    control: bool = False
+
+    @classmethod
+    def of(
+        cls,
+        axis: Any,
+        folds: int,
+        slices: int,
+        score_range: Any,
+        subdivisions: int,
+        clamp: bool,
+        categorizer: Categorizer | None,
+        sentinels: Any,
+        variations: bool,
+    ) -> SumsLayout:
+        subdivisions = check_count("subdivisions", subdivisions, 1, 1000)
+        grid = Grid.of(axis, clamp=clamp, subdivisions=subdivisions)
+        stored = None if categorizer is None else unwrap(categorizer).stored
+        if stored is not None and not grid.same_bins(stored.grid):
+            raise InputError(
+                "The categorizer has other axes, or another clamp, than those given. "
+                "Pass axis=categorizer.axes."
+            )
+        if stored is not None and variations:
+            raise InputError(
+                "Sums in a categorizer's categories hold no variations. Leave one out."
+            )
+        layout = cls(
+            grid=grid,
+            slices=Slices.of(score_range, slices),
+            folds=check_count("folds", folds, 1, MAX_FOLDS),
+            categorizer=stored,
+            variations=check_flag("variations", variations),
+            sentinels=as_sentinels(sentinels),
+        )
+        layout.check_size(1)
+        return layout
+
+    def check_size(self, datasets: int) -> None:
+        slices = self.slices.count if self.categorizer is None else self.width
+        each = self.fine_bins * slices * self.folds
+        if each > MAX_CELLS_PER_DATASET or each * datasets > MAX_CELLS:
+            raise InputError(
+                f"{self.fine_bins} x-bins × {slices} slices × {self.folds} folds × {datasets} "
+                f"dataset(s) is over the limit of {MAX_CELLS_PER_DATASET:,} cells for a dataset or "
+                f"{MAX_CELLS:,} in all. Use fewer bins, subdivisions, slices or folds."
+            )
+
+    @property
+    def fine_bins(self) -> int:
+        return self.grid.size * self.grid.subdivisions
+
+    @property
+    def width(self) -> int:
+        if self.categorizer is None:
+            return self.slices.size
+        return self.categorizer.categories + 1
+
+    @property
+    def blocks(self) -> int:
+        return -(-self.width // BLOCK)
+
+    def place(self, key: str) -> tuple[int, int]:
+        """The class and first slice of a block."""
+        name, block = key.split("/")[:2]
+        if not 0 <= int(block) < self.blocks:
+            raise ValueError(f"there is no block {key}")
+        return CLASSES.index(name), int(block) * BLOCK
+
+    def shape_of(self, key: str) -> tuple[int, ...]:
+        self.place(key)
+        if SHIFTS in key:
+            return len(variations_in(key)), self.folds, self.fine_bins
+        sums = 4 if key.endswith(OTHER_RANGES) else 2 if self.categorizer is None else 3
+        return sums, self.folds, self.fine_bins, BLOCK
+
+    def difference(self, other: SumsLayout) -> str:
+        digests = [one.categorizer and one.categorizer.digest() for one in (self, other)]
+        agreements = {
+            "axes": self.grid.fine_bins.same_bins(other.grid.fine_bins)
+            and self.grid.same_bins(other.grid),
+            "score slices": self.slices == other.slices,
+            "folds": self.folds == other.folds,
+            "variations= settings": self.variations == other.variations,
+            "categorizers": digests[0] == digests[1],
+        }
+        return " and ".join(name for name, same in agreements.items() if not same)
+
+    def locate(self, events: Selection, signal: Any, fold: Any) -> tuple[Array, Array]:
+        """Each event's block, and its cell within the block."""
+        if self.categorizer is None:
+            column = self.slices.index(events.score)
+        else:
+            column = Thresholds(self.categorizer).categorize(events.x, events.score) + 1
+        cell = events.bin + fold * self.fine_bins
+        cell *= BLOCK
+        cell += column & (BLOCK - 1)
+        column >>= BLOCK.bit_length() - 1
+        column += signal * self.blocks
+        if self.grid.clamp:
+            column += self.grid.beyond_ends(events.x, len(events)) * (2 * self.blocks)
+        return column, cell
+
+    def accumulate(
+        self, block: Array, cell: Array, weight: Array, score: Array
+    ) -> dict[str, Array]:
+        """Σw, Σw² and Σw·p, in the blocks that hold events."""
+        occupied = np.bincount(block, minlength=1) > 0
+        size, count = self.folds * self.fine_bins * BLOCK, int(occupied.sum())
+        index = ((np.cumsum(occupied) - 1) * size).take(block)
+        index += cell
+        terms = [weight, weight * weight]
+        if self.categorizer is not None:
+            terms.append(weight * self.slices.probability(score))
+            terms += self._other_ranges(weight, score)
+        sums = [np.bincount(index, term, count * size).reshape(count, size) for term in terms]
+        keys = [f"{CLASSES[i // self.blocks]}/{i % self.blocks}" for i in np.flatnonzero(occupied)]
+        return {
+            key + end: np.stack([term[i] for term in own]).reshape(self.shape_of(key + end))
+            for end, own in (("", sums[:3]), (OTHER_RANGES, sums[3:]))
+            for i, key in enumerate(keys if own else ())
+        }
+
+    def shifts(
+        self,
+        nominal: Selection,
+        located: tuple[Array, Array],
+        varied: Iterable[tuple[str, Selection, Array]],
+        locate: Callable[[Selection], tuple[Array, Array]],
+    ) -> dict[str, Array]:
+        """Each variation's shifts, in the blocks that hold events."""
+        size = self.folds * self.fine_bins
+
+        def place(block: Array, cell: Array) -> Array:
+            return block % (2 * self.blocks) * size + cell // BLOCK
+
+        # Summing only over the places that occur keeps each variation's sums in the cache.
+        occupied = np.bincount(index := place(*located)) > 0
+        places, index = np.flatnonzero(occupied), (np.cumsum(occupied) - 1).take(index)
+        before = np.bincount(index, nominal.weight, len(places))
+        rows = {}
+        for name, events, weight in varied:
+            if events is nominal:
+                rows[name] = places, np.bincount(index, weight, len(places)) - before
+            else:
+                own, where = np.unique(np.r_[place(*locate(events)), places], return_inverse=True)
+                rows[name] = own, np.bincount(where, np.r_[weight, -before], len(own))
+        if not rows:
+            return {}
+        used = np.zeros(2 * self.blocks, bool)
+        for own in {id(own): own for own, _ in rows.values()}.values():
+            used[own // size] = True
+        used[0] |= not used.any()  # so that the variations' names are known
+        blocks, packed = np.flatnonzero(used), np.cumsum(used) - 1
+        sums = np.zeros((len(rows), len(blocks) * size))
+        usual = packed[places // size] * size + places % size
+        for row, (own, shift) in zip(sums, rows.values(), strict=True):
+            row[usual if own is places else packed[own // size] * size + own % size] = shift
+        by_block, names = (
+            sums.reshape(len(rows), -1, self.folds, self.fine_bins),
+            json.dumps(list(rows)),
+        )
+        return {
+            f"{CLASSES[block // self.blocks]}/{block % self.blocks}{SHIFTS}{names}": by_block[
+                :, i
+            ].copy()
+            for i, block in enumerate(blocks)
+        }
+
+    def _other_ranges(self, weight: Array, score: Array) -> list[Array]:
+        """No chunk can tell what range the score has. So keep Σw·p for the wider two, and Σ|w|
+        of the events that lie outside the given range and outside [−1, 1]."""
+        low, high = self.slices.bounds or (-np.inf, np.inf)
+        outside = (score < low) | (score > high), np.abs(score) > 1
+        wider = np.clip((score + 1) / 2, 0, 1), expit(score)
+        return [*(weight * p for p in wider), *(np.abs(weight) * one for one in outside)]

@@ -1,0 +1,75 @@
+"""What a training says about the fit that it was made for."""
+
+from dataclasses import replace
+from typing import Any
+
+from .._util.errors import listing
+from .._util.estimate import Estimate
+from ..fit.expected import ExpectedFit, expected_fit
+from .held_out import HeldOutFigure
+from .model_inputs import ModelInputs
+from .result import TrainingResult
+from .strength import GOALS
+from .trainer import Trainer
+
+#: A fit that narrows a parameter to less than this share of its prior trusts the model a lot.
+_TIGHT = 0.5
+
+
+def _leaned_on(own: ExpectedFit, flat: ExpectedFit) -> list[str]:
+    """The parameters without whose tight constraint half of the gain in precision would go."""
+
+    def error_if_loose(fit: ExpectedFit, name: str) -> float:
+        excess = max((_TIGHT / fit.constraints.get(name, 1.0)) ** 2 - 1, 0.0)
+        return float(
+            (next(iter(fit.errors.values())) ** 2 + fit.impacts.get(name, 0.0) ** 2 * excess) ** 0.5
+        )
+
+    gain = error_if_loose(flat, "") / error_if_loose(own, "") - 1
+    return [
+        name
+        for name, constraint in own.constraints.items()
+        if gain > 0.02 and constraint < _TIGHT
+        if error_if_loose(flat, name) / error_if_loose(own, name) - 1 < gain / 2
+    ]
+
+
+def _limit(exclusion: HeldOutFigure, strength: float) -> Estimate | None:
+    """Near the limit, the root of the deviance is proportional to the signal."""
+    root, error = exclusion.root()
+    limit = strength * GOALS["limit"][1] / root if root else None
+    return Estimate(limit, limit * error / root) if limit else None
+
+
+def with_fit(result: TrainingResult, trainer: Trainer, fit: ModelInputs) -> TrainingResult:
+    channels = fit.channels(trainer.final.stored, raw=True)
+    own = expected_fit(channels, poisson=True)
+    flat = expected_fit(fit.channels(trainer.flat_baseline(()), raw=True), poisson=True)
+    notes = result.notes + [
+        note for note in channels.notes if note.startswith(("Smoothed", "The "))
+    ]
+    warnings, found = list(result.warnings), dict[str, Any]()
+    if result.significance is not None:
+        found["significance_without_systematics"] = trainer.judged(
+            trainer.without_systematics
+        ).root()
+        if fit.exclusion:
+            held_out = trainer.judged(lambda by_fold: fit.held_out(by_fold, exclusion=True))
+            found["limit"] = _limit(held_out, result.signal_strength)
+    if not fit.sums.own.layout.variations:
+        notes.append("The sums hold no variations. To count them, fill with variations=True.")
+    if uncut := [one.layout.region for one in fit.sums.others if not one.layout.control]:
+        notes.append(f"The other signal regions count as one category each: {listing(uncut)}.")
+    if fit.matters and (trainer.inputs.split or trainer.settings.method not in ("auto", "flat")):
+        notes.append("This method does not know of the model, which enters only the figures.")
+    tight = [name for name in _leaned_on(own, flat) if name not in fit.model.free]
+    if tight and result.method != "flat":
+        listed = listing(f"{name} (to {own.constraints[name]:.0%} of its prior)" for name in tight)
+        warnings.append(
+            f"The gain over flat cuts rests on the fit constraining {listed}. That holds only if "
+            "one parameter really describes this uncertainty in all cells. If in doubt, split it "
+            "into several, and train again."
+        )
+    return replace(
+        result, expected_fit=own, flat_expected_fit=flat, notes=notes, warnings=warnings, **found
+    )
