@@ -8,10 +8,8 @@ import subprocess
 import sys
 import tempfile
 import time
-from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from functools import partial
-from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 
@@ -19,50 +17,29 @@ import awkward as ak
 import hist
 import lz4.frame
 import numpy as np
-import uproot
 from coffea import processor
 from coffea.analysis_tools import Weights
 from coffea.nanoevents import BaseSchema, NanoAODSchema
-from coffea.util import coffea_console
-from distributed import Client
 from scipy.special import logit
 
 import thickbrick_coffea as tb
 from example_processor import dimuon
 from thickbrick_coffea.demo.synthetic import LUMINOSITY, write_samples
 
+from . import fit_model
+from .harness import (
+    as_fileset,
+    in_new_process,
+    local_cluster,
+    peak_mib,
+    quiet_runner,
+    write_ntuples,
+)
 from .peers import fastest, sums_of, thickbrick_cuts
 
 MASS = hist.axis.Regular(20, 110, 150, name="mass")
 FINE = hist.axis.Regular(50, 110, 150, name="mass")
 CUTS = tb.Categorizer(MASS, [0.3, 0.6, np.linspace(0.8, 0.9, 20)])
-
-
-def _runner(schema: Any, client: Any = None, **options: Any) -> Any:
-    coffea_console.quiet = True  # IterativeExecutor draws its bar even with status=False
-    executor = (
-        processor.DaskExecutor(client=client, status=False)
-        if client
-        else processor.IterativeExecutor(status=False)
-    )
-    return processor.Runner(executor, schema=schema, **options)
-
-
-def _cluster(workers: int) -> Any:
-    return Client(
-        n_workers=workers, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
-    )
-
-
-def _peak_mib() -> float:
-    """Linux's high-water mark. Unlike getrusage's, it does not count the parent before exec."""
-    status = Path("/proc/self/status").read_text()
-    return int(status.split("VmHWM:")[1].split()[0]) / 1024
-
-
-def _apart(job: Any, *arguments: Any) -> Any:
-    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-        return pool.submit(job, *arguments).result()
 
 
 def _example(folder: Path) -> dict[str, Any]:
@@ -71,28 +48,6 @@ def _example(folder: Path) -> dict[str, Any]:
     fileset = tb.load_fileset(listing)
     del fileset["data"]  # training does not read it, which would flatter us
     return fileset
-
-
-def _ntuples(folder: Path, files: int, events: int) -> list[str]:
-    paths = []
-    for i in range(files):
-        random = np.random.default_rng(i)
-        columns = {"mass": random.uniform(110, 150, events), "score": random.random(events)}
-        columns["genWeight"] = random.normal(1, 0.3, events)
-        paths.append(str(folder / f"ntuple-{events}-{i}.root"))
-        with uproot.recreate(paths[-1], compression=None) as file:
-            file.mktree("Events", dict.fromkeys(columns, np.float32)).extend(columns)
-    return paths
-
-
-def _datasets(groups: list[list[str]]) -> dict[str, Any]:
-    return {
-        f"d{i}": {
-            "files": dict.fromkeys(paths, "Events"),
-            "metadata": {"role": "background" if i else "signal", "xsec": 1},
-        }
-        for i, paths in enumerate(groups)
-    }
 
 
 def observe_flat(events: Any) -> tb.Observables:
@@ -125,7 +80,7 @@ def _only_observe(events: Any) -> dict[str, int]:
 
 
 def overhead(folder: Path) -> None:
-    run = partial(_runner(NanoAODSchema), _example(folder))
+    run = partial(quiet_runner(NanoAODSchema), _example(folder))
     steps = (
         _only_observe,
         tb.TrainingProcessor(dimuon.observe, MASS, luminosity=LUMINOSITY),
@@ -158,7 +113,7 @@ def _by_hand(events: Any) -> Any:
 
 
 def variations(folder: Path) -> None:
-    run = partial(_runner(BaseSchema), _datasets([_ntuples(folder, 1, 1_000_000)]))
+    run = partial(quiet_runner(BaseSchema), as_fileset([write_ntuples(folder, 1, 1_000_000)]))
     ours = tb.ApplicationProcessor(_with_variations, CUTS, luminosity=1)
     by_hand, own = fastest(partial(run, _by_hand), partial(run, ours))
     print(f"50 weight variations: {by_hand / own:.2f} × as fast as by hand")
@@ -174,17 +129,17 @@ def _repeat(fileset: dict[str, Any], ours: bool, times: int = 1) -> float:
         tb.ApplicationProcessor(observe_flat, CUTS, luminosity=1),
     )
     for step in times * (steps if ours else (_only_read,)):
-        _runner(BaseSchema)(fileset, step)
-    return _peak_mib()
+        quiet_runner(BaseSchema)(fileset, step)
+    return peak_mib()
 
 
 def events(folder: Path) -> None:
-    paths = _ntuples(folder, 20, 500_000)
-    small, large = (_datasets([paths[:n], paths[10 : 10 + n]]) for n in (1, 10))
+    paths = write_ntuples(folder, 20, 500_000)
+    small, large = (as_fileset([paths[:n], paths[10 : 10 + n]]) for n in (1, 10))
     for name, ours in (("both passes", True), ("only reading", False)):
         # Ten small runs against one large, since the least of short times would be the luckier.
         ten, one = fastest(partial(_repeat, small, ours, 10), partial(_repeat, large, ours))
-        memory = _apart(_repeat, large, ours) / _apart(_repeat, small, ours)
+        memory = in_new_process(_repeat, large, ours) / in_new_process(_repeat, small, ours)
         print(
             f"10⁷ events over 10⁶, {name}: {10 * one / ten:.1f} × the time, "
             f"{memory:.2f} × the peak memory"
@@ -196,20 +151,20 @@ def _observe_logit(events: Any) -> tb.Observables:
 
 
 def _many_datasets(fileset: dict[str, Any], observe: Any, score_range: str) -> tuple[float, float]:
-    with _cluster(2) as client:
+    with local_cluster(2) as client:
         step = tb.TrainingProcessor(observe, FINE, luminosity=1, score_range=score_range)
-        tb.train(_runner(BaseSchema, client)(fileset, step), 3)
-        return _peak_mib(), max(client.run(_peak_mib).values())
+        tb.train(tb.run(quiet_runner(BaseSchema, client), fileset, step), 3)
+        return peak_mib(), max(client.run(peak_mib).values())
 
 
 def datasets(folder: Path) -> None:
-    fileset = _datasets([[path] for path in _ntuples(folder, 200, 100_000)])
+    fileset = as_fileset([[path] for path in write_ntuples(folder, 200, 100_000)])
     for name, observe, score_range in (
         ("scores in [0, 1]", observe_flat, "auto"),
         ("logits", _observe_logit, "auto"),
         ('logits, score_range="logit"', _observe_logit, "logit"),
     ):
-        driver, worker = _apart(_many_datasets, fileset, observe, score_range)
+        driver, worker = in_new_process(_many_datasets, fileset, observe, score_range)
         print(f"200 datasets, {name}: driver {driver:.0f} MiB, worker {worker:.0f} MiB")
 
 
@@ -222,9 +177,9 @@ def workers(folder: Path) -> None:
     )
     times = []
     for count in (1, 2):
-        with _cluster(count) as client:
+        with local_cluster(count) as client:
             times.append(
-                fastest(*(partial(_runner(NanoAODSchema, client), fileset, s) for s in steps))
+                fastest(*(partial(quiet_runner(NanoAODSchema, client), fileset, s) for s in steps))
             )
     print(
         "two workers over one: {:.2f} × and {:.2f} ×; only observe {:.2f} ×".format(
@@ -262,7 +217,7 @@ def imports(folder: Path) -> None:
 def chunk(folder: Path) -> None:
     """What one chunk sends, and what it costs to merge."""
     fileset, step = (
-        _datasets([_ntuples(folder, 1, 100_000)]),
+        as_fileset([write_ntuples(folder, 1, 100_000)]),
         tb.TrainingProcessor(None, FINE, luminosity=1),
     )
     for selected in (100, 1_000, 100_000):
@@ -272,7 +227,7 @@ def chunk(folder: Path) -> None:
                 events, replace(observe_flat(events), mask=np.arange(len(events)) < selected)
             )
 
-        output = _runner(BaseSchema)(fileset, fill)
+        output = quiet_runner(BaseSchema)(fileset, fill)
         sent = lz4.frame.compress(pickle.dumps(output))
         start = time.perf_counter()
         processor.accumulate(pickle.loads(lz4.frame.decompress(sent)) for _ in range(50))
@@ -285,17 +240,17 @@ def chunk(folder: Path) -> None:
 
 def _many_chunks(fileset: dict[str, Any], ours: bool) -> tuple[float, float]:
     step = tb.TrainingProcessor(observe_flat, FINE, luminosity=1) if ours else _only_read
-    with _cluster(2) as client:
-        start, memory = time.process_time(), _peak_mib()
-        _runner(BaseSchema, client, chunksize=128)(fileset, step)
-        return time.process_time() - start, _peak_mib() - memory
+    with local_cluster(2) as client:
+        start, memory = time.process_time(), peak_mib()
+        quiet_runner(BaseSchema, client, chunksize=128)(fileset, step)
+        return time.process_time() - start, peak_mib() - memory
 
 
 def driver(folder: Path, chunks: int = 5_000) -> None:
     """What each chunk costs the driver and its scheduler, at the size that piles up the most."""
-    fileset = _datasets([_ntuples(folder, chunks // 10, 1280)])
+    fileset = as_fileset([write_ntuples(folder, chunks // 10, 1280)])
     for name, ours in (("training pass", True), ("only reading", False)):
-        seconds, mib = _apart(_many_chunks, fileset, ours)
+        seconds, mib = in_new_process(_many_chunks, fileset, ours)
         print(
             f"driver and scheduler, {name}: {1e3 * seconds / chunks:.1f} ms and "
             f"{1024 * mib / chunks:.0f} KiB for each of {chunks:,} chunks"
@@ -304,6 +259,7 @@ def driver(folder: Path, chunks: int = 5_000) -> None:
 
 if __name__ == "__main__":
     known = [peer, overhead, variations, events, datasets, workers, sizes, imports, chunk, driver]
+    known += fit_model.BENCHMARKS
     with tempfile.TemporaryDirectory() as scratch:
         for benchmark in known:
             if benchmark.__name__ in sys.argv[1:] or not sys.argv[1:]:
