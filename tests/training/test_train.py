@@ -86,7 +86,15 @@ def test_the_default_reaches_the_optimum_and_knows_it(disguise):
     assert toy_pearson(result.categorizer, disguise) > 0.997 * TOY[1, True][0]
     assert result.gains
     assert result.method != "flat"
-    assert list(result.candidates) == ["flat", "curves", "calibrated", "blended", "free"]
+    assert list(result.candidates) == [
+        "flat",
+        "constant_efficiency",
+        "efficiency_curves",
+        "curves",
+        "calibrated",
+        "blended",
+        "free",
+    ]
     assert "over the best flat cuts" in result.verdict
 
 
@@ -159,7 +167,7 @@ def test_regions_have_their_own_number_of_categories(method):
 @pytest.mark.parametrize("split", [0, 1])
 def test_a_split_keeps_the_frozen_categories(reject, split):
     x, score, _, _ = events = scarce(0, 30_000)
-    frozen = tb.train(events.sums(), 2, reject=reject)
+    frozen = tb.train(events.sums(), 2, reject=reject, max_mc_uncertainty=0.18)
     finer = tb.train(events.sums(), 2, freeze=frozen.categorizer, split=split)
     after = finer.categorizer(x, score)
     assert set(after) == {-1, 0, 1, 2}

@@ -98,7 +98,7 @@ def test_a_model_without_uncertainties_changes_nothing():
     plain, idle = (tb.train(sums, 3, model=m) for m in (None, tb.FitModel(rates={"a": {"*": 1}})))
     assert (idle.categorizer, idle.significance) == (plain.categorizer, plain.significance)
     tiny = tb.train(sums, 3, model=tb.FitModel(rates={"a": {"background": 1.0001}}))
-    assert abs(tiny.significance.value - plain.significance.value) < plain.significance.uncertainty
+    assert abs(tiny.significance.value - plain.significance.value) < tiny.significance.uncertainty
 
 
 def test_noise_in_a_shifted_template_is_no_constraint():

@@ -277,6 +277,27 @@ class Grid(Stored):
         places[self.smooth_axis] = np.searchsorted(edges, self.centres[self.smooth_axis]) - 1
         return np.ravel_multi_index(places, self.shape, order="F")
 
+    def first_of_each_run(self, bin_edges: Sequence[Sequence[float]]) -> Array:
+        """For each bin and category, the first of the bins that it is merged with."""
+        wide = (
+            np.unique(self.wider_bins(e), return_index=True, return_inverse=True) for e in bin_edges
+        )
+        return np.array([first[inverse] for _, first, inverse in wide]).T
+
+    def along_x(self, values: Array) -> Array:
+        """Turns the second axis, of bins, into two: all other components, and the continuous
+        one."""
+        assert self.smooth_axis is not None
+        shaped = values.reshape(len(values), *self.shape, *values.shape[2:])
+        moved = np.moveaxis(shaped, 1 + self.smooth_axis, len(self.shape))
+        return moved.reshape(len(values), -1, self.shape[self.smooth_axis], *values.shape[2:])
+
+    @property
+    def x(self) -> Component:
+        """The first continuous component."""
+        assert self.smooth_axis is not None
+        return self.components[self.smooth_axis]
+
     def sum_fine_bins(self, values: Array) -> Array:
         """Adds the fine bins of each bin, which run along the last axis but one."""
         if self.subdivisions == 1:

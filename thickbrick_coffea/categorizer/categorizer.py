@@ -83,6 +83,17 @@ class Categorizer(Public[Thresholds], Summarised):
         return self._inner.categories
 
     @property
+    def bin_edges(self) -> list[Array]:
+        """For each category, the edges of its bins in the fit, along the first continuous axis.
+
+        They are those of the axis unless it was trained with `rebin=True`.
+        """
+        grid, chosen = self._inner.grid, self._inner.stored.bin_edges
+        own = next((one.edges for one in grid.components if one.edges), ())
+        own = own if grid.smooth_axis is None else grid.x.edges
+        return [np.array(edges) for edges in chosen or [own] * self.categories]
+
+    @property
     def reject(self) -> bool:
         """Whether events below the first threshold get -1."""
         return self._inner.reject
@@ -229,5 +240,9 @@ class Categorizer(Public[Thresholds], Summarised):
             f"Categorizer: lowest score of each of {self.categories} categories",
             ["bin", *(f"category {c}" for c in range(first, self.categories))],
             [[grid.describe([i]), *map(text, knots[:, i])] for i in range(shown)],
-            [f"and {grid.size - shown} more bins"] if shown < grid.size else [],
+            [f"and {grid.size - shown} more bins"] * (shown < grid.size)
+            + [
+                f"Bin edges of category {c}: {listing((f'{edge:g}' for edge in edges), 80)}"
+                for c, edges in enumerate(self._inner.stored.bin_edges)
+            ],
         )

@@ -30,6 +30,8 @@ class StoredThresholds(Stored):
     #: For each fold, the thresholds trained without it.
     fold_thresholds: tuple[Knots, ...] = ()
     fold_rules: tuple[FoldRule, ...] = ()
+    #: For each category, the edges of its bins in the fit, if they are not all the grid's.
+    bin_edges: Knots = ()
     #: Values of x or the score that mean "missing".
     sentinels: tuple[float, ...] = DEFAULT_SENTINELS
     training: dict[str, JsonValue] = Field(default_factory=dict)
@@ -44,6 +46,12 @@ class StoredThresholds(Stored):
                 raise ValueError(f"each boundary needs {fine_bins} thresholds, one for each bin")
             if boundaries and (np.diff(knots, axis=0) < 0).any():
                 raise ValueError("thresholds must ascend in each bin")
+        if self.bin_edges:
+            known = () if self.grid.smooth_axis is None else self.grid.x.edges
+            among = all(own == tuple(e for e in known if e in own) for own in self.bin_edges)
+            whole = all(own[:1] + own[-1:] == known[:1] + known[-1:] for own in self.bin_edges)
+            if not (known and among and whole and len(self.bin_edges) == self.categories):
+                raise ValueError("each category needs some of the axis's edges, with both its ends")
         if self.smooth and self.grid.smooth_axis is None:
             raise ValueError("smooth thresholds need a continuous axis")
         return self
@@ -51,6 +59,14 @@ class StoredThresholds(Stored):
     @property
     def categories(self) -> int:
         return len(self.thresholds) + (not self.reject)
+
+    def bin_edges_on(self, grid: Grid) -> Knots:
+        """Its choice of bins holds only on the axes that it was made for."""
+        return self.bin_edges if self.grid.same_bins(grid) else ()
+
+    def first_of_each_run(self, grid: Grid) -> Array | None:
+        edges = self.bin_edges_on(grid)
+        return grid.first_of_each_run(edges) if edges else None
 
     def digest(self) -> str:
         """Equal for categorizers that treat every event alike, however they were trained."""

@@ -113,6 +113,7 @@ class Accumulate(Section):
     subdivisions: int = 1
     clamp: bool = False
     variations: bool = False
+    blind_window: tuple[float, float] | None = None
 
 
 class LloydOptions(Section):
@@ -139,6 +140,7 @@ class Train(Section):
     purity: str | None = None
     training_ratio: float | None = None
     smooth: bool = False
+    rebin: bool = False
     regions: list[dict[str, Any]] = []
 
     @model_validator(mode="after")

@@ -54,6 +54,7 @@ train:
   # max_mc_uncertainty: 0.3
   # signal_strength: 1       # or discovery, or limit
   # smooth: false
+  # rebin: false             # true chooses each category's bins; the axis is the finest allowed
 
 apply:
   cross_fit: false           # true keeps the templates free of the training's luck

@@ -14,6 +14,7 @@ from .._util.arrays import Array
 from .._util.errors import InputError, check_flag, check_positive, warn
 from .._util.names import safe_names
 from .._util.public import unwrap
+from ..fit.background_function import SHAPE_PRIOR
 from ..fit.channels import Channel, prepare_channels
 from ..fit.likelihood import Likelihood
 from ..fit.model import FitModel, stored_model
@@ -58,6 +59,11 @@ class FitInput:
         self.parameters = safe_names([*likelihood.predict.constrained, *self.free])
         samples = [sample for channel in self.channels for sample in channel.samples.values()]
         self.systematics = sorted({name for sample in samples for name in sample.systematics})
+        #: ROOT files for Combine must not be negative, so wide shapes are written at 1 / this σ.
+        self.narrowing = dict.fromkeys(self.systematics, 1.0)
+        for name, sides in (item for sample in samples for item in sample.systematics.items()):
+            if (sides < 0).any():
+                self.narrowing[name] = 2 * SHAPE_PRIOR
         self.rates = sorted({name for sample in samples for name in sample.rates})
         self.highest_mu = _highest_mu(likelihood, prepared.significance(), asimov_mu)
         self.observed = self._observed(likelihood, visible, asimov_mu)
@@ -107,6 +113,9 @@ class FitInput:
                     file[f"{folder}/nominal"] = _th1(channel, *sample.nominal)
                     for systematic in self.systematics:
                         sides = sample.systematics.get(systematic, sample.nominal[[SUMW, SUMW]])
+                        sides = sides - (sides - sample.nominal[SUMW]) * (
+                            1 - 1 / self.narrowing[systematic]
+                        )
                         for side, values in zip(("Up", "Down"), sides, strict=True):
                             name = f"{folder}/{self.parameters[systematic]}{side}"
                             file[name] = _th1(channel, values, sample.nominal[SUMW2])

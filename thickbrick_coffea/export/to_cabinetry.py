@@ -111,6 +111,7 @@ def cabinetry_config(
     if "Path}" in str(folder):
         raise InputError(f"cabinetry would read part of {folder} as a placeholder. Choose another.")
     _keep_joined_names_apart(fit)
+    fit.narrowing = dict.fromkeys(fit.narrowing, 1.0)
     regions = fit.channel_names
     samples: list[dict[str, Any]] = [{"Name": "data_obs", "SamplePath": "data_obs", "Data": True}]
     samples += [

@@ -65,7 +65,10 @@ def combine_datacard(
             [
                 fit.parameters[name],
                 "shape",
-                *("1" if name in one.systematics else "-" for one in samples),
+                *(
+                    f"{fit.narrowing[name]:g}" if name in one.systematics else "-"
+                    for one in samples
+                ),
             ]
             for name in fit.systematics
         ),

@@ -11,6 +11,7 @@ from ..histograms.by_dataset import SUMW, SUMW2
 from ..histograms.yields import RegionYields, Yields, add_years
 from ..samples.records import NOMINAL
 from .asimov import gaussian_q0
+from .background_function import FITTED, BackgroundFit, BackgroundFunction, with_fitted_background
 from .blinding import visible_cells
 from .description import Place, StoredModel
 from .fit_bins import ChannelBins, channel_bins
@@ -30,6 +31,8 @@ class Sample:
     #: The parameters that multiply it: a signal's strength, and free normalisations.
     strength: str | None
     free: list[str]
+    #: Whether its systematics stand for the free coefficients of a background function.
+    is_function: bool = False
 
 
 @dataclass(frozen=True)
@@ -56,6 +59,8 @@ class Channels:
     channels: list[Channel] = field(default_factory=list)
     #: All that was done to the templates.
     notes: list[str] = field(default_factory=list)
+    #: With a background function: how well it fits, by the name of the region and the category.
+    background_fits: dict[tuple[str, int], BackgroundFit] = field(default_factory=dict)
 
     def significance(self, mc_statistics: bool = True) -> float:
         """Without systematics, where each bin stands alone."""
@@ -169,7 +174,12 @@ class _Builder:
         return self.result
 
     def _add_region(self, index: int, visible: Array) -> None:
-        region = self._regions[index]
+        region, function = self._regions[index], None
+        if self._model.background_function is not None and not region.control:
+            self._places |= {Place(y.process, y.role, y.year, region.name) for y in region.yields}
+            region, fits = with_fitted_background(region, self._model)
+            self.result.background_fits |= {(region.name, c): fit for c, fit in enumerate(fits)}
+            function = BackgroundFunction(region.grid, self._model)
         samples, shape = self._samples(region), (region.categories, region.grid.size)
         data = sum(
             (s.values[0] for s in samples.values() if s.place.role == "data"),
@@ -219,6 +229,17 @@ class _Builder:
         }
         for name, one in simulated.items():
             self._add_sample(name, one, channels, channel_of, np.asarray(totals[one.place.role]))
+        for channel in channels:
+            if function is None:
+                break
+            nominal = channel.samples[FITTED].nominal
+            shapes = {
+                f"shape{k}_{channel.name}": one
+                for k, one in enumerate(function.shapes(nominal[SUMW]), 1)
+            }
+            channel.samples[FITTED] = Sample(
+                "background", nominal, shapes, {}, None, [f"norm_{channel.name}"], is_function=True
+            )
         self.result.channels += channels
 
     def _absorb_negative(self, samples: dict[str, _Rows], inside: Array, channel: str) -> None:

@@ -79,6 +79,9 @@ class StoredModel(Stored):
     decorrelate: dict[str, Kinds] = {}
     smooth: Patterns = ()
     prune: float = Field(default=0.0, ge=0, lt=1)
+    background_function: int | None = Field(default=None, ge=0, le=6)
+    max_spurious_signal: float = Field(default=0.2, gt=0)
+    blind_window: tuple[float, float] | None = None
     show_data: Annotated[tuple[str | dict[str, JsonValue], ...], BeforeValidator(_listed)] = ()
 
     @model_validator(mode="after")
@@ -87,6 +90,8 @@ class StoredModel(Stored):
         names = [*self.strengths, *(name for kind in kinds for name in kind)]
         if twice := sorted({name for name in names if names.count(name) > 1}):
             raise ValueError(f"two parameters are called {twice[0]!r}; rename one")
+        if self.blind_window and self.background_function is None:
+            raise ValueError("blind_window is for a background_function; give its degree too")
         return self
 
     @property

@@ -5,8 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._util.errors import InputError
+from .._util.estimate import Estimate
 from .._util.summary import Summarised, Summary
 from .asimov import asimov_q0, gaussian_q0
+from .background_function import BackgroundFit
 from .channels import Channels
 from .likelihood import Likelihood
 
@@ -33,6 +35,9 @@ class ExpectedFit(Summarised):
     impacts: dict[str, float]
     #: Each parameter's error after the fit: over its prior one, or on a free normalisation.
     constraints: dict[str, float]
+    #: With a background function, for each category: `chi2`, `ndf`, and the `spurious_signal` and
+    #: its MC error `spurious_noise`, both over the error on the strength from that category.
+    background_fits: dict[str, BackgroundFit]
 
     @property
     def error(self) -> float:
@@ -50,8 +55,17 @@ class ExpectedFit(Summarised):
             f"systematics. Expected limit at 95%: {self.limit:.4g} (from {self.limit_band[1]:.3g} "
             f"to {self.limit_band[3]:.3g} at 1σ). Expected error: {errors}."
         ]
+        notes += describe_fits(self.background_fits)
         columns = ["parameter", f"impact on {next(iter(self.errors))}", "error after the fit"]
         return Summary("The expected fit", columns, rows[:_SHOWN], notes)
+
+
+def describe_fits(fits: dict[str, BackgroundFit]) -> list[str]:
+    return [
+        f"The background function in {name}: χ²/ndf = {fit.chi2:.1f}/{fit.ndf}, and a spurious "
+        f"signal of {Estimate(fit.spurious_signal, fit.spurious_noise)} times the error on μ."
+        for name, fit in fits.items()
+    ]
 
 
 def expected_fit(channels: Channels, *, poisson: bool = False) -> ExpectedFit:
@@ -73,6 +87,9 @@ def expected_fit(channels: Channels, *, poisson: bool = False) -> ExpectedFit:
                 ).sum()
             )
         ),
+        background_fits={
+            f"{r} category {c}".strip(): f for (r, c), f in channels.background_fits.items()
+        },
         limit=band[2],
         limit_band=band,
         errors=dict(zip(strengths, errors.tolist(), strict=False)),

@@ -32,13 +32,14 @@ def _positive_root(a: Array, b: Array, c: Array) -> Array:
 class Likelihood:
     """MC statistics scale each bin's background by a factor, which is profiled in closed form.
 
-    Its constraint is Gaussian, or with `poisson` that of a count of simulated events.
+    Its constraint is Gaussian, as in the exports. `poisson` gives training's more careful form: the
+    constraint is that of a count of simulated events, and a background function is exponential.
     """
 
     def __init__(
         self, channels: Sequence[Channel], *, poisson: bool = False, mc_statistics: bool = True
     ) -> None:
-        self.predict, self._poisson = Prediction(channels), poisson
+        self.predict, self._poisson = Prediction(channels, exponential=poisson), poisson
         self.background, variance = np.concatenate(
             [c.total("background") for c in channels], axis=1
         )

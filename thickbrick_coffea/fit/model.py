@@ -37,6 +37,12 @@ class FitModel(Public[StoredModel]):
         prune: A shift is dropped where it stays below this share of the yield in every bin.
         show_data: Where collision data is not blind: names of regions, or dicts such as
             `{"mass": (110, 120)}` or `{"region": "SR", "category": [0]}`.
+        background_function: Each category's background is the exponential of a polynomial in x of
+            this degree, with free coefficients, instead of a template.
+        max_spurious_signal: The most signal that such a fit may find in the background alone, as a
+            share of the error on the signal strength.
+        blind_window: Two edges of x between which the background is not known, as when it is
+            collision data. The function is fitted outside them.
 
     >>> model = tb.FitModel(rates={"lumi": {"*": 1.016}}, free={"norm_top": ["top"]})
     >>> templates.significance(model=model) < templates.significance()
@@ -59,6 +65,9 @@ class FitModel(Public[StoredModel]):
         smooth: Names | bool = False,
         prune: float = 0.0,
         show_data: Any = (),
+        background_function: int | None = None,
+        max_spurious_signal: float = 0.2,
+        blind_window: tuple[float, float] | None = None,
     ) -> None:
         given = {k: v for k, v in locals().items() if k != "self" and v is not None}
         try:

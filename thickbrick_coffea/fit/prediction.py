@@ -1,12 +1,14 @@
 """The yields that the fit expects for any values of its parameters, as HistFactory defines them."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from .._util.arrays import Array
 from ..histograms.by_dataset import SUMW
+from .background_function import SHAPE_PRIOR
 from .channels import Channel
 
 _POWERS = np.arange(1, 7)
@@ -35,11 +37,19 @@ class Prediction:
     """Rates are exponential and shapes linear beyond ±1σ, and polynomial within.
 
     The parameters are those with a unit Gaussian constraint, then the logarithms of the free
-    normalisations.
+    normalisations. A background function is linear in its coefficients, as the exports must have
+    it, or with `exponential` just as it is defined.
     """
 
-    def __init__(self, channels: Sequence[Channel]) -> None:
+    def __init__(self, channels: Sequence[Channel], exponential: bool = False) -> None:
         every = [(c, name, s) for c, one in enumerate(channels) for name, s in one.samples.items()]
+        exponents: dict[str, Array] = {}
+        for i, (c, name, sample) in enumerate(every):
+            if exponential and sample.is_function:
+                for coefficient, (up, _) in sample.systematics.items():
+                    exponents[coefficient] = (up / sample.nominal[SUMW] - 1) / SHAPE_PRIOR
+                free = [*sample.free, *sample.systematics]
+                every[i] = c, name, replace(sample, systematics={}, free=free)
         self.constrained = sorted({name for *_, s in every for name in (*s.systematics, *s.rates)})
         self.free = sorted({name for *_, sample in every for name in sample.free})
         self.strengths = list(dict.fromkeys(s.strength for *_, s in every if s.strength))
@@ -50,7 +60,7 @@ class Prediction:
         self._nominal = np.zeros((len(rows), starts[-1]))
         shifts = np.zeros((len(place), 2, *self._nominal.shape))
         self._logs = np.zeros((len(place), 2, len(rows), len(sizes)))
-        self._free = np.zeros((len(self.free), len(rows), len(sizes)))
+        self._free = np.zeros((len(self.free), *self._nominal.shape))
         self._kinds = np.zeros((1 + len(self.strengths), len(rows)))
         for c, name, sample in every:
             row, bins, nominal = rows[name], slice(starts[c], starts[c + 1]), sample.nominal[SUMW]
@@ -58,7 +68,8 @@ class Prediction:
             self._kinds[
                 self.strengths.index(sample.strength) + 1 if sample.strength else 0, row
             ] = 1
-            self._free[:, row, c] = [name in sample.free for name in self.free]
+            for free in sample.free:
+                self._free[self.free.index(free), row, bins] = exponents.get(free, 1.0)
             if sample.systematics:
                 own, varied = (
                     [place[n] for n in sample.systematics],
@@ -94,8 +105,8 @@ class Prediction:
     def __call__(self, parameters: Array) -> Expected:
         pulls, free = np.split(parameters, [len(self.constrained)])
         logs, log_slopes = self._rates(pulls)
-        total = logs.sum(axis=0) + np.tensordot(free, self._free, 1)
-        factors = np.exp(total.clip(-50, 50))[:, self._channel]
+        total = logs.sum(axis=0)[:, self._channel] + np.tensordot(free, self._free, 1)
+        factors = np.exp(total.clip(-50, 50))
         a = pulls.clip(-1, 1)
         bend = a * a * (15 - 10 * a * a + 3 * a**4) / 8 + np.abs(pulls - a)
         bend_slope = a * (30 - 40 * a * a + 18 * a**4) / 8
@@ -103,7 +114,7 @@ class Prediction:
             self._nominal + np.tensordot(pulls, self._odd, 1) + np.tensordot(bend, self._even, 1)
         )
         yields = factors * shapes
-        slopes = np.concatenate([log_slopes, self._free])[..., self._channel] * yields
+        slopes = np.concatenate([log_slopes[..., self._channel], self._free]) * yields
         slopes[: len(pulls)] += factors * (self._odd + bend_slope[:, None, None] * self._even)
         totals, total_slopes = self._kinds @ yields, self._kinds @ slopes
         return Expected(totals[0], total_slopes[:, 0], totals[1:], total_slopes[:, 1:])

@@ -164,3 +164,11 @@ class DenseSums:
         cuts = np.pad(inner, [(0, 0), (int(not reject), 1)])
         cuts[:, -1] = self.width
         return cuts
+
+
+def merged_cells(cells: Array, first: Array | None) -> Array:
+    """Cells shaped (quantity, bin, category), with each run of bins added into its first bin."""
+    if first is None:
+        return cells
+    places = (first * first.shape[1] + np.arange(first.shape[1])).ravel()
+    return np.reshape([np.bincount(places, one.ravel(), first.size) for one in cells], cells.shape)

@@ -92,7 +92,13 @@ class TemplateSums(SumsByDataset):
         if self.unmatched_samples:
             raise InputError(self.unmatched_samples[0])
         return [
-            RegionYields(one.layout.region, one.layout.control, one.layout.grid, one.yields_by_year)
+            RegionYields(
+                one.layout.region,
+                one.layout.control,
+                one.layout.grid,
+                one.yields_by_year,
+                one.layout.categorizer.bin_edges_on(one.layout.grid),
+            )
             for one in self.all_regions
         ]
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._util.arrays import DEFAULT_SENTINELS, Array
+from .._util.errors import InputError
 from ..binning.slices import DEFAULT_SLICES
 from ..categorizer.categorizer import Categorizer
 from ..histograms.score_sums import ScoreSums
@@ -15,7 +16,7 @@ from ..histograms.training_sums import TrainingSums
 from ..samples.metadata import Luminosity
 from ..samples.observables import Observables, Observe
 from ..samples.records import NOMINAL, Dataset
-from ..samples.selection import Selection
+from ..samples.selection import MASKED, Selection
 from ..samples.variations import varied_events
 from .chunk import Chunk
 from .passes import Filled, Pass, named_regions
@@ -30,6 +31,11 @@ _BLOCKS = 1 << 16  # more than any layout has, so that one float holds a block a
 class TrainingPass(Pass):
     sums_type, result_type = ScoreSums, TrainingSums
     layout: SumsLayout
+    #: The bins in which collision data is the background, if it is.
+    sidebands: Array | None = None
+
+    def _settings(self) -> list[Any]:
+        return [*super()._settings(), self.sidebands is not None and self.sidebands.tolist()]
 
     @property
     def bytes_per_dataset(self) -> int:
@@ -39,6 +45,8 @@ class TrainingPass(Pass):
         )
 
     def uses(self, dataset: Dataset) -> bool:
+        if self.sidebands is not None and dataset.role in ("data", "background"):
+            return dataset.role == "data"
         return dataset.role != "data" and (dataset.variation == NOMINAL or self.layout.variations)
 
     def check_datasets(self, datasets: list[Dataset]) -> None:
@@ -47,6 +55,10 @@ class TrainingPass(Pass):
     def _fill(self, chunk: Chunk, nominal: Observables, given: Observables, events: Any) -> Filled:
         layout, select = self.layout, partial(self._select, self.layout.grid.fine_bins, chunk)
         accepted = select(nominal)
+        if is_data := chunk.dataset.role == "data":
+            assert self.sidebands is not None
+            # Among those that failed the selection, so that their number stays unknown.
+            accepted.drop(MASKED, ~self.sidebands[accepted.bin])
         cutflows = {NOMINAL: accepted.cutflow()}
         filled = Filled(
             accepted, {"cutflow": cutflows, "fold_rules": (chunk.fold_rule(nominal.event_id),)}
@@ -62,7 +74,7 @@ class TrainingPass(Pass):
             filled.arrays = layout.accumulate(block, cell, accepted.weight, accepted.score)
         else:
             filled.unbinned = np.c_[cell * _BLOCKS + block, accepted.weight, accepted.score]
-        if layout.variations and chunk.dataset.variation == NOMINAL:
+        if layout.variations and chunk.dataset.variation == NOMINAL and not is_data:
             varied = varied_events(given, nominal, accepted, chunk.length, select, cutflows)
             filled.arrays |= layout.shifts(accepted, (block, cell), varied, locate)
         return filled
@@ -93,6 +105,8 @@ class TrainingProcessor(PassProcessor[TrainingPass]):
         categorizer: Sum in its categories instead of in slices.
         variations: Keep the variations and alternative samples too, for `train(model=)`.
         control_regions: The axis of each, by name. They are fitted, but not categorized.
+        blind_window: Two edges of x. The background is then the collision data outside them, and
+            no simulation. This is for a `FitModel` with a `background_function`.
 
     >>> def observe(events):
     ...     return tb.Observables(events.mass, events.bdt)
@@ -117,6 +131,7 @@ class TrainingProcessor(PassProcessor[TrainingPass]):
         categorizer: Categorizer | None = None,
         variations: bool = False,
         control_regions: Mapping[str, Any] | None = None,
+        blind_window: tuple[float, float] | None = None,
     ) -> None:
         passes = []
         for region, control, own in named_regions(axis, control_regions):
@@ -126,5 +141,11 @@ class TrainingProcessor(PassProcessor[TrainingPass]):
             )
             layout = layout.model_copy(update={"region": region, "control": control})
             passes.append(TrainingPass(layout, observe, luminosity, generator_weight, sentinels))
+            if blind_window is not None and not control:
+                grid = layout.grid
+                if grid.smooth_axis is None:
+                    raise InputError("blind_window needs a continuous axis. Leave it out.")
+                along = np.unravel_index(grid.parent_bins, grid.shape)[grid.smooth_axis]
+                passes[-1].sidebands = ~grid.x.select(blind_window)[along]
         self._inner = passes[0]
         self._inner.others, self._inner.reads_variations = passes[1:], layout.variations

@@ -30,6 +30,7 @@ from .style import detached_axes, styled
 
 _FINDINGS_SHOWN_ABOVE = (
     "verdict",
+    "recommendation",
     "reason",
     "notes",
     "warnings",
@@ -180,7 +181,7 @@ def write_html(
         .render(
             title=title,
             verdict=training.get("verdict", "These cuts were written down, not trained."),
-            reason=training.get("reason", ""),
+            reason=f"{training.get('recommendation', '')} {training.get('reason', '')}",
             unblind=unblind,
             windows=bool(model and unwrap(model).show_data),
             significances=_significances(training, templates, model),

@@ -132,11 +132,19 @@ def plot_templates(
     visible = visible_data(templates, model, unblind)
     category = check_count("category", category, 0, templates.categorizer.categories - 1)
     with drawing(ax) as ax:
-        order, edges = _unroll(ax, unwrap(templates).layout.grid)
+        layout = unwrap(templates).layout
+        order, edges = _unroll(ax, layout.grid)
+        starts = np.arange(len(order))
+        if own := layout.categorizer.bin_edges_on(layout.grid):
+            starts = np.flatnonzero(
+                np.diff(layout.grid.wider_bins(own[category])[order], prepend=-1)
+            )
+        edges, shown = edges[[*starts, -1]], np.minimum.reduceat(visible[category, order], starts)
         by_role: dict[str, dict[str, Array]] = {"background": {}, "signal": {}, "data": {}}
         for name, process in unwrap(templates).yields.items():
-            by_role[process.role][name] = process.sums[NOMINAL][:, category][:, order]
-        entries, floor = list[tuple[Any, str]](), np.zeros(len(order))
+            cells = process.sums[NOMINAL][:, category][:, order]
+            by_role[process.role][name] = np.add.reduceat(cells, starts, axis=1)
+        entries, floor = list[tuple[Any, str]](), np.zeros(len(starts))
         for i, (name, (values, _)) in enumerate(
             (by_role["background"] | by_role["signal"]).items()
         ):
@@ -144,20 +152,19 @@ def plot_templates(
                 (ax.stairs(floor + values, edges, baseline=floor, fill=True, color=colour(i)), name)
             )
             floor = floor + values
-        total, variance = sum(by_role["background"].values(), np.zeros((2, len(order))))
+        total, variance = sum(by_role["background"].values(), np.zeros((2, len(starts))))
         error = np.sqrt(variance)
         band = ax.stairs(
             total + error, edges, baseline=total - error, hatch="////", linewidth=0, color="black"
         )
         entries.append((band, "MC error"))
-        if (shown := visible[category, order]).any() and by_role["data"]:
+        if shown.any() and by_role["data"]:
             counts = np.sum(list(by_role["data"].values()), axis=0)[SUMW]
             counts, middles = counts[shown], (edges[:-1] + edges[1:])[shown] / 2
             errors = np.abs(poisson_interval(counts.clip(0)) - counts)
             entries.append((ax.errorbar(middles, counts, errors, fmt=".", color="black"), "data"))
         ax.autoscale(axis="y")
         ax.set_ylim(min(0.0, float((total - error).min())), None)
-        layout = unwrap(templates).layout
         place = [layout.region, f"category {category}" * (not layout.control)]
         ax.set_ylabel(f"events in {', '.join(filter(None, place))}", parse_math=False)
         legend(ax, entries)

@@ -96,10 +96,10 @@ def spread_nodes(problem: Problem, count: int, *, shared: bool = False) -> Array
     # The odd offset keeps equal weights from landing exactly on a level.
     levels = (np.arange(count) + 0.4871) / count
     inner = np.array([np.searchsorted(row, levels) for row in share]).clip(max=problem.width)
-    return _with_ends(inner, problem.width)
+    return with_both_ends(inner, problem.width)
 
 
-def _with_ends(positions: Array, width: int) -> Array:
+def with_both_ends(positions: Array, width: int) -> Array:
     return np.pad(positions, [(0, 0), (1, 1)], constant_values=(0, width))
 
 
@@ -109,7 +109,7 @@ def nearly_exact(problem: Problem) -> Array:
 
     def best_near(positions: Array) -> Array:
         nodes = np.take_along_axis(middles, positions.clip(0, problem.width), axis=1)
-        return best_among(problem, _with_ends(np.sort(nodes), problem.width))
+        return best_among(problem, with_both_ends(np.sort(nodes), problem.width))
 
     cuts = best_near(spread_nodes(problem, max(24, 4 * problem.categories)))
     near = cuts[:, int(not problem.reject) : -1, None] + _NEARBY

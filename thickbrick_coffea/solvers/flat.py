@@ -7,8 +7,9 @@ from functools import partial, wraps
 import numpy as np
 
 from .._util.arrays import Array, first_best
-from ..histograms.dense import BACKGROUND, cell_sums, read_at, sums_above
+from ..histograms.dense import cell_sums, read_at
 from .exact import best_partition, spread_nodes
+from .levels import efficiency_table, flat_table, spread_levels
 from .objective import Problem
 from .repair import made_valid, merge_thin
 
@@ -91,7 +92,7 @@ def flat_where_possible(problem: Problem) -> Array:
     One thin bin in a tail can ruin strictly flat cuts, and would flatter whatever is compared
     with them. This is the fair baseline.
     """
-    positions = np.tile(np.arange(problem.width + 1), (problem.bins, 1))
+    positions = flat_table(problem)
     nodes = np.unique(spread_nodes(problem, max(32, 4 * problem.categories), shared=True))
     cuts = positions[:, _merging(problem, positions, nodes)]
     return made_valid(problem, cuts)
@@ -100,15 +101,14 @@ def flat_where_possible(problem: Problem) -> Array:
 @by_region
 def constant_efficiency(problem: Problem) -> Array:
     """Cuts that give each category the same share of the background in every bin."""
-    # Negative weights can make the passing background rise with the cut; this cannot.
-    passing = np.maximum.accumulate(sums_above(problem.smoothed[BACKGROUND])[:, ::-1], axis=1)[
-        :, ::-1
-    ]
-    passing = np.where(passing[:, :1] > 0, passing, passing.sum(axis=0))
-    wanted = 1 / (1 + np.exp(np.linspace(-5, 14, _EFFICIENCIES)))
-    positions = np.empty((problem.bins, _EFFICIENCIES + 2), np.intp)
-    positions[:, 0], positions[:, -1] = 0, problem.width
-    for row, tail in zip(positions, passing, strict=True):
-        row[1:-1] = np.searchsorted(-(tail[:-1] + tail[1:]) / 2, -wanted * tail[0])
+    positions = efficiency_table(problem, _EFFICIENCIES)
     nodes = np.unique(np.r_[np.unique(positions, axis=1, return_index=True)[1], _EFFICIENCIES + 1])
     return _shared(problem, positions, nodes)
+
+
+@by_region
+def efficiency_where_possible(problem: Problem) -> Array:
+    """The same, loosened only in the bins where they fail a requirement. It costs far less."""
+    table = efficiency_table(problem)
+    nodes = spread_levels(problem, table, max(20, 4 * problem.categories))
+    return made_valid(problem, table[:, _merging(problem, table, nodes)])

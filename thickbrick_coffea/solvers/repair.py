@@ -3,7 +3,8 @@
 import numpy as np
 
 from .._util.arrays import Array, first_best
-from ..histograms.dense import SIGNAL, cell_sums, read_at
+from ..histograms.dense import BACKGROUND, SIGNAL, SIGNAL_VARIANCE, cell_sums, read_at
+from .levels import passing_share, positions_at
 from .objective import Problem
 
 
@@ -55,20 +56,29 @@ def compact(problem: Problem, cuts: Array) -> Array:
 
 
 def copy_from_neighbour(problem: Problem, cuts: Array, shape: tuple[int, ...]) -> Array:
-    """Bins without signal take the cuts of the nearest bin that has some.
+    """Bins without signal take the background efficiencies of the nearest bin that has some.
 
     Such bins have no optimum, but a fit needs them as sidebands.
     """
-    has_signal = problem.smoothed[SIGNAL].sum(axis=-1) > 0
-    if has_signal.all():
+    has_signal = (
+        np.minimum(problem.smoothed[SIGNAL].sum(axis=-1), problem.raw[SIGNAL_VARIANCE].sum(axis=-1))
+        > 0
+    )
+    if has_signal.all() or not has_signal.any():
         return cuts
     used = (~problem.empty(cell_sums(problem.tails, cuts))).sum(axis=1) * has_signal
     places = np.stack(np.unravel_index(np.arange(problem.bins), shape or (1,)), axis=1)
-    borrowed = cuts.copy()
+    borrowed, passing = cuts.copy(), passing_share(problem)
+    has_background = problem.smoothed[BACKGROUND].sum(axis=-1) > 0
     for i in np.flatnonzero(~has_signal):
         completeness = np.minimum(used, problem.counts[i])
         donors = np.flatnonzero(completeness == completeness.max())
-        borrowed[i] = cuts[donors[np.abs(places[donors] - places[i]).sum(axis=1).argmin()]]
+        borrowed[i] = own = cuts[
+            donor := donors[np.abs(places[donors] - places[i]).sum(axis=1).argmin()]
+        ]
+        if has_background[i]:
+            inner = (own > 0) & (own < problem.width)
+            borrowed[i, inner] = positions_at(passing[i : i + 1], passing[donor, own[inner]])[0]
         borrowed[i, problem.counts[i] :] = problem.width
     return np.where(has_signal[:, None], cuts, lower_until_valid(problem, borrowed))
 

@@ -1,26 +1,39 @@
 """method="auto": candidates of rising flexibility, and the choice among them."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import logit
 
 from .._util.arrays import Array
-from ..categorizer.thresholds import StoredThresholds
-from ..histograms.dense import LeftOut, cell_sums
+from ..categorizer.thresholds import Knots, StoredThresholds
+from ..histograms.dense import YIELDS_AND_VARIANCES, LeftOut, cell_sums, sums_above
+from ..solvers.curves import parabolas, polynomial_terms
 from ..solvers.distances import rewards_signal
 from ..solvers.exact import nearly_exact
-from ..solvers.flat import flat_where_possible
+from ..solvers.flat import efficiency_where_possible, flat_where_possible
+from ..solvers.levels import passing_share
 from ..solvers.objective import Problem
-from ..solvers.repair import copy_from_neighbour, lower_until_valid
+from ..solvers.repair import copy_from_neighbour
 from .held_out import FoldScorer, HeldOutFigure
+from .sculpting import bumpiness, sculpting_of
 from .settings import Settings
 from .smoothed_yields import SmoothedYields
 
 FLAT, CURVES, CALIBRATED, BLENDED, FREE = "flat", "curves", "calibrated", "blended", "free"
-PROFILED = "profiled"
+PROFILED, EFFICIENCY, EFFICIENCY_CURVES, PURITY = (
+    "profiled",
+    "constant_efficiency",
+    "efficiency_curves",
+    "purity",
+)
 DESCRIPTIONS = {
+    EFFICIENCY: "cuts with the same background efficiency in every bin",
+    EFFICIENCY_CURVES: "cuts whose background efficiency is a smooth curve in x",
+    PURITY: "cuts that follow the purity in x and the score",
     PROFILED: "the best cuts for the fit with its nuisance parameters",
     FLAT: "flat cuts, loosened only where a limit needs it",
     CURVES: "cuts smoothed toward a parabola in x",
@@ -30,6 +43,8 @@ DESCRIPTIONS = {
 }
 _SOURCES = {
     FLAT: BLENDED,
+    EFFICIENCY: BLENDED,
+    EFFICIENCY_CURVES: CALIBRATED,
     CURVES: CALIBRATED,
     CALIBRATED: CALIBRATED,
     BLENDED: BLENDED,
@@ -41,6 +56,8 @@ _SOURCES = {
 _EVIDENCE = 2.0
 # The blend lets some noise in, which is not worth it for less than this share of the distance.
 _WORTH_BLENDING = 0.005
+# The most of the distance that is given up for a smoother background, which is half as much of Z.
+_WORTH_SMOOTHNESS = 0.009
 
 
 class Choice(NamedTuple):
@@ -54,7 +71,7 @@ class Candidates:
     """The candidates for one number of categories. Each is trained once on each set of folds."""
 
     def __init__(self, yields: SmoothedYields, settings: Settings, categories: int) -> None:
-        self._yields, self._settings = yields, settings
+        self._yields, self._settings, self._categories = yields, settings, categories
         self._counts = settings.counts(categories)
         self._cuts: dict[tuple[str, LeftOut], Array] = {}
 
@@ -65,14 +82,15 @@ class Candidates:
     @property
     def names(self) -> list[str]:
         grid, settings = self._yields.dense.grid, self._settings
-        names = [FLAT, CURVES, CALIBRATED, BLENDED, FREE]
-        if settings.purity is not None:
-            names = [FLAT, CURVES, FREE]
-        elif settings.smooth:
-            names = [FLAT, CURVES, CALIBRATED]
-        if grid.smooth_axis is None:
-            names.remove(CURVES)
-        return names
+        curves = [] if grid.smooth_axis is None else [EFFICIENCY_CURVES, CURVES]
+        by_bin = (
+            [FREE]
+            if settings.purity
+            else [CALIBRATED]
+            if settings.smooth
+            else [CALIBRATED, BLENDED, FREE]
+        )
+        return [FLAT, *[EFFICIENCY] * (grid.size > 1), *curves, *by_bin]
 
     def problem(self, purity: str, left_out: LeftOut) -> Problem:
         yields, settings = self._yields, self._settings
@@ -85,9 +103,16 @@ class Candidates:
             problem = self.problem(self._settings.purity or _SOURCES[candidate], left_out)
             if candidate == FLAT:
                 cuts = flat_where_possible(problem)
-            elif candidate == CURVES:
+            elif candidate == EFFICIENCY:
+                cuts = efficiency_where_possible(problem)
+            elif candidate in (CURVES, EFFICIENCY_CURVES):
                 free = self.cuts(FREE if self._settings.purity else CALIBRATED, left_out)
-                cuts = self._parabolas(problem, free)
+                scale = np.tile(self._yields.dense.logits, (problem.bins, 1))
+                if candidate == EFFICIENCY_CURVES:
+                    scale = -logit(passing_share(problem).clip(1e-9, 1 - 1e-9))
+                cuts = parabolas(
+                    problem, self._yields.dense.grid, free, scale, held=candidate == CURVES
+                )
             else:
                 cuts = copy_from_neighbour(
                     problem, nearly_exact(problem), self._yields.dense.grid.shape
@@ -95,10 +120,25 @@ class Candidates:
             self._cuts[candidate, left_out] = cuts
         return self._cuts[candidate, left_out]
 
-    def stored(self, cuts: Array) -> StoredThresholds:
+    def bin_edges(self, cuts: Array, left_out: LeftOut) -> Knots:
+        """Those of each category, if they are not the axis's."""
+        return ()
+
+    def on_which_bins(
+        self, solver: Callable[[Problem], Array], problem: Problem, left_out: LeftOut
+    ) -> Array:
+        """Runs one of the other methods, on the bins that suit it."""
+        return copy_from_neighbour(problem, solver(problem), self._yields.dense.grid.shape)
+
+    def stored(self, cuts: Array, left_out: LeftOut) -> StoredThresholds:
         dense, reject = self._yields.dense, self._settings.reject
         thresholds = dense.to_thresholds(cuts, reject).tolist()
-        return StoredThresholds(grid=dense.grid, reject=reject, thresholds=thresholds)
+        return StoredThresholds(
+            grid=dense.grid,
+            reject=reject,
+            thresholds=thresholds,
+            bin_edges=self.bin_edges(cuts, left_out),
+        )
 
     def baseline(self, left_out: LeftOut) -> Array:
         """The best flat cuts for the reported Z, which counts MC statistics."""
@@ -110,54 +150,33 @@ class Candidates:
             replace(problem, objective=replace(objective, mc_statistics=True))
         )
 
-    def _parabolas(self, problem: Problem, free: Array) -> Array:
-        """Fits each boundary of the free cuts, weighting bins by what they add to the distance."""
-        dense = self._yields.dense
-        terms = [np.ones(problem.bins)]
-        for component, values in zip(dense.grid.components, dense.grid.centres, strict=True):
-            if component.continuous:
-                u = (values - values.mean()) / (component.edges[-1] - component.edges[0])
-                terms += [u, u * u]
-            else:
-                terms += [values == value for value in component.centres[1:]]
-        design, cuts = np.array(terms, float).T, free.copy()
-        weight = np.sqrt(np.abs(problem.gain(cell_sums(problem.tails, free))).sum(axis=1))
-        for count in np.unique(problem.counts):
-            region = problem.counts == count
-            for c in range(int(not problem.reject), count):
-                known = region & (free[:, c] > 0) & (free[:, c] < problem.width) & (weight > 0)
-                if known.sum() > design.shape[1]:
-                    w, target = weight[known], dense.logits[free[known, c]]
-                    curve = np.linalg.lstsq(design[known] * w[:, None], target * w, rcond=None)[0]
-                    scatter = np.average((design[known] @ curve - target) ** 2, weights=w * w)
-                    # In the sidebands a parabola would run away from the events: hold it near.
-                    own, reach = dense.logits[free[region, c]], 3 * np.sqrt(scatter)
-                    held = np.where(known[region], reach, np.inf)
-                    level = np.clip(design[region] @ curve, own - held, own + held)
-                    cuts[region, c] = np.searchsorted(dense.middles, level)
-        return lower_until_valid(problem, np.sort(cuts, axis=1))
+    def scores(self, left_out: LeftOut) -> dict[str, HeldOutFigure]:
+        """By cross-validation among the folds that are not left out."""
+        folds = [fold for fold in range(len(self._yields.dense.folds)) if fold not in left_out]
+        without = {fold: tuple(sorted((*left_out, fold))) for fold in folds}
+        found = {}
+        for name in self.names:
+            cuts = {fold: self.cuts(name, own)[:, None] for fold, own in without.items()}
+            edges = [self.bin_edges(self.cuts(name, own), own) for own in without.values()]
+            found[name] = self._scorer.in_own_bins(self._settings.objective.gain, cuts, edges)
+        return found
 
     def choose(self, left_out: LeftOut) -> Choice:
-        """By cross-validation among the folds that are not left out."""
-        dense = self._yields.dense
-        if len(dense.folds) < 3:
-            candidate = next(
-                candidate for candidate in (BLENDED, CALIBRATED, FREE) if candidate in self.names
-            )
-            return Choice(
-                candidate, f"Used {DESCRIPTIONS[candidate]}: choosing needs three folds", {}
-            )
-        folds = [fold for fold in range(len(dense.folds)) if fold not in left_out]
-        scores = {
-            candidate: self._scorer.score(
-                self._settings.objective.gain,
-                {f: self.cuts(candidate, tuple(sorted((*left_out, f))))[:, None] for f in folds},
-            )
-            for candidate in self.names
-        }
-        return self.best_of(scores)
+        if len(self._yields.dense.folds) >= 3:
+            return self.best_of(self.scores(left_out), left_out)
+        safe = (PROFILED, PURITY, BLENDED, CALIBRATED, FREE, EFFICIENCY)
+        name = next(name for name in safe if name in self.names)
+        return Choice(name, f"Used {DESCRIPTIONS[name]}: choosing needs three folds", {})
 
-    def best_of(self, scores: dict[str, HeldOutFigure]) -> Choice:
+    def sculpting(self, candidate: str, left_out: LeftOut) -> float:
+        """The most that any category's background is changed, beyond noise. Bumps and steps count
+        far more than a smooth change, which a fit can follow."""
+        tails = sums_above(self._yields.raw(left_out)[YIELDS_AND_VARIANCES])
+        cells, uncut = cell_sums(tails, self.cuts(candidate, left_out)), tails[..., 0]
+        changed = max(max(one.distance - one.noise, 0.0) for one in sculpting_of(cells, uncut))
+        return changed + 10 * bumpiness(cells, uncut, polynomial_terms(self._yields.dense.grid))
+
+    def leader(self, scores: dict[str, HeldOutFigure], left_out: LeftOut) -> tuple[str, str]:
         best, why = FLAT, "no other candidate did better on held-out events"
         for candidate, score in scores.items():
             lead, size = score - scores[best], abs(scores[best].value)
@@ -168,4 +187,23 @@ class Candidates:
                 best, why = candidate, "they did best on held-out events"
             elif lead.value > 1e-9 * size:
                 why = "on held-out events, no more flexible candidate did clearly better"
+        return best, why
+
+    def best_of(self, scores: dict[str, HeldOutFigure], left_out: LeftOut) -> Choice:
+        """Among those that held-out events cannot tell from the leader, the one that sculpts
+        least."""
+        best, why = self.leader(scores, left_out)
+        size = abs(scores[best].value)
+        close = [
+            name
+            for name, score in scores.items()
+            if (loss := scores[best] - score).value
+            <= min(max(2 * loss.uncertainty, size / 500), _WORTH_SMOOTHNESS * size)
+        ]
+        sculpting = {name: self.sculpting(name, left_out) for name in close}
+        # The first that is clearly smoother than the best one, and not clearly rougher than any.
+        least = min(sculpting.values()) + 0.005
+        if sculpting[best] > least:
+            best = next(name for name in close if sculpting[name] <= least)
+            why = "among equals on held-out events, they sculpt the background least"
         return Choice(best, f"Chose {DESCRIPTIONS[best]}: {why}", scores)

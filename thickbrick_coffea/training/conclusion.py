@@ -5,23 +5,27 @@ from typing import Any
 
 import numpy as np
 
+from .._util.arrays import divide
 from .._util.estimate import Estimate
 from .._util.public import unwrap, wrap
 from ..categorizer.categorizer import Categorizer
-from ..categorizer.thresholds import Thresholds
-from ..histograms.dense import BACKGROUND
+from ..categorizer.thresholds import StoredThresholds, Thresholds
+from ..histograms.dense import BACKGROUND, cell_sums
 from ..histograms.score_sums import ScoreSums
 from ..histograms.training_sums import TrainingSums
 from ..solvers.distances import rewards_signal
+from ..solvers.exact import nearly_exact
+from ..solvers.levels import best_levels, efficiency_table
 from ..solvers.lloyd_options import Lloyd
+from ..solvers.rebinning import Rebinner
 from .calibration import PurityCurves
-from .candidates import FLAT
+from .candidates import BLENDED, FLAT
 from .evaluation import Evaluation, evaluate_on
 from .held_out import HeldOutFigure
 from .result import TrainingResult, about_cells, about_sculpting, percent
 from .trainer import Trainer
 
-_NEGLIGIBLE_GAIN = 0.01
+_NEGLIGIBLE_GAIN, _WORTH_REBINNING = 0.01, 0.03
 
 
 def background_by_fold(sums: ScoreSums) -> list[float]:
@@ -96,17 +100,32 @@ def _held_out_figures(trainers: list[Trainer], chosen: Trainer, folds: int) -> d
     return figures
 
 
+def _gain_from_rebinning(trainer: Trainer) -> float:
+    """A quick estimate, in sample and without systematics, from cuts of constant efficiency."""
+    settings, grid = trainer.settings, trainer.inputs.dense.grid
+    special = settings.rebin or settings.smooth or settings.regional.any() or trainer.inputs.split
+    if special or grid.smooth_axis is None or not rewards_signal(settings.objective.distance):
+        return 0.0
+    problem = trainer.candidates.problem(settings.purity or BLENDED, ())
+    rebinner = Rebinner(problem, grid.divided(1))
+    cuts = best_levels(problem, efficiency_table(problem), rebinner.merit)
+    wider = np.nan_to_num(rebinner.merit(cell_sums(problem.tails, cuts)), neginf=0.0).sum()
+    as_they_are = np.nan_to_num(problem.value(nearly_exact(problem)), neginf=0.0).sum()
+    return float(np.sqrt(divide(wider, as_they_are))) - 1
+
+
 def conclude(trainers: list[Trainer], sums: TrainingSums, strength: float) -> TrainingResult:
     trainer = fewest(trainers)
     trained, settings, inputs = trainer.final, trainer.settings, trainer.inputs
-    by_fold = tuple(one.thresholds for one in trainer.without_each_fold(trainer.choice.method))
-    stored = trained.stored.model_copy(
-        update={
-            "fold_thresholds": by_fold,
-            "fold_rules": unwrap(sums).fold_rules,
-            "sentinels": unwrap(sums).layout.sentinels,
-        }
-    )
+
+    def finished(stored: StoredThresholds, by_fold: list[StoredThresholds]) -> Categorizer:
+        facts = {"fold_rules": unwrap(sums).fold_rules, "sentinels": unwrap(sums).layout.sentinels}
+        own = stored.model_copy(
+            update={"fold_thresholds": tuple(f.thresholds for f in by_fold), **facts}
+        )
+        return wrap(Categorizer, Thresholds(own))
+
+    by_fold, flat = trainer.without_each_fold(trainer.choice.method), trainer.flat_baseline(())
     in_sample, figures = in_sample_cells(trainer), _held_out_figures(trainers, trainer, sums.folds)
 
     wanted = settings.counts(trainer.categories)
@@ -115,6 +134,13 @@ def conclude(trainers: list[Trainer], sums: TrainingSums, strength: float) -> Tr
         in_sample, wanted, settings.objective.requirements, inputs.dense.grid
     )
     warnings += about_sculpting(in_sample)
+    if inputs.model and inputs.model.has_function:
+        notes, warnings = [], []  # they are about single cells, which such a fit does not need
+    elif (gain := _gain_from_rebinning(trainer)) > _WORTH_REBINNING:
+        notes.append(
+            f"The requirements on each cell cost about {gain:.0%} of Z, because the bins are thin. "
+            "Train with rebin=True to choose wider ones."
+        )
     given = {"freeze": inputs.split and inputs.split.frozen}
     if isinstance(start := settings.lloyd.start, Categorizer):
         given["start"] = unwrap(start)
@@ -136,12 +162,13 @@ def conclude(trainers: list[Trainer], sums: TrainingSums, strength: float) -> Tr
     if cost := figures.get("cost"):
         notes.append(f"Beside the default training, these cuts cost {percent(cost)} in Z.")
     return TrainingResult(
-        categorizer=wrap(Categorizer, Thresholds(stored)),
+        categorizer=finished(trained.stored, by_fold),
+        flat_categorizer=finished(flat, [trainer.flat_baseline((f,)) for f in range(len(by_fold))]),
         method=trainer.choice.method,
         reason=_reason(trainer),
         signal_strength=strength,
         in_sample=in_sample,
-        flat_in_sample=evaluate_on(Thresholds(trainer.flat_baseline(())), inputs.dense),
+        flat_in_sample=evaluate_on(Thresholds(flat), inputs.dense),
         candidates={
             candidate: score.estimate() for candidate, score in trainer.choice.scores.items()
         },

@@ -2,39 +2,30 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
-from scipy.special import xlogy
 
-from .._util.arrays import Array, divide
+from .._util.arrays import Array
 from .._util.errors import InputError, check_positive
 from .._util.public import Public, unwrap, wrap
 from .._util.summary import Summarised, Summary
 from ..categorizer.categorizer import Categorizer
 from ..categorizer.thresholds import Thresholds
 from ..fit.asimov import asimov_q0
-from ..histograms.dense import BACKGROUND, BACKGROUND_VARIANCE, SIGNAL, YIELDS, DenseSums
+from ..histograms.dense import (
+    BACKGROUND,
+    BACKGROUND_VARIANCE,
+    SIGNAL,
+    YIELDS,
+    DenseSums,
+    merged_cells,
+)
 from ..histograms.training_sums import TrainingSums, trainable_sums
 from ..samples.selection import OFF_AXIS
 from ..solvers.distances import PAPER_DISTANCES
 from .placement import cells_at, constant_in_fine_bins, to_slice_positions
+from .sculpting import Sculpting, sculpting_of
 from .smoothed_yields import SmoothedYields
-
-
-class Sculpting(NamedTuple):
-    """Jensen–Shannon distances (base 2) of a category's background from the inclusive shape."""
-
-    distance: float
-    #: The root mean square that MC statistics alone would give.
-    noise: float
-
-
-def shape_distance(first: Array, second: Array) -> float:
-    """The Jensen–Shannon distance (base 2) of two histograms."""
-    p, q = divide(first, first.sum()), divide(second, second.sum())
-    divergence = sum(xlogy(one, divide(2 * one, p + q)).sum() for one in (p, q)) / (2 * np.log(2))
-    return float(max(divergence, 0) ** 0.5)
 
 
 @dataclass(frozen=True)
@@ -48,6 +39,12 @@ class CellYields:
     exact: bool
     #: The sums that the cells come from, if they have slices.
     sliced: DenseSums | None
+    #: If the categories have bins of their own, the first of the bins that each is merged with.
+    first: Array | None = None
+
+    @property
+    def in_the_fit(self) -> Array:
+        return merged_cells(self.cells, self.first)
 
 
 class Evaluation(Public[CellYields], Summarised):
@@ -76,7 +73,7 @@ class Evaluation(Public[CellYields], Summarised):
     @property
     def distances(self) -> dict[str, float]:
         """The paper's six distances, by name."""
-        return _distances(self._inner.cells)
+        return _distances(self._inner.in_the_fit)
 
     @property
     def normalised_distances(self) -> dict[str, float]:
@@ -99,28 +96,17 @@ class Evaluation(Public[CellYields], Summarised):
             mc_statistics: Whether the background's uncertainty from MC statistics counts.
 
         Returns:
-            The Asimov Z of the cells that have a background.
+            The Asimov Z of the cells that have a background, in the categorizer's `bin_edges`.
         """
-        variance = self.background_variance * mc_statistics
-        return float(np.sqrt(asimov_q0(self.signal, self.background, variance).sum()))
+        signal, background, variance = self._inner.in_the_fit[
+            [SIGNAL, BACKGROUND, BACKGROUND_VARIANCE]
+        ]
+        return float(np.sqrt(asimov_q0(signal, background, variance * mc_statistics).sum()))
 
     @property
     def sculpting(self) -> list[Sculpting]:
         """By category: the `distance` of its background's shape from the uncut one, and `noise`."""
-        inclusive = np.maximum(self._inner.inclusive[BACKGROUND], 0)
-        q, found = inclusive / inclusive.sum(), []
-        for background in np.maximum(self.background, 0).T:
-            total = background.sum()
-            if total == 0:
-                found.append(Sculpting(0.0, 0.0))
-                continue
-            efficiency = min(total / inclusive.sum(), 1.0)
-            variance = efficiency * (1 - efficiency) * self._inner.inclusive[BACKGROUND_VARIANCE]
-            noise = divide(variance * (1 - q), q).sum() / total**2 / (8 * np.log(2))
-            found.append(
-                Sculpting(shape_distance(background, inclusive), float(min(noise, 1) ** 0.5))
-            )
-        return found
+        return sculpting_of(self._inner.cells, self._inner.inclusive)
 
     def _summary(self) -> Summary:
         normalised = self.normalised_distances
@@ -149,13 +135,22 @@ def evaluate_on(thresholds: Thresholds, dense: DenseSums) -> Evaluation:
     positions = to_slice_positions(thresholds, dense)
     inclusive = dense.grid.sum_fine_bins(dense.total).sum(axis=-1)
     exact = bool(constant_in_fine_bins(thresholds, dense) and not (positions % 1).any())
-    return wrap(Evaluation, CellYields(cells_at(dense, positions), inclusive, exact, dense))
+    return wrap(
+        Evaluation,
+        CellYields(
+            cells_at(dense, positions),
+            inclusive,
+            exact,
+            dense,
+            thresholds.stored.first_of_each_run(dense.grid),
+        ),
+    )
 
 
-def in_categories(dense: DenseSums) -> Evaluation:
+def in_categories(dense: DenseSums, first: Array | None = None) -> Evaluation:
     """For sums whose slices are a categorizer's rejected events and categories."""
     total = dense.grid.sum_fine_bins(dense.total)
-    return wrap(Evaluation, CellYields(total[..., 1:], total.sum(axis=-1), True, None))
+    return wrap(Evaluation, CellYields(total[..., 1:], total.sum(axis=-1), True, None, first))
 
 
 def evaluate(
@@ -182,7 +177,10 @@ def evaluate(
     filled_with = unwrap(sums).layout.categorizer if isinstance(sums, TrainingSums) else None
     if filled_with is not None and filled_with.digest() == thresholds.stored.digest():
         unwrap(sums).dense.require_both_classes()
-        return in_categories(unwrap(sums).dense.scaled(strength))
+        return in_categories(
+            unwrap(sums).dense.scaled(strength),
+            filled_with.first_of_each_run(unwrap(sums).layout.grid),
+        )
     dense, own, inner = trainable_sums(sums), thresholds.grid, unwrap(sums)
     pairs = zip(own.components, dense.grid.components, strict=False)
     ends = [

@@ -5,7 +5,7 @@ from typing import Any
 
 from .._util.errors import listing
 from .._util.estimate import Estimate
-from ..fit.expected import ExpectedFit, expected_fit
+from ..fit.expected import ExpectedFit, describe_fits, expected_fit
 from .held_out import HeldOutFigure
 from .model_inputs import ModelInputs
 from .result import TrainingResult
@@ -49,10 +49,27 @@ def with_fit(result: TrainingResult, trainer: Trainer, fit: ModelInputs) -> Trai
         note for note in channels.notes if note.startswith(("Smoothed", "The "))
     ]
     warnings, found = list(result.warnings), dict[str, Any]()
+    notes += describe_fits(own.background_fits)
+    most = fit.model.max_spurious_signal
+    if failing := [name for name, one in own.background_fits.items() if not one.passes(most)]:
+        warnings.append(
+            f"The background function finds a spurious signal of over {most:g} times the error on "
+            f"μ "
+            f"in {listing(failing)}. Fill the sums with more subdivisions, raise its degree, or "
+            f"narrow the axis."
+        )
+    if fit.has_function and result.method != "flat" and fit.sums.own.layout.grid.subdivisions < 4:
+        notes.append("Curves need sums with subdivisions=4 or more, to be placed and judged well.")
+    if fit.model.blind_window:
+        notes.append(
+            "No spurious signal can be seen within the blind window. Check on simulation that the "
+            "score does not make the background peak there."
+        )
     if result.significance is not None:
-        found["significance_without_systematics"] = trainer.judged(
-            trainer.without_systematics
-        ).root()
+        if not fit.has_function:
+            found["significance_without_systematics"] = trainer.judged(
+                trainer.without_systematics
+            ).root()
         if fit.exclusion:
             held_out = trainer.judged(lambda by_fold: fit.held_out(by_fold, exclusion=True))
             found["limit"] = _limit(held_out, result.signal_strength)
@@ -60,10 +77,14 @@ def with_fit(result: TrainingResult, trainer: Trainer, fit: ModelInputs) -> Trai
         notes.append("The sums hold no variations. To count them, fill with variations=True.")
     if uncut := [one.layout.region for one in fit.sums.others if not one.layout.control]:
         notes.append(f"The other signal regions count as one category each: {listing(uncut)}.")
-    if fit.matters and (trainer.inputs.split or trainer.settings.method not in ("auto", "flat")):
+    if (
+        fit.matters
+        and not fit.has_function
+        and (trainer.inputs.split or trainer.settings.method not in ("auto", "flat"))
+    ):
         notes.append("This method does not know of the model, which enters only the figures.")
     tight = [name for name in _leaned_on(own, flat) if name not in fit.model.free]
-    if tight and result.method != "flat":
+    if tight and result.method != "flat" and not fit.has_function:
         listed = listing(f"{name} (to {own.constraints[name]:.0%} of its prior)" for name in tight)
         warnings.append(
             f"The gain over flat cuts rests on the fit constraining {listed}. That holds only if "

@@ -10,6 +10,7 @@ import numpy as np
 from .._util.arrays import Array, divide
 from .._util.estimate import Estimate
 from ..binning.grid import Grid
+from ..categorizer.thresholds import Knots
 from ..histograms.dense import (
     BACKGROUND,
     BACKGROUND_VARIANCE,
@@ -19,6 +20,7 @@ from ..histograms.dense import (
     YIELDS,
     YIELDS_AND_VARIANCES,
     cell_sums,
+    merged_cells,
     sums_above,
 )
 from ..solvers.objective import CellRequirements
@@ -127,18 +129,32 @@ class FoldScorer:
         self._tails = sums_above(folds[:, YIELDS_AND_VARIANCES])
         self._deviations = np.sqrt(folds[:, VARIANCES])
 
-    def score(self, figure: CellFigure, cuts: dict[int, Array]) -> HeldOutFigure:
+    def score(
+        self, figure: CellFigure, cuts: dict[int, Array], first: Array | None = None
+    ) -> HeldOutFigure:
         """`cuts` gives, for each fold to be counted, positions shaped (fine bin, point, C + 1)."""
         scale = self._count / len(cuts)
         by_fold = np.array([cell_sums(self._tails[f], one).mean(axis=2) for f, one in cuts.items()])
         by_fold = self._grid.sum_fine_bins(by_fold) * scale
-        merged, home = _merge_thin(by_fold.sum(axis=0))
+        merged, home = _merge_thin(merged_cells(by_fold.sum(axis=0), first))
         value, slopes = _unbiased(figure, merged)
         slopes = np.take_along_axis(slopes, home[None], axis=2)
+        if first is not None:
+            slopes = np.take_along_axis(slopes, first[None], axis=1)
         parts = (by_fold[:, YIELDS] * slopes).sum(axis=(1, 2, 3))
         parts += (value - parts.sum()) / len(parts)
         shifts = [self.shifts(slopes * scale, fold, one) for fold, one in cuts.items()]
         return HeldOutFigure(parts, np.array(shifts))
+
+    def in_own_bins(
+        self, figure: CellFigure, cuts: dict[int, Array], bin_edges: Sequence[Knots]
+    ) -> HeldOutFigure:
+        """With rebinning, each fold gives its part of the figure in the bins chosen without it."""
+        if not any(bin_edges):
+            return self.score(figure, cuts)
+        return HeldOutFigure.spliced(
+            [self.score(figure, cuts, self._grid.first_of_each_run(own)) for own in bin_edges]
+        )
 
     def shifts(self, slopes: Array, fold: int, cuts: Array) -> Array:
         """What one σ of each of a fold's sums adds to a figure with these slopes in s and b."""

@@ -2,6 +2,7 @@
 figure."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cache, cached_property
 from typing import NamedTuple
 
@@ -11,10 +12,11 @@ from .._util.arrays import Array, divide
 from .._util.errors import InputError
 from ..categorizer.thresholds import StoredThresholds, Thresholds
 from ..fit.asimov import asimov_exclusion, asimov_q0
+from ..fit.background_function import BackgroundFunction
 from ..fit.channels import Channels, prepare_channels
 from ..fit.description import StoredModel
 from ..fit.likelihood import Likelihood
-from ..histograms.dense import LeftOut
+from ..histograms.dense import BACKGROUND, LeftOut
 from ..histograms.process_sums import ProcessSlices, ProcessSums
 from ..histograms.score_sums import ScoreSums
 from ..histograms.yields import RegionYields
@@ -62,6 +64,14 @@ class ModelInputs:
         self.strength, self.exclusion = strength, exclusion
         self._figures: dict[object, HeldOutFigure] = {}
 
+    @property
+    def has_function(self) -> bool:
+        """Whether the background is fitted with a function, which is smooth already."""
+        return self.model.background_function is not None
+
+    def _positions(self, cuts: StoredThresholds) -> Array:
+        return to_slice_positions(Thresholds(cuts), self.sums.own.dense)
+
     def with_others(self, own: RegionYields, left_out: LeftOut) -> list[RegionYields]:
         return [one.with_signal_times(self.strength) for one in (own, *self.sums.uncut(left_out))]
 
@@ -69,8 +79,11 @@ class ModelInputs:
         self, cuts: StoredThresholds, left_out: LeftOut = (), *, raw: bool = False
     ) -> Channels:
         own = self.sums.own
-        processes = own.without(left_out) if raw else self.sums.smoothed(left_out)
-        cut = own.in_categories(processes, to_slice_positions(Thresholds(cuts), own.dense))
+        processes = (
+            own.without(left_out) if raw or self.has_function else self.sums.smoothed(left_out)
+        )
+        cut = own.in_categories(processes, self._positions(cuts))
+        cut = replace(cut, bin_edges=cuts.bin_edges)
         return prepare_channels(self.with_others(cut, left_out), self.model)
 
     def likelihood(self, cuts: StoredThresholds) -> Likelihood:
@@ -79,6 +92,8 @@ class ModelInputs:
     @cached_property
     def matters(self) -> bool:
         """Whether the fit is any more than a sum over the cells of one region."""
+        if self.has_function:
+            return True
         regions = self.with_others(self.sums.own.in_blocks(self.sums.own.without(())), ())
         channels = prepare_channels(regions, self.model).channels
         samples = [sample for channel in channels for sample in channel.samples.values()]
@@ -92,6 +107,7 @@ class ModelInputs:
     def deviance(self, cuts: StoredThresholds, left_out: LeftOut, exclusion: bool) -> Deviance:
         channels = self.channels(cuts, left_out).channels
         slopes = np.zeros((2, cuts.categories * cuts.grid.size))
+        background = np.zeros(slopes.shape[1])
         if not channels:
             return Deviance(0.0, 0.0, slopes.reshape(2, -1, cuts.categories))
         fit = Likelihood(channels, poisson=True)
@@ -104,11 +120,16 @@ class ModelInputs:
         by_bin, start = np.stack([per_mean if exclusion else per_event, per_background]), 0
         for bins in (channel.bins for channel in channels if channel.region == 0):
             slopes[:, bins.cells] = by_bin[:, start + bins.bin_of_cells]
+            background[bins.cells] = fit.background[start + bins.bin_of_cells]
             start += len(bins.starts)
         alone = (asimov_exclusion if exclusion else asimov_q0)(
             fit.signal, fit.background, fit.variance
         )
         by_cell = slopes.reshape(2, cuts.categories, -1).swapaxes(1, 2)
+        if self.has_function:
+            function = BackgroundFunction(cuts.grid.divided(1), self.model)
+            fitted = background.reshape(cuts.categories, -1).T
+            by_cell[BACKGROUND] = function.slopes_in_events(fitted, by_cell[BACKGROUND])
         return Deviance(best.deviance, float(alone[:start].sum()), by_cell)
 
     def held_out(
@@ -126,10 +147,7 @@ class ModelInputs:
         """
         key = exclusion, *(cuts.digest() for cuts in by_fold)
         if key not in self._figures:
-            positions = {
-                f: to_slice_positions(Thresholds(cuts), self.sums.own.dense)
-                for f, cuts in enumerate(by_fold)
-            }
+            positions = {f: self._positions(cuts) for f, cuts in enumerate(by_fold)}
             parts, shifts = np.zeros((2, len(by_fold))), []
             for fold, cuts in enumerate(by_fold):
                 whole, others = (
@@ -137,13 +155,16 @@ class ModelInputs:
                 )
                 parts[:, fold] = np.array(whole[:2]) - (1 - 1 / len(by_fold)) * np.array(others[:2])
                 shifts.append(self._scorer.shifts(whole.slopes, fold, positions[fold]))
-            raw = self._scorer.score(asimov_exclusion if exclusion else asimov_q0, positions)
-            smooth = parts[1].sum()
-            anchor = divide(
-                np.clip(
+            smooth, anchor = parts[1].sum(), 1.0
+            if not self.has_function:
+                raw = self._scorer.in_own_bins(
+                    asimov_exclusion if exclusion else asimov_q0,
+                    positions,
+                    [one.bin_edges for one in by_fold],
+                )
+                allowed = np.clip(
                     smooth, raw.value - raw.uncertainty / 2, raw.value + raw.uncertainty / 2
-                ).clip(0),
-                smooth,
-            )
+                )
+                anchor = float(divide(max(allowed, 0), smooth))
             self._figures[key] = HeldOutFigure(anchor * parts[0], anchor * np.array(shifts))
         return self._figures[key]

@@ -18,7 +18,8 @@ from ..fit.model import FitModel
 from ..histograms.dense import BACKGROUND, BACKGROUND_VARIANCE, VARIANCES, YIELDS
 from ..solvers.lloyd_runs import Step
 from ..solvers.objective import CellRequirements
-from .evaluation import Evaluation, shape_distance
+from .evaluation import Evaluation
+from .sculpting import shape_distance
 
 _SIGMAS_TO_CLAIM, _LEAST_CLAIM = 2.0, 0.002
 _STRONG_SCULPTING = 0.2  # as a Jensen–Shannon distance
@@ -46,6 +47,8 @@ class TrainingResult(Summarised):
     flat_in_sample: Evaluation | None = None
     #: The held-out Z over that of flat cuts, less one, with its paired uncertainty.
     gain: Estimate | None = None
+    #: The best flat cuts, which these are compared with.
+    flat_categorizer: Categorizer | None = None
     #: The fit that it was trained for. With one, the held-out figures have its parameters profiled.
     model: FitModel | None = None
     #: That fit on the sums that it was trained on, with its limit, impacts and constraints.
@@ -85,6 +88,35 @@ class TrainingResult(Summarised):
             return f"Z = {self.significance}, which may be too high: the events were seen before."
         return verdict(self.significance, self.gain, self.gains, in_sample_z(self)[0])
 
+    def _why_these(self) -> str | None:
+        """None if the flat cuts are the better choice."""
+        if self.flat_categorizer is None or self.flat_in_sample is None or self.gain is None:
+            return "nothing was found that they could be compared with"
+        if self.method == "flat" or self.gains:
+            return "they are flat" if self.method == "flat" else "they beat the best flat ones"
+        own, flat = (
+            max(s.distance - s.noise for s in e.sculpting)
+            for e in (self.in_sample, self.flat_in_sample)
+        )
+        if flat > max(own, 0) + 0.01:
+            return "they change the shape of the background less than flat ones"
+        return None
+
+    @property
+    def recommended(self) -> Categorizer:
+        """The one to use: `categorizer`, or `flat_categorizer` if nothing speaks for more."""
+        return self.categorizer if self._why_these() else self.flat_categorizer or self.categorizer
+
+    @property
+    def recommendation(self) -> str:
+        """Which cuts to use and why, in a sentence."""
+        if why := self._why_these():
+            return f"Use these cuts: {why}."
+        return (
+            "Use the flat cuts: they do as well, and are simpler. They are the result's "
+            'flat_categorizer, and what the method "flat" gives.'
+        )
+
     def _headline(self) -> str:
         z = self.significance or f"{in_sample_z(self)[0]:.4g} in sample"
         return f"{self.categorizer.categories} categories, Z = {z}"
@@ -94,7 +126,7 @@ class TrainingResult(Summarised):
         rows = [["these cuts", str(self.significance or "-"), f"{own:.4g}"]]
         if flat is not None:
             rows.append(["best flat cuts", str(self.flat_significance or "-"), f"{flat:.4g}"])
-        if self.expected_fit is not None:
+        if self.expected_fit is not None and not self.expected_fit.background_fits:
             held_out = str(self.significance_without_systematics or "-")
             rows.append(
                 ["these cuts, no systematics", held_out, f"{self.in_sample.significance():.4g}"]
@@ -106,7 +138,8 @@ class TrainingResult(Summarised):
             rows,
             [
                 self.verdict,
-                self.reason,
+                self.recommendation,
+                *[self.reason] * (self.recommended is self.categorizer),
                 *[f"Expected limit at 95%: {self.limit} times the signal."] * bool(self.limit),
                 f"Background sculpting by category (and from noise alone): {sculpting}.",
                 *self.notes,
@@ -150,10 +183,11 @@ def about_cells(
     """Notes on the bins that could not have all their categories, and warnings."""
     sums, inclusive = unwrap(evaluation).cells, unwrap(evaluation).inclusive
     filled = (sums[BACKGROUND_VARIANCE] > 0).sum(axis=1)
-    broken = requirements.broken(sums).any(axis=1)
+    broken = requirements.broken(unwrap(evaluation).in_the_fit).any(axis=1)
+    wanted = 0 if unwrap(evaluation).first is not None else wanted
     occupied = inclusive[VARIANCES].any(axis=0)
     rejected = occupied & ~sums[VARIANCES].any(axis=(0, 2))
-    notes, warnings = [], []
+    notes, warnings, fitted = [], [], unwrap(evaluation).in_the_fit[BACKGROUND]
 
     def name(bins: Any) -> str:
         return grid.describe(np.flatnonzero(bins), most=grid.size if grid.size <= 60 else 30)
@@ -167,7 +201,7 @@ def about_cells(
         notes.append(
             f"These bins hold no simulation, and follow other bins' cuts: {name(~occupied)}."
         )
-    if (few := int(((sums[BACKGROUND] > 0) & (sums[BACKGROUND] < 1)).sum())) > 0:
+    if (few := int(((fitted > 0) & (fitted < 1)).sum())) > 0:
         notes.append(
             f"{few} cell(s) expect under one background event, where the asymptotic Z is only a "
             "guide. min_background sets a floor."
@@ -211,6 +245,7 @@ def with_record(result: TrainingResult, options: dict[str, Any]) -> TrainingResu
         "chosen": result.method,
         "reason": result.reason,
         "verdict": result.verdict,
+        "recommendation": result.recommendation,
         "solved_signal_strength": result.signal_strength,
         "in_sample_significance": in_sample_z(result)[0],
         "flat_in_sample_significance": in_sample_z(result)[1],
@@ -227,4 +262,17 @@ def with_record(result: TrainingResult, options: dict[str, Any]) -> TrainingResu
         "warnings": result.warnings,
     }
     stored = unwrap(result.categorizer).stored.model_copy(update={"training": options | findings})
-    return replace(result, categorizer=wrap(Categorizer, Thresholds(stored)))
+    result = replace(result, categorizer=wrap(Categorizer, Thresholds(stored)))
+    if result.flat_categorizer is None:
+        return result
+    figures = {
+        name: findings[f"flat_{name}"] for name in ("significance", "in_sample_significance")
+    }
+    own = {
+        "method": "flat",
+        "chosen": "flat",
+        "verdict": "These are the best flat cuts.",
+        **figures,
+    }
+    flat = unwrap(result.flat_categorizer).stored.model_copy(update={"training": options | own})
+    return replace(result, flat_categorizer=wrap(Categorizer, Thresholds(flat)))

@@ -35,6 +35,7 @@ class Settings:
     reject: bool
     purity: str | None
     smooth: bool
+    rebin: bool
     #: The number of categories in each bin; 0 where it is the general one.
     regional: Array
 
@@ -58,6 +59,7 @@ class Settings:
         purity: str | None,
         training_ratio: float | None,
         smooth: bool,
+        rebin: bool,
         regions: Sequence[Mapping[str, Any]],
     ) -> Settings:
         lloyd = method if isinstance(method, Lloyd) else Lloyd()
@@ -67,7 +69,7 @@ class Settings:
             mc_statistics,
             min_background,
             max_mc_uncertainty,
-            mc_by_default=name in ("auto", "flat"),
+            mc_by_default=name in ("auto", "flat") or bool(rebin),
         )
         if categories != "auto":
             check_count('categories (or "auto")', categories, 1, MAX_CATEGORIES)
@@ -92,8 +94,14 @@ class Settings:
                 f"Under {objective.distance.name!r}, rejecting events has no meaningful optimum. "
                 "Pass reject=False, and leave out the lowest category yourself."
             )
+        if check_flag("rebin", rebin) and grid.smooth_axis is None:
+            raise InputError("rebin=True needs a continuous axis. Leave it out.")
+        if rebin and (smooth or regions):
+            raise InputError(
+                "rebin=True goes with neither smooth cuts, a kernel nor regions. Leave one out."
+            )
         regional = _regional(grid, regions)
-        return cls(name, lloyd, objective, bool(reject), purity, smooth, regional)
+        return cls(name, lloyd, objective, bool(reject), purity, smooth, bool(rebin), regional)
 
 
 def make_objective(

@@ -30,8 +30,10 @@ class Split:
             raise InputError(
                 "freeze needs steps, not curves, on the axes of the sums. Retrain it so."
             )
-        if settings.reject or settings.purity == "score":
-            raise InputError('A split takes neither reject nor purity="score". Leave them out.')
+        if settings.reject or settings.rebin or settings.purity == "score":
+            raise InputError(
+                'A split takes neither reject, rebin nor purity="score". Leave them out.'
+            )
         return cls(kept, check_count("split", category, 0, frozen.categories - 1))
 
     def restrict(self, dense: DenseSums) -> DenseSums:

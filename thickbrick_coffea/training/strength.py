@@ -7,8 +7,10 @@ from scipy.optimize import brentq
 
 from .._util.arrays import Array
 from .._util.errors import InputError
+from .._util.public import unwrap
 from ..fit.asimov import asimov_exclusion, asimov_q0
 from ..fit.likelihood import Likelihood
+from ..histograms.dense import BACKGROUND, BACKGROUND_VARIANCE, SIGNAL
 from .evaluation import Evaluation
 
 #: What each cell adds to Z², and the Z to reach. The median CLs limit at 95% has √q = 1.96.
@@ -22,11 +24,12 @@ def _factor_needed(goal: str, cells: Evaluation | Likelihood) -> float:
     squared, z = GOALS[goal]
 
     def shortfall(log_factor: float) -> float:
-        signal = cells.signal * np.exp(log_factor)
+        factor = np.exp(log_factor)
         if isinstance(cells, Likelihood):
-            truth, tested = (0.0, np.exp(log_factor)) if goal == "limit" else (signal, 0.0)
+            truth, tested = (0.0, factor) if goal == "limit" else (cells.signal * factor, 0.0)
             return cells.profile(tested, cells.background + truth).deviance - z * z
-        return float(squared(signal, cells.background, cells.background_variance).sum() - z * z)
+        s, b, variance = unwrap(cells).in_the_fit[[SIGNAL, BACKGROUND, BACKGROUND_VARIANCE]]
+        return float(squared(s * factor, b, variance).sum() - z * z)
 
     low = next((power for power in range(0, -31, -2) if shortfall(power) < 0), None)
     high = next((power for power in range(0, 31, 2) if shortfall(power) > 0), None)

@@ -47,6 +47,7 @@ def train(
     freeze: Categorizer | None = None,
     split: int | None = None,
     model: FitModel | None = None,
+    rebin: bool = False,
 ) -> TrainingResult:
     """Learns score thresholds that depend on x, and judges them on held-out events.
 
@@ -72,6 +73,7 @@ def train(
         split: That category. It becomes `categories` categories.
         model: The fit to train for. Z then has its nuisance parameters profiled, and control
             regions count. With `signal_strength="limit"`, the limit is minimised instead.
+        rebin: Choose each category's bins too. The axis of the sums is the finest allowed.
 
     Returns:
         A `TrainingResult`: the categorizer, and its significance beside that of flat cuts.
@@ -96,6 +98,7 @@ def train(
         purity=purity,
         training_ratio=training_ratio,
         smooth=smooth,
+        rebin=rebin,
         regions=regions,
     )
     objective = settings.objective
@@ -135,7 +138,7 @@ def train(
         if (fit := trainer.inputs.model) is None:
             return in_sample_cells(trainer)
         # To choose among the candidates at every strength would take long, and change little.
-        quick = settings.method == "auto" and not splitting
+        quick = settings.method == "auto" and PROFILED in trainer.candidates.names
         return fit.likelihood((trainer.trained(PROFILED, ()) if quick else trainer.final).stored)
 
     if isinstance(signal_strength, str):
@@ -147,25 +150,24 @@ def train(
         result = with_fit(replace(result, model=model), fewest(trainers), fit)
     warn(text for text in result.warnings if text not in sums.warnings)
     log.info("%s %s", result.reason, result.verdict)
-    return with_record(
-        result,
-        {
-            "categories": categories if categories == "auto" else int(categories),
-            "distance": objective.distance.name,
-            "method": settings.method,
-            "lloyd": _lloyd_record(settings.lloyd) if settings.method == "lloyd" else None,
-            **vars(objective.requirements),
-            "mc_statistics": objective.mc_statistics,
-            "signal_strength": signal_strength,
-            "purity": purity,
-            "training_ratio": training_ratio and float(training_ratio),
-            "categories_by_bin": settings.regional.tolist() if regions else None,
-            "split": splitting and splitting.category,
-            "model": model and model.to_dict(),
-            "datasets": unwrap(sums).trained_on,
-            "background_by_fold": background_by_fold(unwrap(sums)),
-        },
-    )
+    record = {
+        "categories": categories if categories == "auto" else int(categories),
+        "distance": objective.distance.name,
+        "method": settings.method,
+        "lloyd": _lloyd_record(settings.lloyd) if settings.method == "lloyd" else None,
+        **vars(objective.requirements),
+        "mc_statistics": objective.mc_statistics,
+        "signal_strength": signal_strength,
+        "purity": purity,
+        "training_ratio": training_ratio and float(training_ratio),
+        "categories_by_bin": settings.regional.tolist() if regions else None,
+        "split": splitting and splitting.category,
+        "rebin": settings.rebin,
+        "model": model and model.to_dict(),
+        "datasets": unwrap(sums).trained_on,
+        "background_by_fold": background_by_fold(unwrap(sums)),
+    }
+    return with_record(result, record)
 
 
 def _lloyd_record(options: Lloyd) -> dict[str, Any]:

@@ -20,12 +20,13 @@ from ..solvers.lloyd import lloyd
 from ..solvers.lloyd_kernel import Smoother, cross_validated, kernel_lloyd
 from ..solvers.lloyd_runs import LloydRun
 from ..solvers.objective import Problem
-from ..solvers.repair import copy_from_neighbour
-from .candidates import CALIBRATED, FLAT, FREE, Candidates, Choice
+from .candidates import CALIBRATED, EFFICIENCY, FLAT, FREE, Candidates, Choice
+from .curve_candidates import CurveCandidates
 from .held_out import FoldScorer, HeldOutFigure
 from .model_candidates import ModelCandidates
 from .model_inputs import ModelInputs
 from .placement import keep_requirements, to_slice_positions
+from .rebinned_candidates import RebinnedCandidates
 from .settings import Settings
 from .smoothed_yields import SmoothedYields
 from .splitting import Split
@@ -69,9 +70,15 @@ class Trainer:
         self.inputs, self.settings, self.categories = inputs, settings, categories
         self._dense = inputs.dense
         self._purity = settings.purity or ("calibrated" if settings.lloyd.kernel else "labels")
-        self._candidates = Candidates(inputs.by_bin, settings, categories)
-        if inputs.model and not inputs.split:
-            self._candidates = ModelCandidates(inputs.by_bin, settings, categories, inputs.model)
+        self.candidates = Candidates(inputs.by_bin, settings, categories)
+        if inputs.model and inputs.model.model.background_function is not None:
+            self.candidates = CurveCandidates(
+                inputs.by_fine_bin, settings, categories, inputs.model
+            )
+        elif settings.rebin:
+            self.candidates = RebinnedCandidates(inputs.by_bin, settings, categories, inputs.model)
+        elif inputs.model and not inputs.split:
+            self.candidates = ModelCandidates(inputs.by_bin, settings, categories, inputs.model)
         self._folds = range(len(self._dense.folds)) if len(self._dense.folds) > 1 else range(0)
         self._trained: dict[tuple[str, LeftOut], Trained] = {}
 
@@ -102,7 +109,7 @@ class Trainer:
         parent_bins = self._dense.grid.parent_bins
         assert options.kernel is not None
         if isinstance(options.bandwidth, str):
-            steps = self._candidates.cuts(FREE if self.settings.purity else CALIBRATED, left_out)
+            steps = self.candidates.cuts(FREE if self.settings.purity else CALIBRATED, left_out)
             pilot = self._stored(steps, self._dense.grid.divided(1), problem.reject, smooth=True)
             positions = to_slice_positions(Thresholds(pilot), fine_bins.dense)
             kept = np.delete(fine_bins.dense.folds, left_out, axis=0)
@@ -128,22 +135,41 @@ class Trainer:
 
     def _solve(self, method: str, left_out: LeftOut) -> Trained:
         settings, grid = self.settings, self._dense.grid.divided(1)
-        problem = self._candidates.problem(self._purity, left_out)
+        problem = self.candidates.problem(self._purity, left_out)
         run, bandwidths = None, None
-        if settings.method in ("auto", FLAT):
-            cuts = self._candidates.cuts(method, left_out)
+        if isinstance(self.candidates, CurveCandidates):
+            return Trained(
+                self.candidates.stored(self.candidates.cuts(method, left_out), left_out), None, None
+            )
+        if settings.method in ("auto", FLAT) or (settings.rebin and method == EFFICIENCY):
+            cuts = self.candidates.cuts(method, left_out)
         elif settings.lloyd.kernel is not None:
             cuts, run, smoother = self._with_kernel(problem, left_out)
             grid, bandwidths = self._dense.grid, smoother.bandwidths
         elif method == "lloyd":
             start = self._given_start(self.inputs.by_bin.dense, problem.categories, left_out)
-            cuts, run = lloyd(problem, settings.lloyd, start)
-            cuts = copy_from_neighbour(problem, cuts, grid.shape)
+            runs = []
+
+            def by_lloyd(own: Problem) -> Array:
+                # With wider bins, a start is taken from about the same x.
+                found, history = lloyd(
+                    own,
+                    settings.lloyd,
+                    None
+                    if start is None
+                    else start[np.linspace(0, len(start) - 1, own.bins).astype(int)],
+                )
+                runs.append(history)
+                return found
+
+            cuts, run = self.candidates.on_which_bins(by_lloyd, problem, left_out), runs[0]
         elif method == "exact":
-            cuts = copy_from_neighbour(problem, exact_cuts(problem), grid.shape)
+            cuts = self.candidates.on_which_bins(exact_cuts, problem, left_out)
         else:
             cuts = constant_efficiency(problem)
         stored = self._stored(cuts, grid, settings.reject, settings.smooth)
+        if settings.rebin:
+            stored = self.candidates.stored(cuts, left_out)
         if settings.smooth and stored.thresholds:
             stored = keep_requirements(stored, self._dense, self._dense.without(left_out), problem)
         if split := self.inputs.split:
@@ -152,7 +178,7 @@ class Trainer:
 
     def _choose(self, left_out: LeftOut) -> Choice:
         if self.settings.method == "auto":
-            return self._candidates.choose(left_out)
+            return self.candidates.choose(left_out)
         return Choice(self.settings.method, f"Method {self.settings.method}, as asked", {})
 
     @cached_property
@@ -167,13 +193,13 @@ class Trainer:
         return [self.trained(method, (fold,)).stored for fold in self._folds]
 
     def flat_baseline(self, left_out: LeftOut) -> StoredThresholds:
-        candidates, reject = self._candidates, self.settings.reject
+        candidates = self.candidates
         if split := self.inputs.split:
             reject, others = split.frozen.reject, split.frozen.categories - 1
             regional = np.where(self.settings.regional > 0, self.settings.regional + others, 0)
             settings = replace(self.settings, reject=reject, regional=regional)
             candidates = Candidates(self.inputs.whole, settings, self.categories + others)
-        return self._stored(candidates.baseline(left_out), self._dense.grid.divided(1), reject)
+        return candidates.stored(candidates.baseline(left_out), left_out)
 
     def z_squared(self, by_fold: list[StoredThresholds]) -> HeldOutFigure:
         if self.inputs.model:
@@ -184,7 +210,9 @@ class Trainer:
         positions = {
             f: to_slice_positions(Thresholds(one), self._dense) for f, one in enumerate(by_fold)
         }
-        return self.inputs.scorer.score(asimov_q0, positions)
+        return self.inputs.scorer.in_own_bins(
+            asimov_q0, positions, [one.bin_edges for one in by_fold]
+        )
 
     @cached_property
     def methods_by_fold(self) -> list[str]:

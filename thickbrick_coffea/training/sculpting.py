@@ -1,0 +1,57 @@
+"""How far cuts change the shape of the background in x."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import xlogy
+
+from .._util.arrays import Array, divide
+from ..histograms.dense import BACKGROUND, BACKGROUND_VARIANCE
+
+
+class Sculpting(NamedTuple):
+    """Jensen–Shannon distances (base 2) of a category's background from the inclusive shape."""
+
+    distance: float
+    #: The root mean square that MC statistics alone would give.
+    noise: float
+
+
+def shape_distance(first: Array, second: Array) -> float:
+    """The Jensen–Shannon distance (base 2) of two histograms."""
+    p, q = divide(first, first.sum()), divide(second, second.sum())
+    divergence = sum(xlogy(one, divide(2 * one, p + q)).sum() for one in (p, q)) / (2 * np.log(2))
+    return float(max(divergence, 0) ** 0.5)
+
+
+def sculpting_of(cells: Array, uncut: Array) -> list[Sculpting]:
+    """For sums shaped (quantity, bin, category), and (quantity, bin) before any cut."""
+    inclusive = np.maximum(uncut[BACKGROUND], 0)
+    q, found = inclusive / inclusive.sum(), []
+    for background in np.maximum(cells[BACKGROUND], 0).T:
+        total = background.sum()
+        if total == 0:
+            found.append(Sculpting(0.0, 0.0))
+            continue
+        efficiency = min(total / inclusive.sum(), 1.0)
+        variance = efficiency * (1 - efficiency) * uncut[BACKGROUND_VARIANCE]
+        noise = divide(variance * (1 - q), q).sum() / total**2 / (8 * np.log(2))
+        found.append(Sculpting(shape_distance(background, inclusive), float(min(noise, 1) ** 0.5)))
+    return found
+
+
+def bumpiness(cells: Array, uncut: Array, terms: Array) -> float:
+    """The most that any category's share of the background scatters about a smooth curve in x,
+    beyond noise and relative to its mean. The curve is a sum of these terms."""
+    total, variance, worst = np.maximum(uncut[BACKGROUND], 0), uncut[BACKGROUND_VARIANCE], 0.0
+    events = divide(total**2, variance)
+    freedom = (events > 0).sum() - terms.shape[1]
+    for background in cells[BACKGROUND].T if freedom > 0 else ():
+        share, mean = divide(background, total), divide(background.sum(), total.sum()).clip(1e-9, 1)
+        weight = np.sqrt(events)
+        misfit = (
+            terms @ np.linalg.lstsq(terms * weight[:, None], share * weight, rcond=None)[0] - share
+        )
+        excess = events @ misfit**2 - freedom * mean * (1 - mean)
+        worst = max(worst, float(np.sqrt(max(excess, 0) / events.sum()) / mean))
+    return worst
