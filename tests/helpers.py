@@ -12,7 +12,7 @@ import uproot
 from coffea import processor
 from coffea.analysis_tools import Weights
 from coffea.nanoevents import BaseSchema
-from scipy.special import expit
+from scipy.special import expit, softmax
 
 import thickbrick_coffea as tb
 
@@ -155,7 +155,10 @@ def templates_of(datasets, categorizer=CUTS):
     for (name, role, *more), observables in datasets.items():
         events = ak.Array(
             ak.contents.RecordArray(
-                [], [], len(observables.score), parameters={"__record__": "NanoEvents"}
+                [],
+                [],
+                len(observables.x if isinstance(observables.score, dict) else observables.score),
+                parameters={"__record__": "NanoEvents"},
             ),
             behavior=BaseSchema.behavior(),
         )
@@ -200,3 +203,41 @@ def oddly_named_templates():
             x, score, weight=weight, variations=shifts
         )
     return templates_of(datasets)
+
+
+CLASSES = {"ggH": 300, "VBF": 60, "DY": 20_000, "top": 2500}
+STRENGTHS = tb.FitModel(signals={"mu_ggH": "ggH", "mu_VBF": "VBF"})
+
+
+class Classified(NamedTuple):
+    """Events with the outputs of a perfect classifier that was trained on balanced classes."""
+
+    x: np.ndarray
+    score: dict
+    process: np.ndarray
+    weight: np.ndarray
+
+    def sums(self, **options):
+        label = np.isin(self.process, ["ggH", "VBF"])
+        options = {"axis": AXIS, "process": self.process, **options}
+        return tb.TrainingSums.from_arrays(self.x, self.score, label, self.weight, **options)
+
+    def yields(self, category, power=1):
+        """Shaped (process, category, bin)."""
+        edges = np.arange(category.max() + 2), AXIS.edges
+        own = (self.weight**power * (self.process == name) for name in CLASSES)
+        return np.array([np.histogram2d(category, self.x, edges, weights=w)[0] for w in own])
+
+
+def classified(seed, n=8000):
+    random = np.random.default_rng(seed)
+    centres = np.array([[1.1, 0, 0.5], [1.1, 1.4, 1.1], [0, -0.2, -0.5], [-0.3, 1.3, 0]])
+    points = random.normal(np.repeat(centres, n, axis=0))
+    outputs = softmax(-np.square(points[:, None] - centres).sum(axis=2) / 2, axis=1)
+    x = np.r_[
+        random.normal(125, 4, 2 * n), 110 + random.exponential(20, n), random.uniform(105, 145, n)
+    ]
+    weight = np.repeat(list(CLASSES.values()), n) / n
+    return Classified(
+        x, dict(zip(CLASSES, outputs.T, strict=True)), np.repeat(list(CLASSES), n), weight
+    )

@@ -13,7 +13,7 @@ Everything public, as `import thickbrick_coffea as tb` gives it. These names and
 working in later releases. A class with no signature is only ever returned to you. The page is made
 by `python tests/reference.py`."""
 RETURNED = {"Calibration", "Evaluation", "Scan", "Templates", "TrainingResult", "TrainingSums"}
-RETURNED |= {"ExpectedFit", "AnalysisWarning", "InputError", "LostDataError"}
+RETURNED |= {"ExpectedFit", "HypothesisResult", "AnalysisWarning", "InputError", "LostDataError"}
 
 
 def call(name, function):

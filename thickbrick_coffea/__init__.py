@@ -33,7 +33,7 @@ if TYPE_CHECKING:
     from .solvers.lloyd_options import Lloyd
     from .training.calibration import Calibration, calibrate
     from .training.evaluation import Evaluation, evaluate
-    from .training.result import TrainingResult
+    from .training.result import HypothesisResult, TrainingResult
     from .training.scan import Scan, scan
     from .training.stepping import lloyd_step
     from .training.train import train
@@ -60,7 +60,7 @@ _HOMES = {
     "solvers.lloyd_options": ("Lloyd",),
     "training.calibration": ("Calibration", "calibrate"),
     "training.evaluation": ("Evaluation", "evaluate"),
-    "training.result": ("TrainingResult",),
+    "training.result": ("HypothesisResult", "TrainingResult"),
     "training.scan": ("Scan", "scan"),
     "training.stepping": ("lloyd_step",),
     "training.train": ("train",),

@@ -73,7 +73,7 @@ def test_the_candidate_that_a_fold_judges_was_chosen_without_it():
             other = Trainer(TrainingInputs(replace(dense, folds=folds), None, None), settings, 2)
             assert other.methods_by_fold[fold] == trainer.methods_by_fold[fold]
             differing += trainer.methods_by_fold[fold] != trainer.choice.method
-            chosen = trainer.z_squared(trainer.without_each_fold(other.methods_by_fold[fold]))
+            chosen = trainer.figure(trainer.without_each_fold(other.methods_by_fold[fold]))
             assert trainer.held_out.parts[fold] == chosen.parts[fold]
     assert differing > 0
 

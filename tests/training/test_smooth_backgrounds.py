@@ -63,7 +63,10 @@ def test_the_default_leaves_no_bump_and_says_which_cuts_to_use():
         # The noise of the training sample and of this one, at a third of an event each.
         assert fit(b)[0] / (2 / 3) / 17 < 2.5
     assert result.recommended is result.categorizer
-    assert fit(list(by_category(draw(1), result.flat_categorizer))[1][1].clip(0.1))[0] / (2 / 3) / 17 > 5
+    assert (
+        fit(list(by_category(draw(1), result.flat_categorizer))[1][1].clip(0.1))[0] / (2 / 3) / 17
+        > 5
+    )
 
     needless = tb.train(draw(0, 20_000, False).sums(axis=AXIS), 2, method="exact")
     assert needless.recommended is needless.flat_categorizer

@@ -74,7 +74,7 @@ def get(url: str, most: int = -1) -> bytes:
         return bytes(stream.read(most))
 
 
-def matches(pattern: str) -> list[str]:
+def matching(pattern: str) -> list[str]:
     # A question mark would be taken to begin the options of a URL.
     storage, hidden = storage_of(pattern.replace("?", "*"))
     prefix, path = pattern[: -len(hidden)], pattern[-len(hidden) :]

@@ -12,6 +12,7 @@ from .errors import InputError
 Array = npt.NDArray[Any]
 
 DEFAULT_SENTINELS = (-999.0,)
+MAX_OUTPUTS = 10
 _CACHE_SIZED = 1 << 15
 
 
@@ -115,6 +116,8 @@ def per_event(name: str, values: Any, length: int | None) -> tuple[Array, Array 
         raise InputError(
             f"{name} has {array.shape[1]} columns, but one value is needed for each event. Take "
             "the column that you mean: the signal's in the output of predict_proba is [:, 1]."
+            + " Give the outputs of a multiclass network as a dict by name."
+            * (name == "score")
         )
     if array.ndim > 1:
         raise jagged
@@ -147,3 +150,23 @@ def first_best(values: Array) -> Array:
 def add_values(first: Mapping[Any, Any], second: Mapping[Any, Any]) -> dict[Any, Any]:
     """The items of both, with the values of shared keys added. Neither is changed."""
     return {**first, **second} | {key: first[key] + second[key] for key in first if key in second}
+
+
+def named_outputs(score: Any) -> dict[str, Any] | None:
+    """A score with several outputs as a dict in the order of their names; None for a plain one."""
+    names = score if isinstance(score, Mapping) else getattr(score, "columns", None)
+    if names is None and (is_awkward(score) or hasattr(type(score), "npartitions")):
+        names = score.fields or None
+    if names is None or (not isinstance(score, Mapping) and len(names) < 2):
+        return None
+    if not 1 <= len(names) <= MAX_OUTPUTS or not all(isinstance(n, str) and n for n in names):
+        raise InputError(
+            f"A score may have 1 to {MAX_OUTPUTS} outputs, each under a name, but this has "
+            f"{list(names)}. Add the outputs of like processes, and name each."
+        )
+    return {name: score[name] for name in sorted(names)}
+
+
+def number_of_events(score: Any) -> int:
+    first = next(iter((named_outputs(score) or {"": score}).values()))
+    return len(floats_per_event("score", first, None))

@@ -16,6 +16,7 @@ from .._util.arrays import (
     as_sentinels,
     in_both_precisions,
     is_awkward,
+    named_outputs,
     unmask,
     without_lone_columns,
 )
@@ -24,8 +25,15 @@ from .._util.public import Public, unwrap, wrap
 from .._util.summary import Summarised, Summary
 from ..binning.folds import assign_folds, identifiers
 from ..binning.grid import Grid
+from .combination import in_order
 from .curves import CLOSED
 from .thresholds import StoredThresholds, Thresholds
+
+_SCORES = {
+    "purity": "The score is log(signal / background), as estimated from x and the outputs {0}.",
+    "best": "Each event goes where it is worth most, by its purities from x and the outputs {0}.",
+    "largest": "The score is the largest of the outputs {1}, plus 2 for each one before it.",
+}
 
 
 class Categorizer(Public[Thresholds], Summarised):
@@ -81,6 +89,17 @@ class Categorizer(Public[Thresholds], Summarised):
     def categories(self) -> int:
         """How many categories there are. The rejected events are not one."""
         return self._inner.categories
+
+    @property
+    def names(self) -> list[str]:
+        """A name for each category. With several outputs, it says what the category is rich in."""
+        return self._inner.stored.names
+
+    @property
+    def outputs(self) -> tuple[str, ...]:
+        """The names of the classifier's outputs that it takes; none if it takes one plain score."""
+        combination = self._inner.stored.combination
+        return combination.outputs if combination else ()
 
     @property
     def bin_edges(self) -> list[Array]:
@@ -141,10 +160,17 @@ class Categorizer(Public[Thresholds], Summarised):
         if by_fold:
             self._inner.check_folds(fold := np.broadcast_to(raw.pop()[0], shape).reshape(-1))
             fold = fold.astype(np.intp)
-        score = np.broadcast_to(as_floats("score", *raw.pop()), shape).reshape(-1)
-        columns = self._convert(raw, shape)
+        components = len(self._inner.fine_bins.components)
+        scores = [
+            np.broadcast_to(as_floats("score", *one), shape).reshape(-1) for one in raw[components:]
+        ]
+        columns, score = self._convert(raw[:components], shape), scores[0]
+        sentinels = in_both_precisions(self._inner.stored.sentinels)
+        if self.outputs:
+            scores = [np.where(np.isin(one, list(sentinels)), np.nan, one) for one in scores]
+            score = self._inner.score_of(columns, scores, fold, clamp)
         result = self._inner.categorize(columns, score, fold, clamp)
-        for sentinel in in_both_precisions(self._inner.stored.sentinels):
+        for sentinel in sentinels:
             for values in (one for one in (score, *columns) if one.dtype.kind == "f"):
                 result[values == sentinel] = -1
         result = result.reshape(shape)
@@ -156,7 +182,7 @@ class Categorizer(Public[Thresholds], Summarised):
         Args:
             x: The fitted variable, as a number or a numpy, awkward or dask-awkward array. For
                 several axes, a tuple in their order or a dict by their names.
-            score: The classifier's output.
+            score: The classifier's output, or a dict of its `outputs`.
             clamp: Whether an x off the axis counts in the nearest bin. By default, as in training.
             fold: Each event's fold. It then meets the thresholds that were trained without that
                 fold.
@@ -165,7 +191,8 @@ class Categorizer(Public[Thresholds], Summarised):
             The categories, in the structure of the input. NaN, infinity, a sentinel and an x off
             the axis give -1, and None stays None.
         """
-        inputs = [*self._inner.fine_bins.split(x), score, *([] if fold is None else [fold])]
+        scores = in_order(self._inner.stored.combination, named_outputs(score)) or [score]
+        inputs = [*self._inner.fine_bins.split(x), *scores, *([] if fold is None else [fold])]
 
         def on_numpy(*arrays: Any) -> Any:
             return self._on_numpy(arrays, fold is not None, clamp)
@@ -235,12 +262,23 @@ class Categorizer(Public[Thresholds], Summarised):
             return f"{level:.6g}" if abs(level) < CLOSED else "closed" if level > 0 else "open"
 
         grid, knots = self._inner.fine_bins, self._inner.knots[:, 0]
+        combination, about_score = self._inner.stored.combination, []
+        if combination is not None:
+            about_score = [
+                _SCORES[combination.kind].format(
+                    listing(self.outputs, 10), listing(combination.classes, 10)
+                )
+            ]
+            if combination.kind == "best":
+                rows = [[name] for name in self.names]
+                return Summary(f"Categorizer: {self._headline()}", ["category"], rows, about_score)
         first, shown = int(not self.reject), min(grid.size, 40)
         return Summary(
             f"Categorizer: lowest score of each of {self.categories} categories",
-            ["bin", *(f"category {c}" for c in range(first, self.categories))],
+            ["bin", *self.names[first:]],
             [[grid.describe([i]), *map(text, knots[:, i])] for i in range(shown)],
-            [f"and {grid.size - shown} more bins"] * (shown < grid.size)
+            about_score
+            + [f"and {grid.size - shown} more bins"] * (shown < grid.size)
             + [
                 f"Bin edges of category {c}: {listing((f'{edge:g}' for edge in edges), 80)}"
                 for c, edges in enumerate(self._inner.stored.bin_edges)

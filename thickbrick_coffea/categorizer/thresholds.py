@@ -13,6 +13,7 @@ from .._util.errors import InputError
 from ..binning.folds import FoldRule
 from ..binning.grid import Grid
 from . import curves
+from .combination import Combination, check_scale, combined
 
 MAX_CATEGORIES = 100
 
@@ -34,6 +35,10 @@ class StoredThresholds(Stored):
     bin_edges: Knots = ()
     #: Values of x or the score that mean "missing".
     sentinels: tuple[float, ...] = DEFAULT_SENTINELS
+    #: For a score with several outputs: how they make the one that the thresholds cut on.
+    combination: Combination | None = None
+    #: For each category, what it is rich in, if that was worked out.
+    rich_in: tuple[str, ...] = ()
     training: dict[str, JsonValue] = Field(default_factory=dict)
 
     @model_validator(mode="after")
@@ -52,6 +57,13 @@ class StoredThresholds(Stored):
             whole = all(own[:1] + own[-1:] == known[:1] + known[-1:] for own in self.bin_edges)
             if not (known and among and whole and len(self.bin_edges) == self.categories):
                 raise ValueError("each category needs some of the axis's edges, with both its ends")
+        if self.combination and (
+            len(self.combination.sets) != 1 + len(self.fold_thresholds)
+            or len(self.combination.sets[0].offsets) != self.grid.size
+        ):
+            raise ValueError("the combination needs a set for each fold, with a row for each bin")
+        if len(self.rich_in) not in (0, self.categories):
+            raise ValueError("rich_in needs a name for each category")
         if self.smooth and self.grid.smooth_axis is None:
             raise ValueError("smooth thresholds need a continuous axis")
         return self
@@ -59,6 +71,11 @@ class StoredThresholds(Stored):
     @property
     def categories(self) -> int:
         return len(self.thresholds) + (not self.reject)
+
+    @property
+    def names(self) -> list[str]:
+        rich_in = self.rich_in or [""] * self.categories
+        return [f"category {c}" + f" (rich in {own})" * bool(own) for c, own in enumerate(rich_in)]
 
     def bin_edges_on(self, grid: Grid) -> Knots:
         """Its choice of bins holds only on the axes that it was made for."""
@@ -93,10 +110,35 @@ class Thresholds:
             raise InputError(f"fold must be a whole number from 0 to {self.folds - 1}.")
 
     def without_fold(self, fold: int) -> "Thresholds":
-        knots = self.stored.fold_thresholds[fold]
+        own = self.stored.combination
+        changes = {"thresholds": self.stored.fold_thresholds[fold], "fold_thresholds": ()}
         return Thresholds(
-            self.stored.model_copy(update={"thresholds": knots, "fold_thresholds": ()})
+            self.stored.model_copy(update={**changes, "combination": own and own.only(fold + 1)})
         )
+
+    def score_of(
+        self,
+        x: Sequence[Array],
+        outputs: Sequence[Array],
+        fold: Array | None = None,
+        clamp: bool | None = None,
+    ) -> Array:
+        """From the outputs in its own order; NaN off the axis, and where any is not finite."""
+        combination, values = self.stored.combination, np.array(outputs)
+        assert combination is not None
+        fine_bin, score = (
+            self._grid(clamp).index(x, values.shape[1]),
+            np.full(values.shape[1], np.nan),
+        )
+        usable = np.isfinite(values).all(axis=0)
+        check_scale(combination, values[:, usable])
+        sets = np.where(usable & (fine_bin >= 0), 0 if fold is None else fold + 1, -1)
+        for which in range(len(combination.sets)):
+            if (own := sets == which).any():
+                score[own] = combined(
+                    combination, which, self.grid.parent_bins[fine_bin[own]], values[:, own]
+                )
+        return score
 
     def _grid(self, clamp: bool | None) -> Grid:
         grid = self.fine_bins

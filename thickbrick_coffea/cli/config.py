@@ -19,6 +19,7 @@ from .._io.files import PathLike
 from .._util.arrays import DEFAULT_SENTINELS
 from .._util.errors import InputError, suggestion
 from ..binning.slices import DEFAULT_SLICES
+from ..histograms.kept_events import DEFAULT_MEGABYTES
 from ..histograms.sums_layout import MAX_CELLS_PER_DATASET
 from ..solvers.lloyd_options import Lloyd
 from ..training.settings import DEFAULT_MAX_MC_UNCERTAINTY
@@ -86,12 +87,15 @@ class Columns(Section):
     """`observe` for a flat ntuple. Several weights multiply, and several masks must all pass."""
 
     x: Names = []
-    score: str
+    #: A column; or, for several outputs, a column by the name of each.
+    score: str | dict[str, str]
     weight: Names = []
     mask: Names = []
     label: str | None = None
     event_id: Names = []
-    variations: dict[str, dict[Literal["x", "score", "weight", "mask"], Names]] = {}
+    variations: dict[
+        str, dict[Literal["x", "score", "weight", "mask"], dict[str, str] | Names]
+    ] = {}
 
 
 Axes = Annotated[list[Axis], BeforeValidator(lambda v: [] if v is None else _as_list(v))]
@@ -114,6 +118,7 @@ class Accumulate(Section):
     clamp: bool = False
     variations: bool = False
     blind_window: tuple[float, float] | None = None
+    kept_megabytes: float = DEFAULT_MEGABYTES
 
 
 class LloydOptions(Section):

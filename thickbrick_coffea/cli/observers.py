@@ -25,6 +25,9 @@ class ColumnObserver:
     def _fields(self, events: Any, names: dict[str, Any]) -> dict[str, Any]:
         fields: dict[str, Any] = {}
         for field, given in names.items():
+            if isinstance(given, dict):
+                fields[field] = {output: column_of(events, name) for output, name in given.items()}
+                continue
             listed = [given] if isinstance(given, str) else given
             columns = [column_of(events, name) for name in listed or ()]
             if not columns:

@@ -14,7 +14,7 @@ fileset: datasets.json
 # For flat ntuples, name the columns...
 observe:
   x: mass
-  score: bdt
+  score: bdt                 # or several outputs: {ggH: nn_ggh, VBF: nn_vbf, DY: nn_dy}
   weight: weight             # a list multiplies
   # mask: [passed_trigger]
   # event_id: event
@@ -41,6 +41,8 @@ accumulate:
 # model:
 #   rates: {lumi: {"*": 1.016}, top_xsec: {top: [0.94, 1.06]}}   # log-normal, by process
 #   free: {norm_dy: [drell_yan]}
+#   hypotheses: {m300: [zprime_300], m500: [zprime_500]}   # tested one at a time; or else
+#   signals: {mu_ggH: [ggH], mu_VBF: [VBF]}                # measured together
 #   show_data: [top_region, {mass: [110, 120]}]
 # control_regions:
 #   top_region: {axis: {name: met, edges: [50, 100, 300]}, x: met, mask: has_b_jet}

@@ -21,6 +21,7 @@ from .._util.summary import summary_of
 from ..binning.grid import Grid
 from ..categorizer.categorizer import Categorizer
 from ..execution.run import run
+from ..export.fit_input import hypotheses_of
 from ..fit.model import FitModel
 from ..fit.templates import Templates
 from ..histograms.training_sums import TrainingSums
@@ -251,6 +252,9 @@ class Workflow:
         if "pyhf" in formats:
             workspace = export.pyhf_workspace(templates, unblind=self.unblind, model=self._model)
             write_text(within(folder, "workspace.json"), json.dumps(workspace, indent=1))
+            if len(hypotheses_of(templates, self._model)) > 1:
+                patches = export.pyhf_patchset(templates, unblind=self.unblind, model=self._model)
+                write_text(within(folder, "patchset.json"), json.dumps(patches, indent=1))
         for name, write in (
             ("combine", export.combine_datacard),
             ("cabinetry", export.cabinetry_config),
@@ -288,7 +292,9 @@ class Workflow:
                 categorizer,
                 sums,
                 templates,
-                scan=scan(sums, counts, **options),
+                scan=None
+                if categorizer.training.get("hypotheses")
+                else scan(sums, counts, **options),
                 title=self.config.title,
                 model=self._model,
                 unblind=self.unblind,

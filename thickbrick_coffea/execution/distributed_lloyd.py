@@ -2,19 +2,22 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from .._util.arrays import DEFAULT_SENTINELS, Array, as_sentinels
-from .._util.errors import InputError, check_count, warn
+from .._util.errors import InputError, check_count, check_positive, warn
 from .._util.logs import log, showing_progress
 from .._util.public import unwrap
 from ..categorizer.categorizer import Categorizer
 from ..histograms.by_dataset import add_by_dataset
 from ..histograms.dense import YIELDS
 from ..histograms.score_sums import ScoreSums
+from ..processors.application import ApplicationProcessor
 from ..processors.training import TrainingProcessor
+from ..samples.filesets import load_fileset
 from ..samples.metadata import Luminosity
 from ..samples.observables import Observe
 from ..solvers.distances import Distance
@@ -25,6 +28,7 @@ from ..training.evaluation import in_categories
 from ..training.result import TrainingResult, about_cells, with_record
 from ..training.settings import DEFAULT_MAX_MC_UNCERTAINTY, make_objective
 from ..training.stepping import GuardedSteps, Stepper
+from .distributed_partition import partition_by_passes
 from .run import ChunkPlan
 
 
@@ -71,7 +75,8 @@ def train_distributed(
     """Runs the paper's algorithm 1 on the events themselves, with one pass for each step.
 
     It needs no slices, so it can polish a result of `train`. Say how the score relates to p with
-    `calibration` or `training_ratio`.
+    `calibration` or `training_ratio`. A start that was trained for several strengths on several
+    outputs needs neither: it is polished on all events, for the model that it was trained with.
 
     Args:
         runner: Your `coffea.processor.Runner`.
@@ -103,12 +108,49 @@ def train_distributed(
     objective = make_objective(distance, False, min_background, max_mc_uncertainty)
     run = LloydRun(Lloyd(min_reassigned=min_reassigned, min_gain=min_gain, max_steps=max_steps))
     grid = unwrap(start).grid
-    stepper = Stepper(grid, objective, start.reject, signal_strength, calibration, training_ratio)
-    stepper.sentinels = as_sentinels(sentinels)
 
     def say(text: str) -> None:
         with showing_progress(progress):
             log.info(text)
+
+    options: dict[str, Any] = {"method": "distributed", "distance": objective.distance.name}
+    options |= {
+        "batch_size": batch_size,
+        "training_ratio": training_ratio,
+        **vars(objective.requirements),
+    }
+    if combination := unwrap(start).stored.combination:
+        if combination.kind != "best" or batch_size is not None:
+            raise InputError(
+                "With several outputs, start must be trained for several strengths, and there is "
+                "no "
+                "batch_size. For one signal, `train` gives the best cuts already."
+            )
+        given: dict[str, Any] = {
+            "luminosity": luminosity,
+            "sentinels": sentinels,
+            "generator_weight": generator_weight,
+        }
+        apply: Any = partial(ApplicationProcessor, observe, **given)
+        simulation = {
+            n: s for n, s in load_fileset(fileset).items() if s["metadata"].get("role") != "data"
+        }
+        chunks = ChunkPlan(runner, simulation, apply(start))
+        result = partition_by_passes(
+            lambda cuts: unwrap(chunks.run(apply(cuts))),
+            unwrap(start).stored,
+            objective.requirements,
+            check_positive("signal_strength", signal_strength),
+            run,
+            say,
+        )
+        warn(result.warnings)
+        return with_record(
+            result, options | {"model": start.training["model"], "datasets": list(simulation)}
+        )
+
+    stepper = Stepper(grid, objective, start.reject, signal_strength, calibration, training_ratio)
+    stepper.sentinels = as_sentinels(sentinels)
 
     def processor(thresholds: Array) -> TrainingProcessor:
         return TrainingProcessor(
@@ -162,10 +204,4 @@ def train_distributed(
         notes=notes,
         warnings=warnings,
     )
-    options: dict[str, Any] = {
-        "method": "distributed",
-        "distance": objective.distance.name,
-        "batch_size": batch_size,
-    }
-    options |= {"training_ratio": training_ratio, "datasets": sums.trained_on}
-    return with_record(result, options | vars(objective.requirements))
+    return with_record(result, options | {"datasets": sums.trained_on})

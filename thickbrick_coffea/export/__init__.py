@@ -7,6 +7,12 @@ likelihood is reported as an `AnalysisWarning`.
 from .to_cabinetry import cabinetry_config
 from .to_combine import combine_datacard
 from .to_correctionlib import correction_set
-from .to_pyhf import pyhf_workspace
+from .to_pyhf import pyhf_patchset, pyhf_workspace
 
-__all__ = ["cabinetry_config", "combine_datacard", "correction_set", "pyhf_workspace"]
+__all__ = [
+    "cabinetry_config",
+    "combine_datacard",
+    "correction_set",
+    "pyhf_patchset",
+    "pyhf_workspace",
+]

@@ -2,7 +2,7 @@
 
 import io
 import json
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import hist
@@ -16,6 +16,7 @@ from .._util.names import safe_names
 from .._util.public import unwrap
 from ..fit.background_function import SHAPE_PRIOR
 from ..fit.channels import Channel, prepare_channels
+from ..fit.description import STRENGTH, StoredModel
 from ..fit.likelihood import Likelihood
 from ..fit.model import FitModel, stored_model
 from ..fit.templates import Templates
@@ -24,12 +25,39 @@ from ..histograms.by_dataset import SUMW, SUMW2
 FREE_RANGE = (0.0, 10.0)
 
 
+def _description(templates: Templates, model: FitModel | None) -> StoredModel | None:
+    if not isinstance(templates, Templates):
+        raise InputError(f"Export the Templates of a pass, not {type(templates).__name__}.")
+    return stored_model(model or templates.model)
+
+
+def hypotheses_of(templates: Templates, model: FitModel | None) -> list[str]:
+    description = _description(templates, model)
+    return list(description.hypotheses) if description else []
+
+
+def for_each_hypothesis(
+    write: Callable[[PathLike, str | None], Any],
+    directory: PathLike,
+    hypotheses: list[str],
+    chosen: str | None,
+) -> Any:
+    """Writes one fit; or, of several hypotheses, each into a folder of its own."""
+    if chosen is not None or len(hypotheses) < 2:
+        return write(directory, chosen)
+    return {n: write(within(directory, safe), n) for n, safe in safe_names(hypotheses).items()}
+
+
 class FitInput:
     def __init__(
-        self, templates: Templates, model: FitModel | None, unblind: bool, asimov_mu: float
+        self,
+        templates: Templates,
+        model: FitModel | None,
+        unblind: bool,
+        asimov_mu: float,
+        hypothesis: str | None,
     ) -> None:
-        if not isinstance(templates, Templates):
-            raise InputError(f"Export the Templates of a pass, not {type(templates).__name__}.")
+        description = _description(templates, model)
         try:
             unblind = check_flag("unblind", unblind)
         except InputError as error:
@@ -37,9 +65,7 @@ class FitInput:
                 f"{error} To see a part of the data, use FitModel(show_data=...)."
             ) from None
         asimov_mu = check_positive("asimov_mu", asimov_mu, or_zero=True)
-        prepared = prepare_channels(
-            unwrap(templates).for_the_fit(), stored_model(model or templates.model)
-        )
+        prepared = prepare_channels(unwrap(templates).for_the_fit(), description, hypothesis)
         if not prepared.channels:
             raise InputError("The templates hold no events. See their cutflow.")
         self.channels, likelihood = prepared.channels, Likelihood(prepared.channels)
@@ -57,6 +83,8 @@ class FitInput:
         self.channel_names = safe_names(channel.name for channel in self.channels)
         self.processes = safe_names(self.roles)
         self.parameters = safe_names([*likelihood.predict.constrained, *self.free])
+        unique = safe_names([*self.parameters, *self.strengths])
+        self.strength_names = {n: n if n == STRENGTH else unique[n] for n in self.strengths}
         samples = [sample for channel in self.channels for sample in channel.samples.values()]
         self.systematics = sorted({name for sample in samples for name in sample.systematics})
         #: ROOT files for Combine must not be negative, so wide shapes are written at 1 / this σ.
@@ -124,7 +152,9 @@ class FitInput:
 
 def _highest_mu(likelihood: Likelihood, significance: float, asimov_mu: float) -> float:
     """Far enough for the limit, even if the data fluctuate upward."""
-    reach = (20 / significance, 3 * likelihood.limit(2)) if significance else ()
+    reach = [20 / significance, 3 * likelihood.limit(2)] if significance else []
+    if (count := len(likelihood.predict.strengths)) > 1:
+        reach.append(10 * np.diag(likelihood.covariance())[:count].max() ** 0.5)
     return float(f"{max(10.0, 2 * asimov_mu, *(one for one in reach if one < np.inf)):.2g}")
 
 

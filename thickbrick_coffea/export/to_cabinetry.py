@@ -9,11 +9,11 @@ import yaml
 from .._io.files import PathLike, within
 from .._io.remote import is_url
 from .._util.errors import InputError
-from .._util.names import safe_names, tagged
+from .._util.names import tagged
 from ..fit.channels import Sample
 from ..fit.model import FitModel
 from ..fit.templates import Templates
-from .fit_input import FREE_RANGE, FitInput
+from .fit_input import FREE_RANGE, FitInput, for_each_hypothesis, hypotheses_of
 
 
 def _keep_joined_names_apart(fit: FitInput) -> None:
@@ -91,6 +91,7 @@ def cabinetry_config(
     asimov_mu: float = 1.0,
     overwrite: bool = False,
     model: FitModel | None = None,
+    hypothesis: str | None = None,
 ) -> Any:
     """Writes `config.yml`, `shapes.root` and `names.json` for cabinetry.
 
@@ -101,12 +102,20 @@ def cabinetry_config(
         asimov_mu: While blind, its data is the background plus so many times the signal.
         overwrite: Whether files that exist may be replaced.
         model: The fit's uncertainties. By default `templates.model`, or else every variation.
+        hypothesis: Which one to write. By default each of the model's, into a folder of its own.
 
     Returns:
         The configuration's path. Load it, then call `cabinetry.templates.collect` and
-        `cabinetry.workspace.build`.
+        `cabinetry.workspace.build`. For several hypotheses, a dict of paths.
     """
-    fit = FitInput(templates, model, unblind, asimov_mu)
+
+    def write(folder: PathLike, own: str | None) -> Any:
+        return _write_config(FitInput(templates, model, unblind, asimov_mu, own), folder, overwrite)
+
+    return for_each_hypothesis(write, directory, hypotheses_of(templates, model), hypothesis)
+
+
+def _write_config(fit: FitInput, directory: PathLike, overwrite: bool) -> Any:
     folder = within(directory) if is_url(directory) else Path(directory).resolve()
     if "Path}" in str(folder):
         raise InputError(f"cabinetry would read part of {folder} as a placeholder. Choose another.")
@@ -125,7 +134,7 @@ def cabinetry_config(
         }
         for name, safe in fit.processes.items()
     ]
-    strengths = {name: name if name == "mu" else safe_names([name])[name] for name in fit.strengths}
+    strengths = fit.strength_names | {n: tagged(n) for n in fit.strengths if n == "lumi"}
     config: dict[str, Any] = {
         "General": {
             "Measurement": "search",

@@ -7,7 +7,7 @@ from .._io.files import PathLike, within
 from ..fit.model import FitModel
 from ..fit.templates import Templates
 from ..histograms.by_dataset import SUMW
-from .fit_input import FREE_RANGE, FitInput
+from .fit_input import FREE_RANGE, FitInput, for_each_hypothesis, hypotheses_of
 
 
 def _aligned(rows: list[list[str]]) -> list[str]:
@@ -22,6 +22,24 @@ def _factors(pair: tuple[float, float] | None) -> str:
     return f"{up:.12g}" if math.isclose(down * up, 1) else f"{down:.12g}/{up:.12g}"
 
 
+def _how_to_run(fit: FitInput) -> str:
+    if len(fit.strengths) < 2:
+        return (
+            f"# Run combine with --rMax {fit.highest_mu:g}, since its own range of r may end below "
+            "the limit."
+        )
+    own = {n: s.strength for c in fit.channels for n, s in c.samples.items() if s.strength}
+    maps = (
+        f"--PO 'map=.*/{fit.processes[name]}$:"
+        f"{fit.strength_names[strength]}[1,0,{fit.highest_mu:g}]'"
+        for name, strength in own.items()
+    )
+    return (
+        "# For a parameter for each strength, run: text2workspace.py datacard.txt -P "
+        f"HiggsAnalysis.CombinedLimit.PhysicsModel:multiSignalModel {' '.join(maps)}"
+    )
+
+
 def combine_datacard(
     templates: Templates,
     directory: PathLike,
@@ -30,6 +48,7 @@ def combine_datacard(
     asimov_mu: float = 1.0,
     overwrite: bool = False,
     model: FitModel | None = None,
+    hypothesis: str | None = None,
 ) -> Any:
     """Writes `datacard.txt`, `shapes.root` and `names.json` for Combine.
 
@@ -40,11 +59,19 @@ def combine_datacard(
         asimov_mu: While blind, its data is the background plus so many times the signal.
         overwrite: Whether files that exist may be replaced.
         model: The fit's uncertainties. By default `templates.model`, or else every variation.
+        hypothesis: Which one to write. By default each of the model's, into a folder of its own.
 
     Returns:
-        The datacard's path.
+        The datacard's path. For several hypotheses, a dict of paths.
     """
-    fit = FitInput(templates, model, unblind, asimov_mu)
+
+    def write(folder: PathLike, own: str | None) -> Any:
+        return _write_card(FitInput(templates, model, unblind, asimov_mu, own), folder, overwrite)
+
+    return for_each_hypothesis(write, directory, hypotheses_of(templates, model), hypothesis)
+
+
+def _write_card(fit: FitInput, directory: PathLike, overwrite: bool) -> Any:
     signals = [name for name, role in fit.roles.items() if role == "signal"]
     backgrounds = [name for name in fit.roles if name not in signals]
     # Combine knows a signal by an index of zero or less.
@@ -97,8 +124,7 @@ def combine_datacard(
             for channel, name, sample in columns
             if free in sample.free
         ),
-        f"# Run combine with --rMax {fit.highest_mu:g}, since its own range of r may end below "
-        f"the limit.",
+        _how_to_run(fit),
         "* autoMCStats 10",
     ]
     fit.write(directory, {"datacard.txt": "\n".join(lines) + "\n"}, overwrite)

@@ -6,21 +6,23 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from .._util.arrays import Array
-from .._util.errors import listing
+from .._util.errors import InputError, listing
 from ..histograms.by_dataset import SUMW, SUMW2
 from ..histograms.yields import RegionYields, Yields, add_years
 from ..samples.records import NOMINAL
 from .asimov import gaussian_q0
 from .background_function import FITTED, BackgroundFit, BackgroundFunction, with_fitted_background
 from .blinding import visible_cells
-from .description import Place, StoredModel
+from .description import Place, StoredModel, matches
 from .fit_bins import ChannelBins, channel_bins
+from .hypotheses import about_added_signals
 from .mending import floored, mended
 from .systematics import Systematics, shifts_of, smoothed
 
 
 @dataclass(frozen=True)
 class Sample:
+    process: str
     role: str
     #: Σw and Σw².
     nominal: Array
@@ -86,7 +88,9 @@ class _Rows:
 
 
 class _Builder:
-    def __init__(self, regions: Sequence[RegionYields], model: StoredModel | None) -> None:
+    def __init__(
+        self, regions: Sequence[RegionYields], model: StoredModel | None, hypothesis: str | None
+    ) -> None:
         self._regions, self._modelled, self._model = (
             regions,
             model is not None,
@@ -96,6 +100,9 @@ class _Builder:
         self._systematics = Systematics(
             self._model, {v for one in simulated for v in one.sums} - {NOMINAL}
         )
+        self._signals = {one.process for one in simulated if one.role == "signal"}
+        self._model.check_signals(self._signals)
+        self._absent = {n for n in self._signals if not matches(n, self._model.chosen(hypothesis))}
         self._by_year = {
             one.process
             for one in simulated
@@ -159,6 +166,8 @@ class _Builder:
             self._add_region(i, visible.ravel())
         years = {one.year for region in self._regions for one in region.yields if one.year}
         self._model.check_selectors(self._places, years)
+        self.result.notes += about_added_signals(self._signals, self._model)
+        self._check_strengths()
         for what, subjects in self._done.items():
             listed = (
                 f"{subject} in {listing(dict.fromkeys(own), 3)}"
@@ -173,11 +182,23 @@ class _Builder:
             )
         return self.result
 
+    def _check_strengths(self) -> None:
+        found = {
+            one.strength for channel in self.result.channels for one in channel.samples.values()
+        }
+        if unseen := [name for name in self._model.signals if name not in found]:
+            raise InputError(
+                f"No category holds any signal of {unseen[0]!r}, so it cannot be measured. See in "
+                f"the "
+                "cutflow where its events went, or leave it out of the model."
+            )
+
     def _add_region(self, index: int, visible: Array) -> None:
         region, function = self._regions[index], None
         if self._model.background_function is not None and not region.control:
             self._places |= {Place(y.process, y.role, y.year, region.name) for y in region.yields}
-            region, fits = with_fitted_background(region, self._model)
+            present = [one for one in region.yields if one.process not in self._absent]
+            region, fits = with_fitted_background(replace(region, yields=present), self._model)
             self.result.background_fits |= {(region.name, c): fit for c, fit in enumerate(fits)}
             function = BackgroundFunction(region.grid, self._model)
         samples, shape = self._samples(region), (region.categories, region.grid.size)
@@ -190,7 +211,7 @@ class _Builder:
         signal, variance, occupied = np.zeros((3, len(visible)))
         for one in samples.values():
             occupied += np.abs(one.values).sum(axis=0) + one.variance
-            signal += one.values[0] * (one.place.role == "signal")
+            signal += one.values[0] * (one.place.process in self._signals - self._absent)
             if one.place.role == "background":
                 backgrounds, variance = backgrounds + one.under(variations), variance + one.variance
         self._squared_before += _squared_as_filled(region, signal, backgrounds[0], variance)
@@ -218,6 +239,10 @@ class _Builder:
             )
             if one.place.role != "data"
         }
+        # Only now, so that all hypotheses have the same channels and bins.
+        for name in [n for n, one in simulated.items() if one.place.process in self._absent]:
+            place = simulated.pop(name).place
+            self._places |= {place._replace(labels=bins.labels) for bins in layout}
         channel_of = np.repeat(np.arange(len(layout)), [len(bins.starts) for bins in layout])
         for c, channel in enumerate(channels):
             self._absorb_negative(simulated, channel_of == c, channel.name)
@@ -238,7 +263,14 @@ class _Builder:
                 for k, one in enumerate(function.shapes(nominal[SUMW]), 1)
             }
             channel.samples[FITTED] = Sample(
-                "background", nominal, shapes, {}, None, [f"norm_{channel.name}"], is_function=True
+                FITTED,
+                "background",
+                nominal,
+                shapes,
+                {},
+                None,
+                [f"norm_{channel.name}"],
+                is_function=True,
             )
         self.result.channels += channels
 
@@ -304,11 +336,12 @@ class _Builder:
                     sides = floored(varied[parameter] + sides - nominal, nominal)
                 varied[parameter] = sides
             channel.samples[name] = Sample(
+                place.process,
                 place.role,
                 np.stack([nominal, variance]),
                 varied,
                 model.rates_at(place),
-                model.strength_of(place),
+                model.strength_of(place.process) if place.role == "signal" else None,
                 model.free_at(place),
             )
 
@@ -329,5 +362,7 @@ def _squared_as_filled(region: RegionYields, *cells: Array) -> float:
     return float(gaussian_q0(*cells).sum())
 
 
-def prepare_channels(regions: Sequence[RegionYields], model: StoredModel | None = None) -> Channels:
-    return _Builder(regions, model).build()
+def prepare_channels(
+    regions: Sequence[RegionYields], model: StoredModel | None = None, hypothesis: str | None = None
+) -> Channels:
+    return _Builder(regions, model, hypothesis).build()

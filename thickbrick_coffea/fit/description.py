@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, NamedTuple, Self
 from pydantic import BeforeValidator, Field, JsonValue, model_validator
 
 from .._io.formats import Stored
-from .._util.errors import InputError, listing, suggestion
+from .._util.errors import InputError, check_choice, listing, suggestion
 
 STRENGTH = "mu"
 
@@ -69,6 +69,8 @@ class StoredModel(Stored):
 
     rates: dict[str, dict[str, Annotated[tuple[float, float], BeforeValidator(_both_sides)]]] = {}
     free: dict[str, Names] = {}
+    hypotheses: dict[str, Names] = {}
+    signals: dict[str, Names] = {}
     variations: Patterns = ("*",)
     ignore: Names = ()
     pairs: dict[str, Pair] = {}
@@ -90,16 +92,53 @@ class StoredModel(Stored):
         names = [*self.strengths, *(name for kind in kinds for name in kind)]
         if twice := sorted({name for name in names if names.count(name) > 1}):
             raise ValueError(f"two parameters are called {twice[0]!r}; rename one")
+        if self.hypotheses and self.signals:
+            raise ValueError(
+                "hypotheses are tested one at a time, and signals are measured together; give "
+                "one of the two"
+            )
+        if empty := [name for name, own in (self.hypotheses | self.signals).items() if not own]:
+            raise ValueError(f"{empty[0]!r} names no process; list its signals")
         if self.blind_window and self.background_function is None:
             raise ValueError("blind_window is for a background_function; give its degree too")
         return self
 
     @property
     def strengths(self) -> list[str]:
-        return [STRENGTH]
+        return list(self.signals) or [STRENGTH]
 
-    def strength_of(self, place: Place) -> str | None:
-        return STRENGTH if place.role == "signal" else None
+    def strength_of(self, process: str) -> str:
+        """The parameter that multiplies this signal."""
+        own = [name for name, patterns in self.signals.items() if matches(process, patterns)]
+        if self.signals and len(own) != 1:
+            raise InputError(
+                f"In the model, the signal {process!r} stands under {listing(own) or 'none'} of "
+                f"the "
+                "signals. List it under exactly one, or give it the role of a background."
+            )
+        return own[0] if own else STRENGTH
+
+    def chosen(self, hypothesis: str | None) -> Names:
+        """The patterns of the signals that are in the fit."""
+        if hypothesis is not None and not self.hypotheses:
+            raise InputError("The model has no hypotheses. Leave hypothesis out, or list them.")
+        if hypothesis is not None:
+            return self.hypotheses[check_choice("hypothesis", hypothesis, self.hypotheses)]
+        if len(self.hypotheses) > 1:
+            raise InputError(
+                "Each hypothesis has a fit of its own. Name one with hypothesis=: "
+                f"{listing(self.hypotheses, 20)}."
+            )
+        return next(iter(self.hypotheses.values()), ("*",))
+
+    def check_signals(self, processes: Collection[str]) -> None:
+        for name, patterns in (self.hypotheses | self.signals).items():
+            for pattern in patterns:
+                if not any(matches(process, [pattern]) for process in processes):
+                    raise InputError(
+                        f"In the model, {pattern!r} under {name!r} matches no signal process. "
+                        + suggestion(pattern, sorted(processes))
+                    )
 
     def _selectors(self) -> Iterator[tuple[str, str]]:
         for name, selectors in (*self.rates.items(), *self.free.items()):

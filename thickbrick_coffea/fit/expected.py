@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._util.errors import InputError
+from .._util.errors import InputError, listing
 from .._util.estimate import Estimate
 from .._util.summary import Summarised, Summary
 from .asimov import asimov_q0, gaussian_q0
@@ -13,13 +13,15 @@ from .channels import Channels
 from .likelihood import Likelihood
 
 _SHOWN = 12
+#: A strength cannot be measured if the other parameters widen its error so many times.
+_HOPELESS = 1000
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
 class ExpectedFit(Summarised):
     """A fit to the expected yields (Asimov data), with its nuisance parameters profiled."""
 
-    #: The discovery significance Z.
+    #: The discovery significance Z. With several strengths, it and the limit are of all together.
     significance: float
     #: The same with MC statistics as the only uncertainty.
     significance_without_systematics: float
@@ -55,9 +57,15 @@ class ExpectedFit(Summarised):
             f"systematics. Expected limit at 95%: {self.limit:.4g} (from {self.limit_band[1]:.3g} "
             f"to {self.limit_band[3]:.3g} at 1σ). Expected error: {errors}."
         ]
+        notes += describe_correlations(self.correlations)
         notes += describe_fits(self.background_fits)
         columns = ["parameter", f"impact on {next(iter(self.errors))}", "error after the fit"]
         return Summary("The expected fit", columns, rows[:_SHOWN], notes)
+
+
+def describe_correlations(correlations: dict[tuple[str, str], float]) -> list[str]:
+    pairs = [f"{a} and {b} {value:+.2f}" for (a, b), value in correlations.items() if a < b]
+    return [f"Correlations: {listing(pairs, 10)}."] * bool(pairs)
 
 
 def describe_fits(fits: dict[str, BackgroundFit]) -> list[str]:
@@ -75,6 +83,13 @@ def expected_fit(channels: Channels, *, poisson: bool = False) -> ExpectedFit:
         raise InputError("There is no signal to fit. Give a dataset that role; see the cutflow.")
     covariance = likelihood.covariance()
     errors = np.sqrt(np.diag(covariance))
+    alone = (likelihood.nominal.signals**2 / likelihood.scatter).sum(axis=1) ** -0.5
+    blurred = [name for k, name in enumerate(strengths) if errors[k] > _HOPELESS * alone[k]]
+    if blurred and len(strengths) > 1:
+        raise InputError(
+            f"The fit cannot measure {listing(blurred)}: in every cell, other parameters can mimic "
+            "them. Give them one strength, or use more categories or a score that tells them apart."
+        )
     places = list(enumerate([*predict.constrained, *predict.free], len(strengths)))
     impacts = {name: float(covariance[0, k] / errors[k]) for k, name in places}
     band = tuple(likelihood.limit(sigmas) for sigmas in (-2, -1, 0, 1, 2))

@@ -72,7 +72,8 @@ def channel_bins(
         totals = backgrounds[0][:, bins].sum(axis=1)
         for members in _joined_categories(totals, occupied[:, bins].sum(axis=1)):
             category = "" if region.control else "category" + "_".join(map(str, members))
-            name = "_".join(filter(None, (region.name, category, *labels)))
+            rich_in = region.rich_in[members[0]] if region.rich_in and len(members) == 1 else ""
+            name = "_".join(filter(None, (region.name, category, rich_in, *labels)))
             if len(members) > 1:
                 notes.append(
                     f"Categories {listing(members)}{where} share a channel: one lacks a background."

@@ -1,6 +1,7 @@
 """The binned likelihood, profiled over its nuisance parameters and each bin's MC statistics."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -124,13 +125,37 @@ class Likelihood:
             low *= 4
         return np.inf
 
-    def covariance(self) -> Array:
-        """Of the strengths and then the parameters, on the Asimov data with the signal."""
+    @property
+    def names(self) -> list[str]:
+        """The strengths, and then the parameters."""
+        return [*self.predict.strengths, *self.predict.constrained, *self.predict.free]
+
+    @cached_property
+    def slopes(self) -> Array:
+        """Of each bin's expected events in each of `names`, with the signal there."""
         nominal = self.nominal
-        slopes = np.r_[
-            nominal.signals, nominal.background_slopes + nominal.signal_slopes.sum(axis=1)
-        ]
-        information = slopes / (self.background + self.signal + self.variance) @ slopes.T
-        information += np.diag(np.r_[np.zeros(len(nominal.signals)), self._prior])
-        scale = np.sqrt(np.outer(*[np.diag(information).clip(1e-300)] * 2).clip(1e-300))
-        return np.linalg.inv(information / scale + RIDGE * np.eye(len(scale))) / scale
+        return np.r_[nominal.signals, nominal.background_slopes + nominal.signal_slopes.sum(axis=1)]
+
+    @property
+    def scatter(self) -> Array:
+        """The variance of each bin, from the data and from MC statistics."""
+        return self.background + self.signal + self.variance
+
+    def covariance(self) -> Array:
+        """Of `names`, on the Asimov data with the signal."""
+        prior = np.r_[np.zeros(len(self.predict.strengths)), self._prior]
+        return inverse(self.slopes / self.scatter @ self.slopes.T + np.diag(prior))
+
+
+def inverse(information: Array) -> Array:
+    scale = np.sqrt(np.outer(*[np.diag(information).clip(1e-300)] * 2).clip(1e-300))
+    return np.linalg.inv(information / scale + RIDGE * np.eye(len(scale))) / scale
+
+
+def directions(covariance: Array, strengths: Sequence[int]) -> Array:
+    """The rows L that say what a cell is worth to the errors on these strengths.
+
+    A cell with the slopes d and the variance V lowers the sum of their log(error²) by |L·d|² / V,
+    to first order.
+    """
+    return covariance[strengths] / np.sqrt(np.diag(covariance))[strengths, None]

@@ -22,6 +22,9 @@ class FitModel(Public[StoredModel]):
         rates: Log-normal uncertainties. For each name, a factor by selector: 1.016 for 1.6%, or a
             pair of factors (down, up).
         free: Normalisations that the fit determines. For each name, its selectors.
+        hypotheses: Signals that are tested one at a time, such as mass points. For each name, its
+            processes by name or pattern.
+        signals: Strengths that are measured together. For each name, its processes.
         variations: The systematics that count, by name or pattern. By default all of them.
         ignore: Those that do not count, even so.
         pairs: For variations whose names do not show their sides, as
@@ -54,6 +57,8 @@ class FitModel(Public[StoredModel]):
         *,
         rates: Mapping[str, Mapping[str, Any]] | None = None,
         free: Mapping[str, Names] | None = None,
+        hypotheses: Mapping[str, Names] | None = None,
+        signals: Mapping[str, Names] | None = None,
         variations: Names | bool = True,
         ignore: Names = (),
         pairs: Mapping[str, Mapping[str, str]] | None = None,

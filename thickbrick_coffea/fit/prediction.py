@@ -68,8 +68,10 @@ class Prediction:
             self._kinds[
                 self.strengths.index(sample.strength) + 1 if sample.strength else 0, row
             ] = 1
-            for free in sample.free:
-                self._free[self.free.index(free), row, bins] = exponents.get(free, 1.0)
+            for factor_name in sample.free:
+                self._free[self.free.index(factor_name), row, bins] = exponents.get(
+                    factor_name, 1.0
+                )
             if sample.systematics:
                 own, varied = (
                     [place[n] for n in sample.systematics],

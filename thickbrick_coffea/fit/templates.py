@@ -16,6 +16,7 @@ from ..histograms.template_sums import TemplateSums
 from ..samples.records import NOMINAL, Count
 from .blinding import visible_cells
 from .channels import prepare_channels
+from .description import StoredModel
 from .expected import ExpectedFit, expected_fit
 from .likelihood import Likelihood
 from .model import FitModel, stored_model
@@ -92,34 +93,49 @@ class Templates(PassResult[TemplateSums]):
         check_choice("variation", variation, {NOMINAL}.union(*self.variations.values()))
         return self._inner.cutflow(variation)
 
-    def significance(self, *, mc_statistics: bool = True, model: FitModel | None = None) -> float:
+    def significance(
+        self,
+        *,
+        mc_statistics: bool = True,
+        model: FitModel | None = None,
+        hypothesis: str | None = None,
+    ) -> float:
         """The expected discovery significance of the exported fit.
 
         Args:
             mc_statistics: Whether the background's uncertainty from MC statistics counts.
             model: Its systematic uncertainties count too. Without a model, none do.
+            hypothesis: Which one to fit, if the model has several.
 
         Returns:
             The Asimov Z of the bins that the exports hold.
         """
-        channels = prepare_channels(self._inner.for_the_fit(), stored_model(model))
+        own = stored_model(model)
+        if own is None and self.model is not None and unwrap(self.model).hypotheses:
+            own = StoredModel(hypotheses=unwrap(self.model).hypotheses, variations=())
+        channels = prepare_channels(self._inner.for_the_fit(), own, hypothesis)
         if model is None:
             return channels.significance(mc_statistics)
         return (
             Likelihood(channels.channels, mc_statistics=mc_statistics).discovery().deviance ** 0.5
         )
 
-    def expected_fit(self, *, model: FitModel | None = None) -> ExpectedFit:
+    def expected_fit(
+        self, *, model: FitModel | None = None, hypothesis: str | None = None
+    ) -> ExpectedFit:
         """Fits the expected yields, as pyhf would fit the exported workspace.
 
         Args:
             model: The fit's uncertainties. By default `self.model`, or else every variation.
+            hypothesis: Which one to fit, if the model has several.
 
         Returns:
             Z, the limit, the error on the signal strength, and each parameter's impact.
         """
         return expected_fit(
-            prepare_channels(self._inner.for_the_fit(), stored_model(model or self.model))
+            prepare_channels(
+                self._inner.for_the_fit(), stored_model(model or self.model), hypothesis
+            )
         )
 
     def _headline(self) -> str:

@@ -6,18 +6,21 @@ import itertools
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, ClassVar, Self
+
+import numpy as np
 
 from .._io.files import PathLike, atomic
 from .._io.formats import Stored, damaged, read_archive, write_archive
-from .._util.arrays import Array, add_values
+from .._util.arrays import Array
 from .._util.errors import InputError, listing
 from ..samples.alternatives import about_unmatched, match_alternatives
 from ..samples.findings import findings
 from ..samples.normalisation import scales
 from ..samples.records import NOMINAL, Count, Dataset, DatasetRecord, FileCoverage
 from ..samples.selection import ACCEPTED, OFF_AXIS, REASONS, REJECTED
+from .kept_events import KEPT, KeptColumns, add_tables
 
 #: Along the axis of an array that holds Σw and Σw².
 SUMW, SUMW2 = range(2)
@@ -31,7 +34,20 @@ class DatasetSums:
     arrays: dict[str, Array]
 
     def __add__(self, other: DatasetSums) -> DatasetSums:
-        return DatasetSums(self.record + other.record, add_values(self.arrays, other.arrays))
+        arrays = {**self.arrays, **other.arrays}
+        for key in self.arrays.keys() & other.arrays.keys():
+            add = partial(add_tables, key) if key.startswith(KEPT) else np.add
+            arrays[key] = add(self.arrays[key], other.arrays[key])
+        return DatasetSums(self.record + other.record, arrays)
+
+    @property
+    def histograms(self) -> dict[str, Array]:
+        return {key: array for key, array in self.arrays.items() if not key.startswith(KEPT)}
+
+    @property
+    def tables(self) -> dict[str, Array]:
+        """Of the kept events, for a score with several outputs."""
+        return {key: array for key, array in sorted(self.arrays.items()) if key.startswith(KEPT)}
 
 
 def add_by_dataset(parts: Iterable[DatasetSums]) -> list[DatasetSums]:
@@ -197,7 +213,12 @@ class SumsByDataset:
             for i, (record, keys) in enumerate(listed)
         ]
         for key, array in (item for part in parts for item in part.arrays.items()):
-            if array.shape != layout.shape_of(key):
+            wanted = (
+                (len(array), KeptColumns.of(key).width)
+                if key.startswith(KEPT)
+                else layout.shape_of(key)
+            )
+            if array.shape != wanted:
                 raise ValueError(f"array {key!r} does not fit the axes")
         others = (cls._restored(one, f"{r}-", arrays) for r, one in enumerate(header.others, 1))
         return cls(layout, parts, header.notes, others)

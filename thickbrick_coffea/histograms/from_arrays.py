@@ -5,24 +5,25 @@ from typing import Any
 
 import numpy as np
 
-from .._util.arrays import Array, floats_per_event, per_event
+from .._util.arrays import Array, named_outputs, number_of_events, per_event
 from .._util.errors import InputError
 from ..binning.folds import assign_folds, identifiers
 from ..samples.observables import Observables, changes, plain
-from ..samples.records import NOMINAL, Dataset, DatasetRecord, FileCoverage
+from ..samples.records import NOMINAL, UNNAMED, Dataset, DatasetRecord, FileCoverage
 from ..samples.selection import Selection, content_digest, folds_by_values, select
 from ..samples.variations import varied_events
 from .by_dataset import DatasetSums
 from .sums_layout import SumsLayout
 
-UNNAMED = "arrays"
+#: Events in memory are hardly ever thinned.
+_MEGABYTES = 1000.0
 
 
 def sums_of_arrays(layout: SumsLayout, given: Observables, process: Any) -> list[DatasetSums]:
     """A dataset for each process."""
     if process is None:
         return [_dataset(layout, UNNAMED, given)]
-    length = len(floats_per_event("score", given.score, None))
+    length = number_of_events(given.score)
     names, missing = per_event(
         "process", [process] * length if isinstance(process, str) else process, length
     )
@@ -44,6 +45,8 @@ def _part(layout: SumsLayout, fields: dict[str, Any], keep: Array) -> dict[str, 
             return values
         if name == "variations":
             return {variation: _part(layout, own, keep) for variation, own in values.items()}
+        if name == "score" and (outputs := named_outputs(values)):
+            return {output: cut(f"output {output!r}", own) for output, own in outputs.items()}
         if name == "x":
             return tuple(cut("each of x", one) for one in layout.grid.split(values))
         if name == "event_id" and isinstance(values, tuple):
@@ -57,29 +60,36 @@ def _part(layout: SumsLayout, fields: dict[str, Any], keep: Array) -> dict[str, 
 def _dataset(layout: SumsLayout, name: str, given: Observables) -> DatasetSums:
     def accept(one: Observables) -> Selection:
         arrays = {field: getattr(one, field) for field in ("x", "score", "weight", "label", "mask")}
-        return select(layout.grid.fine_bins, **arrays, sentinels=layout.sentinels)
+        return layout.scored(select(layout.grid.fine_bins, **arrays, sentinels=layout.sentinels))
 
     accepted = accept(nominal := plain(given))
     assert accepted.label is not None
-    length = len(given.score)
+    length = number_of_events(given.score)
     if layout.folds > 1 and given.event_id is None:
         by_values = folds_by_values(
             accepted, length, layout.folds, [accepted.weight, accepted.label]
         )
 
-    def locate(events: Selection) -> tuple[Array, Array]:
+    def describe(events: Selection) -> tuple[Any, Any]:
         if layout.folds == 1:
             fold: Any = 0
         elif given.event_id is None:
             fold = by_values[events.indices]
         else:
             fold = assign_folds(identifiers(given.event_id, length, events.indices), layout.folds)
-        return layout.locate(events, events.label, fold)
+        return events.label, fold
+
+    def locate(events: Selection) -> tuple[Array, Array]:
+        return layout.locate(events, *describe(events))
 
     arrays = layout.accumulate(*(located := locate(accepted)), accepted.weight, accepted.score)
     cutflows = {NOMINAL: accepted.cutflow()}
+    varied: Any = varied_events(given, nominal, accepted, length, accept, cutflows)
+    if layout.keeps_events(accepted):
+        varied = list(varied)
+        identity = np.arange(length)
+        arrays |= layout.kept(given, accepted, varied, identity, describe, _MEGABYTES)
     if layout.variations:
-        varied = varied_events(given, nominal, accepted, length, accept, cutflows)
         arrays |= layout.shifts(accepted, located, varied, locate)
     record = DatasetRecord(
         dataset=Dataset(name=name, role=None, process=name),

@@ -1,18 +1,18 @@
 """The training sums by process and variation, and the yields that any cuts would leave of them."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import expit
 
 from .._util.arrays import Array, divide
 from ..binning.grid import Grid
 from ..samples.alternatives import match_alternatives
-from ..samples.records import NOMINAL, Dataset
+from ..samples.records import NOMINAL, UNNAMED, Dataset
 from .by_dataset import SUMW
-from .dense import LeftOut, read_at, sums_above
-from .from_arrays import UNNAMED
+from .dense import SIGNAL, SIGNAL_P, SIGNAL_VARIANCE, DenseSums, LeftOut, read_at, sums_above
 from .score_sums import ScoreSums
 from .sums_layout import BLOCK, SHIFTS, variations_in
 from .yields import RegionYields, Yields, distinctly_named
@@ -76,7 +76,7 @@ class ProcessSums:
             if dataset.role in _ROLES and dataset.variation == NOMINAL:
                 process(dataset, str(dataset.role))
             replaced = {one.variation for one, targets in matches.items() if dataset in targets}
-            for key, block in part.arrays.items():
+            for key, block in part.histograms.items():
                 kind, start = self.layout.place(key)
                 j, role = self._block_of[start // BLOCK], _ROLES[kind % 2]
                 if dataset.variation != NOMINAL:
@@ -125,6 +125,26 @@ class ProcessSums:
     @property
     def roles(self) -> list[str]:
         return [one.role for one in self._processes]
+
+    @property
+    def names(self) -> list[str]:
+        """As the fit has them."""
+        return [
+            one.process
+            for one in distinctly_named([Yields(p.name, p.role, {}) for p in self._processes])
+        ]
+
+    def dense_with(self, factor_of: Callable[[str], float]) -> DenseSums:
+        """The dense sums, with each signal process scaled by its factor."""
+        signal = sum(
+            one.nominal * [[[factor_of(name)]], [[factor_of(name) ** 2]]]
+            for name, one in zip(self.names, self._processes, strict=True)
+            if one.role == "signal"
+        )
+        folds = self.dense.folds.copy()
+        folds[:, [SIGNAL, SIGNAL_VARIANCE]] = signal
+        folds[:, SIGNAL_P] = folds[:, SIGNAL] * expit(self.dense.middles)
+        return replace(self.dense, folds=folds)
 
     def by_block(self, values: Array) -> Array:
         return np.add.reduceat(values, self.starts, axis=-1)

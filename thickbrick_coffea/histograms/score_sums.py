@@ -8,9 +8,10 @@ from functools import cached_property
 import numpy as np
 
 from .._util.arrays import Array, divide
+from .._util.errors import InputError, listing
 from ..binning.folds import FoldRule
 from ..binning.slices import ScoreRange, Slices
-from ..samples.records import NOMINAL
+from ..samples.records import NOMINAL, UNNAMED
 from .by_dataset import SUMW, SUMW2, SumsByDataset
 from .dense import (
     BACKGROUND,
@@ -23,6 +24,7 @@ from .dense import (
     DenseSums,
 )
 from .diagnostics import diagnose, padded_scores
+from .kept_events import KeptColumns
 from .sums_layout import BLOCK, OTHER_RANGES, SHIFTS, SumsLayout
 
 # Where a block's Σw, Σw² and Σw·p go in the dense sums.
@@ -48,6 +50,8 @@ class ScoreSums(SumsByDataset):
     @cached_property
     def _diagnosis(self) -> list[str]:
         slices = self.layout.slices
+        if any(part.tables for part in self.parts):
+            return self._different_outputs
         if self.layout.categorizer is None:
             return padded_scores(slices, self._effective_events()) or diagnose(self.dense)
         if slices.score_range == "auto" or (share := self._shares_outside[0]) <= 0.01:
@@ -57,12 +61,47 @@ class ScoreSums(SumsByDataset):
             'count as if at its ends. Give the true range, or "auto".'
         ]
 
+    @cached_property
+    def _outputs_by_dataset(self) -> dict[tuple[str, ...], str]:
+        """Each list of outputs that occurs, and a dataset that has it."""
+        found: dict[tuple[str, ...], str] = {}
+        for part in self.parts:
+            kinds = [tuple(KeptColumns.of(key).outputs) for key in part.tables]
+            found |= dict.fromkeys(kinds or [()] * bool(part.arrays), part.record.dataset.name)
+        return found
+
+    @property
+    def _different_outputs(self) -> list[str]:
+        own = [
+            f"{name!r} has {listing(outputs, 10) or 'one plain score'}"
+            for outputs, name in self._outputs_by_dataset.items()
+        ]
+        text = f"The datasets' scores have different outputs: {'; '.join(own)}. Give all the same."
+        return [text] * (len(own) > 1)
+
+    @property
+    def outputs(self) -> tuple[str, ...]:
+        """Those of the score, if it has several."""
+        if self._different_outputs:
+            raise InputError(self._different_outputs[0])
+        return next(iter(self._outputs_by_dataset), ())
+
+    @property
+    def signals(self) -> set[str]:
+        """The processes that have signal events."""
+        return {
+            part.record.dataset.process
+            for part in self.parts
+            if part.record.dataset.variation == NOMINAL
+            and any(self.layout.place(key)[0] % 2 for key in part.histograms if SHIFTS not in key)
+        } - {UNNAMED}
+
     def _blocks(self) -> Iterator[tuple[str, Array, float]]:
         """The nominal ones, each with its key and the factor that normalises it."""
         for part, scale in zip(self.parts, self.scales, strict=True):
             if part.record.dataset.variation == NOMINAL:
                 yield from (
-                    (k, block, scale) for k, block in part.arrays.items() if SHIFTS not in k
+                    (k, block, scale) for k, block in part.histograms.items() if SHIFTS not in k
                 )
 
     def _effective_events(self) -> Array:

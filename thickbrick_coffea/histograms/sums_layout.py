@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,8 +18,12 @@ from ..binning.folds import MAX_FOLDS
 from ..binning.grid import Grid
 from ..binning.slices import Slices
 from ..categorizer.categorizer import Categorizer
+from ..categorizer.combination import in_order
 from ..categorizer.thresholds import StoredThresholds, Thresholds
+from ..samples.observables import Observables, changes
+from ..samples.records import NOMINAL
 from ..samples.selection import Selection
+from .kept_events import KeptColumns, table_of
 
 MAX_CELLS_PER_DATASET = 10_000_000
 MAX_CELLS = 200_000_000
@@ -137,6 +141,34 @@ class SumsLayout(Stored):
             "categorizers": digests[0] == digests[1],
         }
         return " and ".join(name for name, same in agreements.items() if not same)
+
+    def scored(self, events: Selection) -> Selection:
+        """With the score that its categorizer makes of several outputs."""
+        stored = self.categorizer
+        if stored and (outputs := in_order(stored.combination, events.outputs)):
+            events.score = Thresholds(stored).score_of(events.x, outputs)
+        return events
+
+    def keeps_events(self, accepted: Selection) -> bool:
+        return bool(accepted.outputs) and self.categorizer is None
+
+    def kept(
+        self,
+        given: Observables,
+        accepted: Selection,
+        varied: Sequence[tuple[str, Selection, Array]],
+        identity: Array,
+        describe: Callable[[Selection], tuple[Any, Any]],
+        megabytes: float,
+    ) -> dict[str, Array]:
+        fields = {name: set(change) for name, change in changes(given)} if varied else {}
+        reweighted = [name for name, own in fields.items() if own == {"weight"}]
+        shifted = [name for name in fields if name not in reweighted]
+        columns = KeptColumns(list(accepted.outputs), reweighted, shifted, megabytes)
+        views = {NOMINAL: (accepted, accepted.weight)} | {
+            name: (own, weight) for name, own, weight in varied
+        }
+        return {columns.key: table_of(columns, views, identity, describe, self.fine_bins)}
 
     def locate(self, events: Selection, signal: Any, fold: Any) -> tuple[Array, Array]:
         """Each event's block, and its cell within the block."""

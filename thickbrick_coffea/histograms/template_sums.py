@@ -98,6 +98,7 @@ class TemplateSums(SumsByDataset):
                 one.layout.grid,
                 one.yields_by_year,
                 one.layout.categorizer.bin_edges_on(one.layout.grid),
+                one.layout.categorizer.rich_in,
             )
             for one in self.all_regions
         ]
@@ -123,7 +124,7 @@ class TemplateSums(SumsByDataset):
         columns = [
             "process",
             "role",
-            *(["events"] if self.layout.control else (f"category {c}" for c in categories)),
+            *(["events"] if self.layout.control else self.layout.categorizer.names),
         ]
         return Summary(
             f"Expected events{f' in {region}' * bool(region)}, with their MC error", columns, rows

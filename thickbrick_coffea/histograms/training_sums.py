@@ -51,7 +51,8 @@ class TrainingSums(PassResult[ScoreSums]):
         Args:
             x: The fitted variable. For several axes, a tuple in their order or a dict by their
                 names.
-            score: The classifier's output. Higher means more like signal.
+            score: The classifier's output. Higher means more like signal. For a multiclass network,
+                a dict of its outputs by name.
             label: 1 for signal and 0 for background.
             weight: In expected events. By default 1.
             axis: The hist axis of the fit, a list of them, or None for a counting experiment.
@@ -106,6 +107,11 @@ class TrainingSums(PassResult[ScoreSums]):
         return self._inner.layout.folds
 
     @property
+    def outputs(self) -> tuple[str, ...]:
+        """The names of the score's outputs; none if it is one plain score."""
+        return self._inner.outputs
+
+    @property
     def histogram(self) -> Any:
         """The normalised sums as a `hist.Hist`: sum (w, w2, wp, wy), fold, x, score or category."""
         dense, fine_bins = self._inner.dense, self._inner.layout.grid.fine_bins
@@ -138,7 +144,7 @@ class TrainingSums(PassResult[ScoreSums]):
         return Summary(title, ["dataset", "events read", "used", "yield"], rows, self.warnings)
 
 
-def trainable_sums(sums: TrainingSums) -> DenseSums:
+def trainable_sums(sums: TrainingSums, *, or_outputs: bool = False) -> DenseSums:
     """The dense view of a user's sums, if they can be trained on."""
     if not isinstance(sums, TrainingSums):
         raise InputError(
@@ -151,6 +157,10 @@ def trainable_sums(sums: TrainingSums) -> DenseSums:
         raise InputError(
             "These sums hold a categorizer's categories, not slices. Give them to lloyd_step, or "
             "fill them without a categorizer."
+        )
+    if unwrap(sums).outputs and not or_outputs:
+        raise InputError(
+            "This needs one score, but these sums have several outputs. `train` combines them."
         )
     unwrap(sums).dense.require_both_classes()
     return unwrap(sums).dense

@@ -1,6 +1,6 @@
 """The yields of each process, from those of its datasets."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -40,18 +40,31 @@ class RegionYields:
     yields: Sequence[Yields]
     #: For each category, the edges of its bins in the fit, if they are not the grid's.
     bin_edges: Sequence[Sequence[float]] = ()
+    #: For each category, what it is rich in, if that is known.
+    rich_in: Sequence[str] = ()
 
-    def with_signal_times(self, strength: float) -> "RegionYields":
+    def with_signal_times(self, factor_of: Callable[[str], float]) -> "RegionYields":
+        """With each signal process scaled by its factor."""
+
         def scaled(one: Yields) -> Yields:
-            factors = np.array([[[strength]], [[strength**2]]])
+            if one.role != "signal" or (factor := factor_of(one.process)) == 1:
+                return one
+            factors = np.array([[[factor]], [[factor**2]]])
             return replace(
                 one, sums={name: sums * factors[: len(sums)] for name, sums in one.sums.items()}
             )
 
-        return replace(
-            self,
-            yields=[scaled(y) if y.role == "signal" and strength != 1 else y for y in self.yields],
-        )
+        return replace(self, yields=[scaled(one) for one in self.yields])
+
+    def uncut(self) -> "RegionYields":
+        """With all its categories as one."""
+        yields = [
+            replace(
+                one, sums={name: own.sum(axis=-2, keepdims=True) for name, own in one.sums.items()}
+            )
+            for one in self.yields
+        ]
+        return RegionYields(self.name, self.control, self.grid, yields)
 
     @property
     def categories(self) -> int:

@@ -13,6 +13,7 @@ from .._util.names import tagged
 from .._util.public import unwrap
 from ..binning.grid import Grid
 from ..categorizer.categorizer import Categorizer
+from ..categorizer.combination import in_order
 from ..categorizer.thresholds import Thresholds
 from ..fit.templates import Templates
 from ..histograms.by_dataset import DatasetSums
@@ -55,7 +56,10 @@ class ApplicationPass(Pass):
                     "For cross_fit, give the same event_id in both passes."
                 )
             fold = chunk.folds(events, arrays.event_id, thresholds.folds)(events)
-        category = thresholds.categorize(events.x[: len(own.components)], events.score, fold)
+        x = events.x[: len(own.components)]
+        if outputs := in_order(thresholds.stored.combination, events.outputs):
+            events.score = thresholds.score_of(x, outputs, fold)
+        category = thresholds.categorize(x, events.score, fold)
         events.drop(REJECTED, category < 0)
         return events, category[category >= 0]
 

@@ -27,9 +27,13 @@ class Chunk:
     #: PocketCoffea's factors that bring a skim's Σ genWeight back to that before the skim.
     skim_factors: Array | None = None
 
+    @property
+    def entry_numbers(self) -> Array:
+        """Zero for all, if the events did not come through a Runner."""
+        return np.arange(*self.file.ranges[0]) if self.file else np.zeros(self.length, np.intp)
+
     def entries(self, events: Selection) -> Array:
-        start = self.file.ranges[0][0] if self.file else 0
-        return np.arange(start, start + self.length)[events.indices]
+        return self.entry_numbers[events.indices]
 
     def weight_totals(self, accepted: Selection, weighted: bool) -> dict[str, float]:
         """The fields of a `DatasetRecord` that normalise it, and that check its weights."""

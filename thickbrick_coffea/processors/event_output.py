@@ -16,7 +16,7 @@ from .._io import remote
 from .._io.files import KeptOpen, PathLike
 from .._util.arrays import Array, as_floats, per_event
 from .._util.errors import InputError, check_choice, listing
-from .._util.names import tagged
+from .._util.names import safe_names, tagged
 from ..binning.folds import identifiers
 from ..samples.normalisation import scales
 from ..samples.observables import Observables
@@ -93,6 +93,9 @@ def write_events(
         raise InputError(f"stamped events have a column {taken[0]!r}. Give the axis another name.")
     table = {"category": category, **dict(zip(axes, accepted.x, strict=True))}
     table |= {"score": accepted.score, "raw_weight": accepted.weight}
+    table |= {
+        f"score_{safe}": accepted.outputs[n] for n, safe in safe_names(accepted.outputs).items()
+    }
     if chunk.file is not None:
         table["entry"] = chunk.entries(accepted)
     if accepted.label is not None:

@@ -1,15 +1,15 @@
 """Pass 1: the sums from which categories are trained."""
 
 from collections.abc import Mapping, Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from .._util.arrays import DEFAULT_SENTINELS, Array
-from .._util.errors import InputError
+from .._util.errors import InputError, check_positive
 from ..binning.slices import DEFAULT_SLICES
 from ..categorizer.categorizer import Categorizer
+from ..histograms.kept_events import DEFAULT_MEGABYTES
 from ..histograms.score_sums import ScoreSums
 from ..histograms.sums_layout import SumsLayout
 from ..histograms.training_sums import TrainingSums
@@ -33,9 +33,14 @@ class TrainingPass(Pass):
     layout: SumsLayout
     #: The bins in which collision data is the background, if it is.
     sidebands: Array | None = None
+    kept_megabytes = DEFAULT_MEGABYTES
 
     def _settings(self) -> list[Any]:
-        return [*super()._settings(), self.sidebands is not None and self.sidebands.tolist()]
+        return [
+            *super()._settings(),
+            self.sidebands is not None and self.sidebands.tolist(),
+            self.kept_megabytes,
+        ]
 
     @property
     def bytes_per_dataset(self) -> int:
@@ -53,7 +58,11 @@ class TrainingPass(Pass):
         self.layout.check_size(sum(map(self.uses, datasets)))
 
     def _fill(self, chunk: Chunk, nominal: Observables, given: Observables, events: Any) -> Filled:
-        layout, select = self.layout, partial(self._select, self.layout.grid.fine_bins, chunk)
+        layout = self.layout
+
+        def select(arrays: Observables) -> Selection:
+            return layout.scored(self._select(layout.grid.fine_bins, chunk, arrays))
+
         accepted = select(nominal)
         if is_data := chunk.dataset.role == "data":
             assert self.sidebands is not None
@@ -65,17 +74,31 @@ class TrainingPass(Pass):
         )
         folds = chunk.folds(accepted, nominal.event_id, layout.folds)
 
-        def locate(events: Selection) -> tuple[Array, Array]:
+        def describe(events: Selection) -> tuple[Any, Any]:
             signal = chunk.dataset.role == "signal" if events.label is None else events.label
-            return layout.locate(events, signal, folds(events))
+            return signal, folds(events)
+
+        def locate(events: Selection) -> tuple[Array, Array]:
+            return layout.locate(events, *describe(events))
 
         block, cell = locate(accepted)
         if len(accepted) > _FEW_EVENTS:
             filled.arrays = layout.accumulate(block, cell, accepted.weight, accepted.score)
         else:
             filled.unbinned = np.c_[cell * _BLOCKS + block, accepted.weight, accepted.score]
-        if layout.variations and chunk.dataset.variation == NOMINAL and not is_data:
+        varied: Any = ()
+        if (
+            with_variations := layout.variations
+            and chunk.dataset.variation == NOMINAL
+            and not is_data
+        ):
             varied = varied_events(given, nominal, accepted, chunk.length, select, cutflows)
+        if layout.keeps_events(accepted):
+            varied, entries = list(varied), chunk.entry_numbers
+            filled.arrays |= layout.kept(
+                given, accepted, varied, entries, describe, self.kept_megabytes
+            )
+        if with_variations:
             filled.arrays |= layout.shifts(accepted, (block, cell), varied, locate)
         return filled
 
@@ -107,6 +130,8 @@ class TrainingProcessor(PassProcessor[TrainingPass]):
         control_regions: The axis of each, by name. They are fitted, but not categorized.
         blind_window: Two edges of x. The background is then the collision data outside them, and
             no simulation. This is for a `FitModel` with a `background_function`.
+        kept_megabytes: Of a score with several outputs, the events themselves are kept. A dataset
+            whose events need more room than this is thinned, where its outputs are commonest.
 
     >>> def observe(events):
     ...     return tb.Observables(events.mass, events.bdt)
@@ -132,6 +157,7 @@ class TrainingProcessor(PassProcessor[TrainingPass]):
         variations: bool = False,
         control_regions: Mapping[str, Any] | None = None,
         blind_window: tuple[float, float] | None = None,
+        kept_megabytes: float = DEFAULT_MEGABYTES,
     ) -> None:
         passes = []
         for region, control, own in named_regions(axis, control_regions):
@@ -141,6 +167,7 @@ class TrainingProcessor(PassProcessor[TrainingPass]):
             )
             layout = layout.model_copy(update={"region": region, "control": control})
             passes.append(TrainingPass(layout, observe, luminosity, generator_weight, sentinels))
+            passes[-1].kept_megabytes = check_positive("kept_megabytes", kept_megabytes)
             if blind_window is not None and not control:
                 grid = layout.grid
                 if grid.smooth_axis is None:

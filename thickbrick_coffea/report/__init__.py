@@ -9,10 +9,12 @@ from .plots import (
     plot_templates,
     plot_thresholds,
 )
+from .signal_plots import plot_limits
 
 __all__ = [
     "plot_calibration",
     "plot_convergence",
+    "plot_limits",
     "plot_scan",
     "plot_sculpting",
     "plot_templates",

@@ -12,7 +12,7 @@ import jinja2
 from .._io.files import PathLike, refuse_existing, within, write_text
 from .._util.errors import InputError, check_flag
 from .._util.estimate import Estimate
-from .._util.public import unwrap
+from .._util.public import unwrap, wrap
 from .._util.summary import Summary, summary_of
 from .._version import __version__
 from ..categorizer.categorizer import Categorizer
@@ -23,9 +23,11 @@ from ..histograms.pass_result import PassResult
 from ..histograms.training_sums import TrainingSums
 from ..samples.selection import REASONS
 from ..training.calibration import calibrate
-from ..training.result import TrainingResult
+from ..training.outputs.events import on_one_score
+from ..training.result import TrainingResult, table_of_hypotheses
 from ..training.scan import Scan
 from . import plots
+from .signal_plots import plot_limits
 from .style import detached_axes, styled
 
 _FINDINGS_SHOWN_ABOVE = (
@@ -37,6 +39,9 @@ _FINDINGS_SHOWN_ABOVE = (
     "history",
     "significance_without_systematics",
     "limit",
+    "hypotheses",
+    "errors",
+    "flat_errors",
     "background_by_fold",
     "independent",
     "significance",
@@ -70,7 +75,7 @@ def _significances(training: Any, templates: Templates | None, model: FitModel |
     rows = [row("these cuts", ""), row("best flat cuts", "flat_")]
     if plain := training.get("significance_without_systematics"):
         rows.append(["these cuts, no systematics", str(Estimate(*plain)), "-"])
-    if templates is not None:
+    if templates is not None and not (model and len(unwrap(model).hypotheses) > 1):
         z = f"{templates.significance(model=model):.4g}"
         rows.append(
             ["the templates" + ", cross-fitted" * unwrap(templates).layout.cross_fit, "-", z]
@@ -132,7 +137,10 @@ def write_html(
     training = categorizer.training
     if model is None and training.get("model") is not None:
         model = FitModel(**training["model"])
-    calibration = calibrate(sums, training_ratio=training.get("training_ratio"))
+    combination, hypotheses = (
+        unwrap(categorizer).stored.combination,
+        list(unwrap(model).hypotheses) if model else [],
+    )
     figures: list[tuple[str, Callable[..., Any]]] = [
         ("The cuts, over the simulated events.", partial(plots.plot_thresholds, categorizer, sums))
     ]
@@ -143,11 +151,20 @@ def write_html(
             "How the cuts change the background's shape. JS is the Jensen–Shannon distance.",
             partial(plots.plot_sculpting, categorizer, sums),
         ),
-        (
-            "The probability of signal against the labels.",
-            partial(plots.plot_calibration, calibration),
-        ),
     ]
+    if combination is None or combination.kind == "purity":
+        scalar = wrap(TrainingSums, on_one_score(unwrap(categorizer).stored, unwrap(sums))[1])
+        calibration = calibrate(scalar, training_ratio=training.get("training_ratio"))
+        figures.append(
+            (
+                "The probability of signal against the labels.",
+                partial(plots.plot_calibration, calibration),
+            )
+        )
+    if training.get("hypotheses"):
+        figures.insert(
+            0, ("The expected limit on each hypothesis.", partial(plot_limits, categorizer))
+        )
     if training.get("history"):
         figures.append(
             ("Lloyd's algorithm, step by step.", partial(plots.plot_convergence, categorizer))
@@ -165,9 +182,18 @@ def write_html(
             ]
             tables.insert(i, unwrap(region).table_of_yields(visible_data(region, model, unblind)))
         if model is not None:
-            tables.insert(0, summary_of(templates.expected_fit(model=model)))
+            tables.insert(
+                0,
+                summary_of(
+                    templates.expected_fit(model=model, hypothesis=next(iter(hypotheses), None))
+                ),
+            )
         warnings += templates.warnings
-        notes += prepare_channels(unwrap(templates).for_the_fit(), stored_model(model)).notes
+        notes += prepare_channels(
+            unwrap(templates).for_the_fit(), stored_model(model), next(iter(hypotheses), None)
+        ).notes
+    if training.get("hypotheses"):
+        tables.insert(0, table_of_hypotheses(training["hypotheses"]))
     settings = [
         [name, ", ".join(map(str, value)) if isinstance(value, list) else str(value)]
         for name, value in training.items()

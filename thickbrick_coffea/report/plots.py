@@ -16,7 +16,7 @@ from .._util.public import unwrap
 from ..binning.grid import Grid
 from ..categorizer.categorizer import Categorizer
 from ..categorizer.curves import CLOSED
-from ..fit.model import FitModel
+from ..fit.model import FitModel, stored_model
 from ..fit.templates import Templates, visible_data
 from ..histograms.by_dataset import SUMW
 from ..histograms.dense import BACKGROUND, YIELDS
@@ -24,8 +24,10 @@ from ..histograms.training_sums import TrainingSums, trainable_sums
 from ..samples.records import NOMINAL
 from ..training.calibration import Calibration
 from ..training.evaluation import evaluate
+from ..training.outputs.events import on_one_score
 from ..training.result import TrainingResult, in_sample_z
 from ..training.scan import Scan
+from .signal_plots import draw_categories_of_outputs
 from .style import colour, drawing, label_x, legend
 
 
@@ -51,6 +53,8 @@ def plot_thresholds(
 ) -> Axes:
     """The thresholds, over the density of the background (grey) and the signal (contours).
 
+    Categories that are regions of several outputs are drawn as events, in the plane of two.
+
     Args:
         categorizer: The cuts.
         sums: The simulation.
@@ -59,7 +63,13 @@ def plot_thresholds(
     Returns:
         Those axes.
     """
-    dense = trainable_sums(sums)
+    trainable_sums(sums, or_outputs=True)
+    combination = unwrap(categorizer).stored.combination
+    if combination and combination.kind != "purity":
+        with drawing(ax) as ax:
+            draw_categories_of_outputs(ax, unwrap(categorizer).stored, unwrap(sums))
+        return ax
+    dense = on_one_score(unwrap(categorizer).stored, unwrap(sums))[1].dense
     fine_bins, bounded = dense.grid.fine_bins, dense.slices.score_range != "logit"
     with drawing(ax) as ax:
         order, edges = _unroll(ax, fine_bins)
@@ -104,7 +114,7 @@ def plot_thresholds(
             ticks = ticks[(ticks >= logits[0]) & (ticks <= logits[-1])]
             ax.set_yticks(ticks, [f"{score:.6g}" for score in dense.slices.from_logit(ticks)])
             ax.yaxis.set_minor_locator(NullLocator())
-        ax.set_ylabel("score")
+        ax.set_ylabel("log(signal / background), from all outputs" if combination else "score")
         legend(ax, entries)
     return ax
 
@@ -144,6 +154,11 @@ def plot_templates(
         for name, process in unwrap(templates).yields.items():
             cells = process.sums[NOMINAL][:, category][:, order]
             by_role[process.role][name] = np.add.reduceat(cells, starts, axis=1)
+        if (described := stored_model(model or templates.model)) and described.hypotheses:
+            # They exclude each other, so they are not stacked.
+            alternatives, by_role["signal"] = by_role["signal"], {}
+        else:
+            alternatives = {}
         entries, floor = list[tuple[Any, str]](), np.zeros(len(starts))
         for i, (name, (values, _)) in enumerate(
             (by_role["background"] | by_role["signal"]).items()
@@ -152,6 +167,10 @@ def plot_templates(
                 (ax.stairs(floor + values, edges, baseline=floor, fill=True, color=colour(i)), name)
             )
             floor = floor + values
+        for name, (values, _) in alternatives.items():
+            entries.append(
+                (ax.stairs(values, edges, color=colour(len(entries)), linewidth=2), name)
+            )
         total, variance = sum(by_role["background"].values(), np.zeros((2, len(starts))))
         error = np.sqrt(variance)
         band = ax.stairs(
@@ -165,7 +184,7 @@ def plot_templates(
             entries.append((ax.errorbar(middles, counts, errors, fmt=".", color="black"), "data"))
         ax.autoscale(axis="y")
         ax.set_ylim(min(0.0, float((total - error).min())), None)
-        place = [layout.region, f"category {category}" * (not layout.control)]
+        place = [layout.region, layout.categorizer.names[category] * (not layout.control)]
         ax.set_ylabel(f"events in {', '.join(filter(None, place))}", parse_math=False)
         legend(ax, entries)
     return ax
@@ -194,9 +213,10 @@ def plot_scan(scan: Scan, *, ax: Axes | None = None) -> Axes:
                 entries.append((bars, label))
         in_sample = [in_sample_z(result)[0] for result in results]
         entries.append((ax.plot(counts, in_sample, ":", color=colour(0))[0], "in sample"))
-        entries.append(
-            (ax.axhline(scan.limit, color="black", linestyle="--"), "C → ∞, no MC error")
-        )
+        if np.isfinite(scan.limit):
+            entries.append(
+                (ax.axhline(scan.limit, color="black", linestyle="--"), "C → ∞, no MC error")
+            )
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))
         ax.xaxis.set_minor_locator(NullLocator())
         ax.set(xlabel="categories", ylabel="expected significance")

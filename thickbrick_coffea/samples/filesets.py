@@ -93,7 +93,7 @@ def _expand(name: str, path: str, base: Any) -> list[str]:
         # A question mark may also begin the options of a URL, as in a.root?token=1.
         if not glob.has_magic(re.sub(r"^\w+://[^/]*|\?[^/]*=.*", "", path)):
             return [path]
-        found = remote.matches(path)
+        found = remote.matching(path)
     else:
         local = os.path.normpath(base / Path(path).expanduser())
         if "\\" in path and not Path(local).exists():

@@ -20,7 +20,8 @@ class Observables:
 
     Args:
         x: The fitted variable. For several axes, a tuple in their order or a dict by their names.
-        score: The classifier's output. Higher means more like signal. A control region needs none.
+        score: The classifier's output. Higher means more like signal. For a multiclass
+            network, a dict of its outputs by name. A control region needs none.
         weight: An array or coffea's Weights. With `xsec` it includes, and defaults to, genWeight.
         mask: True for the events to use, or a PackedSelection of which all must pass. An event
             whose mask is None is left out.

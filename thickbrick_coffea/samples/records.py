@@ -13,6 +13,8 @@ from ..binning.folds import FoldRule
 from .selection import NOT_TRAINED_ON
 
 NOMINAL = "nominal"
+#: The dataset of events in memory whose processes have no names.
+UNNAMED = "arrays"
 Role = Literal["signal", "background", "data"]
 
 

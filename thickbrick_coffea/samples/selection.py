@@ -2,12 +2,20 @@
 
 import hashlib
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from .._util.arrays import DEFAULT_SENTINELS, Array, floats_per_event, in_both_precisions, per_event
+from .._util.arrays import (
+    DEFAULT_SENTINELS,
+    Array,
+    floats_per_event,
+    in_both_precisions,
+    named_outputs,
+    number_of_events,
+    per_event,
+)
 from .._util.errors import InputError
 from ..binning.folds import assign_folds_by_values, hash_columns
 from ..binning.grid import Grid
@@ -33,6 +41,8 @@ class Selection:
     label: Array | None
     bin: Array
     left_out: Cutflow
+    #: Of a score with several outputs. `score` is then zero until they are combined.
+    outputs: dict[str, Array] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.score)
@@ -50,6 +60,7 @@ class Selection:
         self.indices = keep if isinstance(self.indices, slice) else self.indices[keep]
         self.x = [column[keep] for column in self.x]
         self.score, self.weight = self.score[keep], self.weight[keep]
+        self.outputs = {name: values[keep] for name, values in self.outputs.items()}
         self.label = None if self.label is None else self.label[keep]
         self.bin = self.bin[keep] if len(self.bin) else self.bin
 
@@ -83,7 +94,11 @@ def select(
     length: int | None = None,
     sentinels: Sequence[float] = DEFAULT_SENTINELS,
 ) -> Selection:
-    score = floats_per_event("score", score, length)
+    outputs = named_outputs(score) or {}
+    if outputs:
+        length = number_of_events(outputs) if length is None else length
+        outputs = {n: floats_per_event(f"output {n!r}", v, length) for n, v in outputs.items()}
+    score = np.zeros(length or 0) if outputs else floats_per_event("score", score, length)
     length = len(score)
     events = Selection(
         indices=slice(None),
@@ -96,6 +111,7 @@ def select(
         label=None if label is None else floats_per_event("label", label, length),
         bin=np.empty(0, np.intp),
         left_out={},
+        outputs=outputs,
     )
     if mask is not None:
         passed, missing = per_event("mask", mask, length)
@@ -107,7 +123,10 @@ def select(
     events.drop("invalid weight", ~np.isfinite(events.weight))
     if events.x:
         events.drop("invalid x", np.any([_unusable(c, sentinels) for c in events.x], axis=0))
-    events.drop("invalid score", _unusable(events.score, sentinels))
+    for name in outputs:
+        events.drop("invalid score", _unusable(events.outputs[name], sentinels))
+    if not outputs:
+        events.drop("invalid score", _unusable(events.score, sentinels))
     if events.label is not None:
         events.drop("invalid label", np.isnan(events.label))
         signal = events.label == 1
@@ -122,7 +141,7 @@ def select(
 def content_digest(events: Selection) -> str:
     """Stands in for a file's identity, so that the same events cannot be added twice."""
     step = max(1, len(events) // 1000)
-    columns = [*events.x, events.score, events.weight, events.label]
+    columns = [*events.x, events.score, events.weight, events.label, *events.outputs.values()]
     keys = hash_columns([column[::step] for column in columns if column is not None])
     return hashlib.sha256(keys.tobytes() + repr(events.cutflow()).encode()).hexdigest()[:32]
 
@@ -130,5 +149,6 @@ def content_digest(events: Selection) -> str:
 def folds_by_values(events: Selection, length: int, folds: int, tie_breakers: list[Array]) -> Array:
     """The fold of every event. Those that only a variation accepts go by their place."""
     fold = np.arange(length) % folds
-    fold[events.indices] = assign_folds_by_values([*events.x, events.score], tie_breakers, folds)
+    values = [*events.x, events.score, *events.outputs.values()]
+    fold[events.indices] = assign_folds_by_values(values, tie_breakers, folds)
     return fold

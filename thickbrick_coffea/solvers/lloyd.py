@@ -53,7 +53,7 @@ def _next_categorizer(problem: Problem, cuts: Array) -> Array:
     )
     # The events with more than a given s / b are those above the position where the excess of s
     # over it peaks. With noisy labels, this is the paper's step on the best rising estimate of p.
-    above = TrialCells(*problem.tails[:, :, None])
+    above = TrialCells.of(problem.tails[:, :, None])
     excess = above.signal - np.minimum(ratios, 1e30)[..., None] * above.background
     moved = cuts.copy()
     moved[:, int(not problem.reject) : -1] = np.where(

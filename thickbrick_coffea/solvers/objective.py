@@ -66,6 +66,10 @@ class TrialCells(NamedTuple):
     raw_variance: Array
     used_slices: Array
 
+    @classmethod
+    def of(cls, sums: Array) -> TrialCells:
+        return cls(*sums[: len(cls._fields)])
+
 
 @dataclass(frozen=True)
 class Problem:
@@ -78,6 +82,9 @@ class Problem:
     categories: int
     raw: Array
     smoothed: Array
+    #: With several strengths, the vector y by bin and slice. A cell then adds |y|² over twice its
+    #: variance, instead of the distance.
+    signals: Array | None = None
 
     @property
     def bins(self) -> int:
@@ -89,15 +96,20 @@ class Problem:
 
     def part(self, bins: Array | slice) -> Problem:
         return replace(
-            self, counts=self.counts[bins], raw=self.raw[:, bins], smoothed=self.smoothed[:, bins]
+            self,
+            counts=self.counts[bins],
+            raw=self.raw[:, bins],
+            smoothed=self.smoothed[:, bins],
+            signals=None if self.signals is None else self.signals[:, bins],
         )
 
     @cached_property
     def tails(self) -> Array:
-        """The fields of `TrialCells` along the first axis, summed above each position."""
+        """The fields of `TrialCells` and then `signals`, summed above each position."""
         smoothed = self.smoothed[[SIGNAL, BACKGROUND, BACKGROUND_VARIANCE]]
         raw = self.raw[[BACKGROUND, BACKGROUND_VARIANCE]]
-        return sums_above(np.concatenate([smoothed, raw, [self.used_slices]]))
+        signals = [] if self.signals is None else [self.signals]
+        return sums_above(np.concatenate([smoothed, raw, [self.used_slices], *signals]))
 
     @property
     def used_slices(self) -> Array:
@@ -110,15 +122,18 @@ class Problem:
 
     def admits(self, sums: Array) -> Array:
         """For differences of `tails`."""
-        cells = TrialCells(*sums)
+        cells = TrialCells.of(sums)
         return self.objective.requirements.admit(cells.raw_background, cells.raw_variance)
 
     @staticmethod
     def empty(sums: Array) -> Array:
-        return TrialCells(*sums).used_slices == 0
+        return TrialCells.of(sums).used_slices == 0
 
     def gain(self, sums: Array) -> Array:
-        cells = TrialCells(*sums)
+        cells = TrialCells.of(sums)
+        if self.signals is not None:
+            scatter = cells.signal + cells.background + cells.variance
+            return divide(np.square(sums[len(cells) :]).sum(axis=0), 2 * scatter)
         return self.objective.gain(cells.signal, cells.background, cells.variance)
 
     def merit(self, sums: Array, *, if_empty: float = -np.inf) -> Array:
@@ -133,7 +148,7 @@ class Problem:
 
     def yields(self, cuts: Array) -> Array:
         """The smoothed signal and background of each cell."""
-        cells = TrialCells(*cell_sums(self.tails, cuts))
+        cells = TrialCells.of(cell_sums(self.tails, cuts))
         return np.stack([cells.signal, cells.background])
 
     def closed(self) -> Array:

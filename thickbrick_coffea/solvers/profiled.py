@@ -96,7 +96,7 @@ def sweep(problem: Problem, fit: LinearFit, cuts: Array) -> Array:
             sums = cell_sums(problem.tails[:, own], trials[None])[:, 0]
             valid = (problem.admits(sums) | problem.empty(sums)).all(axis=-1)
             # A cell may pass only because it happens to hold none of a process's heavy events.
-            cells = TrialCells(*sums)
+            cells = TrialCells.of(sums)
             safe = problem.objective.requirements.admit(cells.background, cells.variance)
             both = valid & (safe | problem.empty(sums)).all(axis=-1)
             valid = both if both.any() else valid

@@ -92,5 +92,9 @@ def on_wider_bins(problem: Problem, wider: Array) -> Problem:
     joins = joining(wider)
     counts = np.full(len(joins), problem.categories)
     return replace(
-        problem, counts=counts, raw=joins @ problem.raw, smoothed=joins @ problem.smoothed
+        problem,
+        counts=counts,
+        raw=joins @ problem.raw,
+        smoothed=joins @ problem.smoothed,
+        signals=None if problem.signals is None else joins @ problem.signals,
     )

@@ -58,6 +58,8 @@ _EVIDENCE = 2.0
 _WORTH_BLENDING = 0.005
 # The most of the distance that is given up for a smoother background, which is half as much of Z.
 _WORTH_SMOOTHNESS = 0.009
+# Held-out figures are noisy. The smoothed yields see a loss of this share even where they do not.
+_PLAIN_LOSS = 0.015
 
 
 class Choice(NamedTuple):
@@ -74,6 +76,8 @@ class Candidates:
         self._yields, self._settings, self._categories = yields, settings, categories
         self._counts = settings.counts(categories)
         self._cuts: dict[tuple[str, LeftOut], Array] = {}
+        #: Changes each problem into that of several strengths, if there are several.
+        self.metric: Callable[[Problem, LeftOut], Problem] | None = None
 
     @cached_property
     def _scorer(self) -> FoldScorer:
@@ -96,7 +100,8 @@ class Candidates:
         yields, settings = self._yields, self._settings
         raw, smoothed = yields.raw(left_out), yields.estimate(purity, left_out)
         most = int(self._counts.max())
-        return Problem(settings.objective, settings.reject, self._counts, most, raw, smoothed)
+        problem = Problem(settings.objective, settings.reject, self._counts, most, raw, smoothed)
+        return self.metric(problem, left_out) if self.metric else problem
 
     def cuts(self, candidate: str, left_out: LeftOut) -> Array:
         if (candidate, left_out) not in self._cuts:
@@ -176,12 +181,25 @@ class Candidates:
         changed = max(max(one.distance - one.noise, 0.0) for one in sculpting_of(cells, uncut))
         return changed + 10 * bumpiness(cells, uncut, polynomial_terms(self._yields.dense.grid))
 
+    def promise(self, candidate: str, left_out: LeftOut) -> float:
+        """Its objective on the smoothed yields that it was trained on."""
+        problem = self.problem(self._settings.purity or CALIBRATED, left_out)
+        return float(problem.gain(cell_sums(problem.tails, self.cuts(candidate, left_out))).sum())
+
+    def _falls_short(self, candidate: str, other: str, left_out: LeftOut) -> bool:
+        if other == candidate or other not in self.names:
+            return False
+        own, theirs = (self.promise(name, left_out) for name in (candidate, other))
+        return own < theirs - _PLAIN_LOSS * abs(theirs)
+
     def leader(self, scores: dict[str, HeldOutFigure], left_out: LeftOut) -> tuple[str, str]:
         best, why = FLAT, "no other candidate did better on held-out events"
         for candidate, score in scores.items():
             lead, size = score - scores[best], abs(scores[best].value)
             needed = {BLENDED: _WORTH_BLENDING * size}.get(candidate, 0.0)
             if candidate == FREE and self._settings.purity in (None, "labels"):
+                needed = _EVIDENCE * lead.uncertainty
+            if candidate == EFFICIENCY and self._falls_short(candidate, CURVES, left_out):
                 needed = _EVIDENCE * lead.uncertainty
             if lead.value > needed + 1e-9 * size:
                 best, why = candidate, "they did best on held-out events"
@@ -199,6 +217,7 @@ class Candidates:
             for name, score in scores.items()
             if (loss := scores[best] - score).value
             <= min(max(2 * loss.uncertainty, size / 500), _WORTH_SMOOTHNESS * size)
+            and not self._falls_short(name, best, left_out)
         ]
         sculpting = {name: self.sculpting(name, left_out) for name in close}
         # The first that is clearly smoother than the best one, and not clearly rougher than any.

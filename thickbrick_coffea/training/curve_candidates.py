@@ -56,7 +56,7 @@ class CurveCandidates(JointCandidates):
     def _merit(self, problem: Problem, sums: Array) -> Array:
         assert self._model is not None
         sums = self._grid.sum_fine_bins(sums)
-        cells, model = TrialCells(*sums), self._model.model
+        cells, model = TrialCells.of(sums), self._model.model
         fit = self._function(np.stack([cells.signal, cells.raw_background, cells.raw_variance]))
         coefficients = (model.background_function or 0) + 2
         enough = problem.admits(self._function.grid.along_x(sums).sum(axis=2) / coefficients).all(

@@ -23,6 +23,7 @@ from ..histograms.dense import (
 from ..histograms.training_sums import TrainingSums, trainable_sums
 from ..samples.selection import OFF_AXIS
 from ..solvers.distances import PAPER_DISTANCES
+from .outputs.events import on_one_score
 from .placement import cells_at, constant_in_fine_bins, to_slice_positions
 from .sculpting import Sculpting, sculpting_of
 from .smoothed_yields import SmoothedYields
@@ -181,7 +182,10 @@ def evaluate(
             unwrap(sums).dense.scaled(strength),
             filled_with.first_of_each_run(unwrap(sums).layout.grid),
         )
-    dense, own, inner = trainable_sums(sums), thresholds.grid, unwrap(sums)
+    trainable_sums(sums, or_outputs=True)
+    stored, inner = on_one_score(thresholds.stored, unwrap(sums))
+    thresholds = Thresholds(stored)
+    dense, own = inner.dense, thresholds.grid
     pairs = zip(own.components, dense.grid.components, strict=False)
     ends = [
         (a.edges[0] - b.edges[0], b.edges[-1] - a.edges[-1])

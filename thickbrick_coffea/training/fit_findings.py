@@ -1,6 +1,7 @@
 """What a training says about the fit that it was made for."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from .._util.errors import listing
@@ -34,7 +35,7 @@ def _leaned_on(own: ExpectedFit, flat: ExpectedFit) -> list[str]:
     ]
 
 
-def _limit(exclusion: HeldOutFigure, strength: float) -> Estimate | None:
+def limit_from(exclusion: HeldOutFigure, strength: float) -> Estimate | None:
     """Near the limit, the root of the deviance is proportional to the signal."""
     root, error = exclusion.root()
     limit = strength * GOALS["limit"][1] / root if root else None
@@ -46,7 +47,9 @@ def with_fit(result: TrainingResult, trainer: Trainer, fit: ModelInputs) -> Trai
     own = expected_fit(channels, poisson=True)
     flat = expected_fit(fit.channels(trainer.flat_baseline(()), raw=True), poisson=True)
     notes = result.notes + [
-        note for note in channels.notes if note.startswith(("Smoothed", "The "))
+        note
+        for note in channels.notes
+        if note.startswith(("Smoothed", "The ")) and "of a scan" not in note
     ]
     warnings, found = list(result.warnings), dict[str, Any]()
     notes += describe_fits(own.background_fits)
@@ -70,10 +73,17 @@ def with_fit(result: TrainingResult, trainer: Trainer, fit: ModelInputs) -> Trai
             found["significance_without_systematics"] = trainer.judged(
                 trainer.without_systematics
             ).root()
+        if fit.several:
+            found["significance"] = trainer.judged(fit.held_out).root()
+            found["flat_significance"] = fit.held_out(trainer.flat_by_fold).root()
+            for name in fit.several:
+                figure = partial(fit.held_out, aim=(name,))
+                found.setdefault("errors", {})[name] = trainer.judged(figure).error()
+                found.setdefault("flat_errors", {})[name] = figure(trainer.flat_by_fold).error()
         if fit.exclusion:
-            held_out = trainer.judged(lambda by_fold: fit.held_out(by_fold, exclusion=True))
-            found["limit"] = _limit(held_out, result.signal_strength)
-    if not fit.sums.own.layout.variations:
+            held_out = trainer.judged(lambda by_fold: fit.held_out(by_fold, "limit"))
+            found["limit"] = limit_from(held_out, result.signal_strength)
+    if not (fit.sums.own.layout.variations or fit.several or fit.is_hypothesis):
         notes.append("The sums hold no variations. To count them, fill with variations=True.")
     if uncut := [one.layout.region for one in fit.sums.others if not one.layout.control]:
         notes.append(f"The other signal regions count as one category each: {listing(uncut)}.")

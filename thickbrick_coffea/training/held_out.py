@@ -51,6 +51,10 @@ class HeldOutFigure:
         parts = [score.parts[fold] for fold, score in enumerate(by_fold)]
         return cls(np.array(parts), np.array([s.shifts[fold] for fold, s in enumerate(by_fold)]))
 
+    @classmethod
+    def total(cls, figures: Sequence[HeldOutFigure]) -> HeldOutFigure:
+        return cls(np.sum([f.parts for f in figures], 0), np.sum([f.shifts for f in figures], 0))
+
     def without(self, fold: int) -> HeldOutFigure:
         return HeldOutFigure(np.delete(self.parts, fold), np.delete(self.shifts, fold, axis=0))
 
@@ -73,6 +77,11 @@ class HeldOutFigure:
         """Z, if this is Z². The error stays finite where Z² is within its own of zero."""
         root = max(self.value, 0.0) ** 0.5
         return Estimate(root, self.uncertainty / (max(2 * root, self.uncertainty**0.5) or 1.0))
+
+    def error(self) -> Estimate:
+        """The error on a strength, if this is its precision."""
+        root, uncertainty = self.root()
+        return Estimate(1 / root, uncertainty / root**2) if root else Estimate(np.inf, np.inf)
 
     def gain_over(self, other: HeldOutFigure) -> Estimate | None:
         """Z / Z_other − 1, if both are Z²."""

@@ -10,6 +10,7 @@ from .candidates import FLAT, Candidates
 from .held_out import HeldOutFigure
 from .model_inputs import ModelInputs
 from .settings import Settings
+from .several_strengths import StrengthMetric
 from .smoothed_yields import SmoothedYields
 
 
@@ -19,6 +20,11 @@ class JointCandidates(Candidates):
     ) -> None:
         super().__init__(yields, settings, categories)
         self._model = model
+        #: Whether to search with the nuisance parameters refitted, which serves one strength.
+        self._searches = model is not None and not model.several
+        if model is not None and model.several and not model.has_function:
+            plain = Candidates(yields, settings, categories)
+            self.metric = StrengthMetric(model, lambda cuts: plain.stored(cuts, ()))
 
     def _solve(self, left_out: LeftOut) -> dict[str, Array]:
         """The cuts of all candidates that the method needs."""
@@ -32,12 +38,17 @@ class JointCandidates(Candidates):
     def baseline(self, left_out: LeftOut) -> Array:
         return self.cuts(FLAT, left_out)
 
+    def promise(self, candidate: str, left_out: LeftOut) -> float:
+        assert self._model is not None
+        stored = self.stored(self.cuts(candidate, left_out), left_out)
+        return self._model.figure(stored, left_out, self._model.aim).profiled
+
     def _best_in_the_fit(self, trials: list[Array], left_out: LeftOut) -> Array:
         """By the likelihood itself, which the search only approximates."""
         model = self._model
         assert model is not None
         deviances = [
-            model.deviance(self.stored(one, left_out), left_out, model.exclusion) for one in trials
+            model.figure(self.stored(one, left_out), left_out, model.aim) for one in trials
         ]
         return trials[int(np.argmax([one.profiled for one in deviances]))]
 
@@ -47,7 +58,7 @@ class JointCandidates(Candidates):
         assert model is not None
         return {
             name: model.held_out(
-                [self.stored(self.cuts(name, (f,)), (f,)) for f in folds], model.exclusion
+                [self.stored(self.cuts(name, (f,)), (f,)) for f in folds], model.aim
             )
             for name in self.names
         }

@@ -5,6 +5,7 @@ import numpy as np
 from .._util.arrays import Array, divide
 from ..fit.channels import prepare_channels
 from ..fit.prediction import Prediction
+from ..histograms.by_dataset import SUMW
 from ..histograms.dense import (
     BACKGROUND,
     BACKGROUND_VARIANCE,
@@ -28,12 +29,17 @@ class SlicedFit:
         processes = inputs.sums.smoother.without(left_out, _MOST_RAW)
         #: The yields and variances of the signal and the background, by bin and slice.
         self.smoothed = smoothed = np.zeros((4, own.layout.grid.size, own.dense.width))
-        for role, (nominal, _) in zip(own.roles, processes, strict=True):
+        self._signals: dict[str, Array] = {}
+        for name, role, (nominal, _) in zip(own.names, own.roles, processes, strict=True):
             pair = (
                 [SIGNAL, SIGNAL_VARIANCE] if role == "signal" else [BACKGROUND, BACKGROUND_VARIANCE]
             )
-            smoothed[pair] += own.layout.grid.sum_fine_bins(nominal)
-        smoothed[SIGNAL] *= inputs.strength
+            sums = own.layout.grid.sum_fine_bins(nominal)
+            if role == "signal":
+                sums = sums * [[[factor := inputs.factor_of(name)]], [[factor**2]]]
+                strength = inputs.model.strength_of(name)
+                self._signals[strength] = self._signals.get(strength, 0.0) + sums[SUMW]
+            smoothed[pair] += sums
         model = inputs.model.model_copy(update={"smooth": (), "prune": 0.0})
         channels = prepare_channels(
             inputs.with_others(own.in_blocks(processes), left_out), model
@@ -58,6 +64,16 @@ class SlicedFit:
 
     def _on_slices(self, role: int, changed: Array, nominal: Array) -> Array:
         return self._roles[role](divide(changed, nominal)[:, self._place])
+
+    def slopes(self) -> dict[str, Array]:
+        """Of the expected events by bin and slice, in each strength and each parameter."""
+        nominal, signal = self._nominal, self._nominal.signals.sum(axis=0)
+        if not self.size:
+            return self._signals
+        sliced = self._on_slices(BACKGROUND, nominal.background_slopes, nominal.background)
+        sliced += self._on_slices(SIGNAL, nominal.signal_slopes.sum(axis=1), signal)
+        names = [*self._predict.constrained, *self._predict.free]
+        return self._signals | dict(zip(names, sliced, strict=True))
 
     def at(self, parameters: Array) -> LinearFit:
         nominal, expected = self._nominal, self._predict(parameters)

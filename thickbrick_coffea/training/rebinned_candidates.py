@@ -42,7 +42,7 @@ class RebinnedCandidates(JointCandidates):
 
     @property
     def names(self) -> list[str]:
-        return [FLAT, EFFICIENCY, CALIBRATED, PURITY, *[PROFILED] * (self._model is not None)]
+        return [FLAT, EFFICIENCY, CALIBRATED, PURITY, *[PROFILED] * self._searches]
 
     def _prepare(self, left_out: LeftOut) -> tuple[Problem, Rebinner, Array]:
         """With the factor by which smoothing along x changed each bin's s / b."""
@@ -101,7 +101,7 @@ class RebinnedCandidates(JointCandidates):
         if choosing := self._settings.method == "auto":
             found[CALIBRATED] = self.on_which_bins(nearly_exact, problem, left_out)
             found[PURITY] = self._by_purity(left_out)
-        if self._model is not None:
+        if self._model is not None and self._searches:
             wider = self._shared_bins(found[EFFICIENCY], left_out)
             search = ProfiledSearch(self._model, problem, left_out, wider)
             flat = search.flat(found[FLAT])
@@ -110,13 +110,17 @@ class RebinnedCandidates(JointCandidates):
                 found[PROFILED] = self._best_in_the_fit(search.local_optima(flat, flat), left_out)
         return found
 
+    def promise(self, candidate: str, left_out: LeftOut) -> float:
+        if self._model is not None:
+            return super().promise(candidate, left_out)
+        return self._prepare(left_out)[1].value(self.cuts(candidate, left_out))
+
     def leader(self, scores: dict[str, HeldOutFigure], left_out: LeftOut) -> tuple[str, str]:
         """Scarce simulation makes the held-out figures noisy. So the best candidate on the smoothed
         yields stands, unless they contradict it by a standard deviation."""
         if self._model is not None:
             return super().leader(scores, left_out)
-        rebinner = self._prepare(left_out)[1]
-        presumed = max(scores, key=lambda name: rebinner.value(self.cuts(name, left_out)))
+        presumed = max(scores, key=lambda name: self.promise(name, left_out))
         best = max(scores, key=lambda name: scores[name].value)
         if (lead := scores[best] - scores[presumed]).value > lead.uncertainty:
             return best, "they did best on held-out events"

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._util.arrays import Array
+from .._util.errors import listing
 from .._util.estimate import Estimate
 from .._util.public import unwrap, wrap
 from .._util.summary import Summarised, Summary
@@ -13,7 +14,7 @@ from ..binning.grid import Grid
 from ..categorizer.categorizer import Categorizer
 from ..categorizer.thresholds import Thresholds
 from ..fit.asimov import asimov_q0
-from ..fit.expected import ExpectedFit
+from ..fit.expected import ExpectedFit, describe_correlations
 from ..fit.model import FitModel
 from ..histograms.dense import BACKGROUND, BACKGROUND_VARIANCE, VARIANCES, YIELDS
 from ..solvers.lloyd_runs import Step
@@ -23,6 +24,29 @@ from .sculpting import shape_distance
 
 _SIGMAS_TO_CLAIM, _LEAST_CLAIM = 2.0, 0.002
 _STRONG_SCULPTING = 0.2  # as a Jensen–Shannon distance
+
+
+@dataclass(frozen=True, kw_only=True)
+class HypothesisResult:
+    """How one hypothesis fares with the cuts that all share. The estimates are held out."""
+
+    #: Its fit on the sums that the cuts were trained on.
+    expected_fit: ExpectedFit
+    #: Z, for its signal as it is normalised.
+    significance: Estimate | None = None
+    #: The expected limit on its strength.
+    limit: Estimate | None = None
+    #: The share by which its limit is higher than with cuts that are trained for it alone.
+    loss: Estimate | None = None
+    #: The share by which its limit is higher with the best flat cuts than with these.
+    gain: Estimate | None = None
+
+    @property
+    def limit_band(self) -> tuple[float, ...]:
+        """The limit at −2σ, −1σ, its median, +1σ and +2σ."""
+        fit = self.expected_fit
+        scale = self.limit.value / fit.limit if self.limit and fit.limit < np.inf else 1.0
+        return tuple(scale * one for one in fit.limit_band)
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -59,6 +83,12 @@ class TrainingResult(Summarised):
     significance_without_systematics: Estimate | None = None
     #: With a model and `signal_strength="limit"`: the held-out expected limit on the strength.
     limit: Estimate | None = None
+    #: With several hypotheses: the figures of each. `gain` is then their mean.
+    hypotheses: dict[str, HypothesisResult] = field(default_factory=dict)
+    #: With several strengths: the held-out error on each. `gain` is then that in their precision.
+    errors: dict[str, Estimate] = field(default_factory=dict)
+    #: The same for the best flat cuts.
+    flat_errors: dict[str, Estimate] = field(default_factory=dict)
     #: False if a categorizer that it started from may have seen the held-out events.
     independent: bool = True
     #: The share of Z that smooth or constant-efficiency cuts give up, beside the default.
@@ -86,7 +116,42 @@ class TrainingResult(Summarised):
         """The significance and the comparison with flat cuts, in a sentence."""
         if self.significance and not self.independent:
             return f"Z = {self.significance}, which may be too high: the events were seen before."
-        return verdict(self.significance, self.gain, self.gains, in_sample_z(self)[0])
+        if self.significance is None:
+            z = in_sample_z(self)[0]
+            return f"Z = {z:.4g} in sample, which is optimistic. No events were held out."
+        return f"{self._figures()} {self._comparison()}"
+
+    def _figures(self) -> str:
+        if losses := {name: one.loss for name, one in self.hypotheses.items() if one.loss}:
+            worst = max(losses, key=losses.__getitem__)
+            return (
+                f"These cuts serve {len(self.hypotheses)} hypotheses. Beside cuts of its own, "
+                f"{worst} loses most: {percent(losses[worst])} on held-out events."
+            )
+        if self.errors:
+            errors = listing((f"{e.value:.3g} on {name}" for name, e in self.errors.items()), 10)
+            return f"The expected errors are {errors}, on held-out events."
+        return f"Z = {self.significance} on held-out events."
+
+    def _comparison(self) -> str:
+        gain, these, usual = self.gain, "Cuts that depend on x", "the best flat cuts"
+        if cuts_on_largest(self.flat_categorizer):
+            these, usual = "Categories from all outputs", "flat cuts on the largest output"
+        if gain is None:
+            return "There is too little signal or simulation to compare with flat cuts."
+        if gain == (0, 0):
+            return f"{these} bring no measurable gain, so these are flat."
+        if self.gains:
+            return f"{these} gain {percent(gain)} over {usual}."
+        if gain.value < -max(_SIGMAS_TO_CLAIM * gain.uncertainty, _LEAST_CLAIM):
+            return f"These cuts bring no gain: beside {usual}, {percent(gain)}."
+        usual = usual.removeprefix("the best ")
+        return f"{these} bring no measurable gain over {usual}: {percent(gain)}."
+
+    @property
+    def correlations(self) -> dict[tuple[str, str], float]:
+        """With several strengths, the correlation of each pair in the expected fit."""
+        return self.expected_fit.correlations if self.expected_fit else {}
 
     def _why_these(self) -> str | None:
         """None if the flat cuts are the better choice."""
@@ -131,16 +196,28 @@ class TrainingResult(Summarised):
             rows.append(
                 ["these cuts, no systematics", held_out, f"{self.in_sample.significance():.4g}"]
             )
+        title = f"Expected significance with {self.categorizer.categories} categories"
+        columns = ["", "held out", "in sample"]
+        for name, error in self.errors.items():
+            assert self.expected_fit is not None and self.flat_expected_fit is not None
+            rows.append([f"error on {name}", str(error), f"{self.expected_fit.errors[name]:.4g}"])
+            flat = self.flat_expected_fit.errors[name]
+            rows.append(["with the flat cuts", str(self.flat_errors[name]), f"{flat:.4g}"])
+        if self.hypotheses:
+            table = table_of_hypotheses(_hypotheses_record(self))
+            title, columns, rows = table.title, list(table.columns), list(map(list, table.rows))
         sculpting = ", ".join(f"{s.distance:.3f} ({s.noise:.3f})" for s in self.in_sample.sculpting)
         return Summary(
-            f"Expected significance with {self.categorizer.categories} categories",
-            ["", "held out", "in sample"],
+            title,
+            columns,
             rows,
             [
                 self.verdict,
                 self.recommendation,
                 *[self.reason] * (self.recommended is self.categorizer),
-                *[f"Expected limit at 95%: {self.limit} times the signal."] * bool(self.limit),
+                *[f"Expected limit at 95%: {self.limit} times the signal."]
+                * bool(self.limit and not self.hypotheses),
+                *describe_correlations(self.correlations),
                 f"Background sculpting by category (and from noise alone): {sculpting}.",
                 *self.notes,
                 *(f"Warning: {text}" for text in self.warnings),
@@ -160,21 +237,38 @@ def percent(share: Estimate) -> str:
     return f"({Estimate(100 * share.value, 100 * share.uncertainty)})%"
 
 
-def verdict(z: Estimate | None, gain: Estimate | None, gains: bool, in_sample: float) -> str:
-    if z is None:
-        return f"Z = {in_sample:.4g} in sample, which is optimistic. No events were held out."
-    start = f"Z = {z} on held-out events."
-    if gain is None:
-        return f"{start} There is too little signal or simulation to compare with flat cuts."
-    if gain == (0, 0):
-        return f"{start} Cuts that depend on x bring no measurable gain, so these are flat."
-    if gains:
-        return f"{start} Cuts that depend on x gain {percent(gain)} over the best flat cuts."
-    if gain.value < -max(_SIGMAS_TO_CLAIM * gain.uncertainty, _LEAST_CLAIM):
-        return f"{start} These cuts bring no gain: beside the best flat cuts, {percent(gain)}."
-    return (
-        f"{start} Cuts that depend on x bring no measurable gain over flat cuts: {percent(gain)}."
-    )
+def cuts_on_largest(categorizer: Categorizer | None) -> bool:
+    combination = unwrap(categorizer).stored.combination if categorizer else None
+    return combination is not None and combination.kind == "largest"
+
+
+def _hypotheses_record(result: TrainingResult) -> dict[str, Any]:
+    return {
+        name: {
+            "significance": list(one.significance or (one.expected_fit.significance, 0.0)),
+            "limit_band": list(one.limit_band) if np.isfinite(one.limit_band).all() else None,
+            **{
+                key: (value := getattr(one, key)) and list(value)
+                for key in ("limit", "loss", "gain")
+            },
+        }
+        for name, one in result.hypotheses.items()
+    }
+
+
+def table_of_hypotheses(record: dict[str, Any]) -> Summary:
+    held_out = any(one["limit"] for one in record.values())
+    rows = [
+        [
+            name,
+            str(Estimate(*one["significance"])) if held_out else f"{one['significance'][0]:.4g}",
+            f"{one['limit_band'][2]:.3g}" if one["limit_band"] else "-",
+            *(percent(Estimate(*one[key])) if one[key] else "-" for key in ("loss", "gain")),
+        ]
+        for name, one in record.items()
+    ]
+    columns = ["hypothesis", "Z", "limit", "loss to own cuts", "gain over flat"]
+    return Summary(f"Each hypothesis, {'held out' if held_out else 'in sample'}", columns, rows)
 
 
 def about_cells(
@@ -254,6 +348,9 @@ def with_record(result: TrainingResult, options: dict[str, Any]) -> TrainingResu
         "limit": result.limit and list(result.limit),
         "significance": result.significance and list(result.significance),
         "flat_significance": result.flat_significance and list(result.flat_significance),
+        "hypotheses": _hypotheses_record(result),
+        "errors": {n: list(e) for n, e in result.errors.items() if e.value < np.inf},
+        "flat_errors": {n: list(e) for n, e in result.flat_errors.items() if e.value < np.inf},
         "gain": result.gain and list(result.gain),
         "independent": result.independent,
         "history": [list(step) for step in result.history],

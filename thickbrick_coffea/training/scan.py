@@ -19,7 +19,7 @@ class Scan(Summarised):
 
     #: Each `TrainingResult`, by the number of categories.
     results: dict[int, TrainingResult]
-    #: Z for C → ∞ from the calibrated p, with unlimited simulation.
+    #: Z for C → ∞ from the calibrated p, with unlimited simulation. NaN where it is not known.
     limit: float
 
     def _headline(self) -> str:
@@ -35,7 +35,12 @@ class Scan(Summarised):
             for c, r in self.results.items()
         ]
         columns = ["categories", "held out", "flat, held out", "in sample"]
-        return Summary("Expected significance", columns, rows, [f"Limit C → ∞: {self.limit:.4g}"])
+        return Summary(
+            "Expected significance",
+            columns,
+            rows,
+            [f"Limit C → ∞: {self.limit:.4g}"] * (self.limit > 0),
+        )
 
 
 def scan(sums: TrainingSums, categories: Iterable[int] = range(1, 7), **options: Any) -> Scan:
@@ -56,4 +61,6 @@ def scan(sums: TrainingSums, categories: Iterable[int] = range(1, 7), **options:
         options["signal_strength"] = result.signal_strength
     if not results:
         raise InputError("Give scan some numbers of categories, such as range(1, 7).")
-    return Scan(results, float(np.sqrt(2 * result.in_sample.limits["kl"])))
+    # Categories of the outputs' space have no finer slices that would tell the limit.
+    known = not (sums.outputs and result.errors)
+    return Scan(results, float(np.sqrt(2 * result.in_sample.limits["kl"])) if known else np.nan)

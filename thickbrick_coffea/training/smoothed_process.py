@@ -197,15 +197,16 @@ class ShiftSmoother:
 class SmoothedProcesses:
     """All processes of a region, for any set of folds."""
 
-    def __init__(self, sums: ProcessSums) -> None:
+    def __init__(self, sums: ProcessSums, smoothable: bool) -> None:
         self.sums, logits, whole = sums, sums.dense.middles, sums.without(())
         centres = sums.by_block(logits) / sums.by_block(np.ones_like(logits))
         self._nominal = [
-            ProcessSmoother(one.nominal, logits, sums.layout.grid.fine_bins) for one in whole
+            ProcessSmoother(one.nominal * smoothable, logits, sums.layout.grid.fine_bins)
+            for one in whole
         ]
         self._shifts = [
             ShiftSmoother(sums.by_block(one.nominal), one.shifts, centres)
-            if len(one.shifts) and len(centres) > 3
+            if smoothable and len(one.shifts) and len(centres) > 3
             else None
             for one in whole
         ]

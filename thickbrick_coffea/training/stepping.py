@@ -173,6 +173,8 @@ def lloyd_step(
     current = unwrap(sums).layout.categorizer
     if current is None:
         raise InputError("lloyd_step needs sums filled with categorizer=. For slices, use train.")
+    if current.combination:
+        raise InputError("lloyd_step takes one score. For several outputs, use train_distributed.")
     objective = make_objective(distance, False, 0.0, None)
     stepper = Stepper(
         current.grid, objective, current.reject, signal_strength, calibration, training_ratio

@@ -10,23 +10,19 @@ from .._util.errors import InputError, warn
 from .._util.logs import log
 from .._util.public import unwrap
 from ..categorizer.categorizer import Categorizer
-from ..fit.likelihood import Likelihood
+from ..fit.description import StoredModel
+from ..fit.hypotheses import about_added_signals
 from ..fit.model import FitModel, stored_model
 from ..histograms.training_sums import TrainingSums, trainable_sums
 from ..solvers.distances import Distance
 from ..solvers.lloyd_options import Lloyd
-from .candidates import PROFILED
-from .conclusion import background_by_fold, conclude, fewest, in_sample_cells
-from .evaluation import Evaluation
-from .fit_findings import with_fit
-from .model_inputs import ModelInputs, ModelSums
+from .conclusion import background_by_fold
+from .hypotheses import train_for_hypotheses
+from .outputs.train import train_on_outputs
+from .procedure import Procedure
 from .result import TrainingResult, with_record
 from .settings import DEFAULT_MAX_MC_UNCERTAINTY, Settings
 from .splitting import Split
-from .strength import solve_strength
-from .trainer import Trainer, TrainingInputs
-
-_MOST_AUTOMATIC_CATEGORIES = 10
 
 
 def train(
@@ -84,7 +80,7 @@ def train(
     >>> result.gains, result.categorizer([0.0, 0.0], [0.1, 0.99]).tolist()
     (True, [-1, 0])
     """
-    dense = trainable_sums(sums)
+    dense = trainable_sums(sums, or_outputs=True)
     settings = Settings.of(
         dense.grid,
         categories=categories,
@@ -102,6 +98,8 @@ def train(
         regions=regions,
     )
     objective = settings.objective
+    if unwrap(sums).outputs and freeze is not None:
+        raise InputError("With several outputs, a category cannot be split. Leave freeze out.")
     splitting = (
         None if freeze is None and split is None else Split.of(freeze, split, dense, settings)
     )
@@ -109,45 +107,28 @@ def train(
     if categories == "auto" and sums.folds < 2:
         raise InputError('categories="auto" needs held-out events. Give a number, or fill folds.')
 
-    description = stored_model(model)
-    by_process = None if description is None else ModelSums(unwrap(sums))
-
-    def fit_at(strength: float) -> ModelInputs | None:
-        exclusion = signal_strength == "limit"
-        return (
-            ModelInputs(by_process, description, strength, exclusion)
-            if description and by_process
-            else None
-        )
-
-    with_model = (unscaled := fit_at(1.0)) is not None and unscaled.matters
-
-    def trainers_at(strength: float) -> list[Trainer]:
-        log.info("Training for %.4g times the signal, on %d folds", strength, sums.folds)
-        inputs = TrainingInputs(
-            dense.scaled(strength),
-            training_ratio,
-            splitting,
-            fit_at(strength) if with_model else None,
-        )
-        counts = range(1, _MOST_AUTOMATIC_CATEGORIES + 1) if categories == "auto" else [categories]
-        return [Trainer(inputs, settings, int(count)) for count in counts]
-
-    def trained_at(strength: float) -> Evaluation | Likelihood:
-        trainer = fewest(trainers_at(strength))
-        if (fit := trainer.inputs.model) is None:
-            return in_sample_cells(trainer)
-        # To choose among the candidates at every strength would take long, and change little.
-        quick = settings.method == "auto" and PROFILED in trainer.candidates.names
-        return fit.likelihood((trainer.trained(PROFILED, ()) if quick else trainer.final).stored)
-
-    if isinstance(signal_strength, str):
-        strength = solve_strength(signal_strength, trained_at)
+    description = stored_model(model) or StoredModel()
+    if not isinstance(signal_strength, str):
+        signal_strength = float(signal_strength)
+    procedure = Procedure(
+        sums,
+        settings,
+        categories,
+        training_ratio,
+        splitting,
+        model,
+        None,
+        signal_strength == "limit",
+    ).on(unwrap(sums))
+    if unwrap(sums).outputs:
+        result = train_on_outputs(procedure, signal_strength)
+    elif description.hypotheses:
+        result, _ = train_for_hypotheses(procedure, signal_strength)
     else:
-        signal_strength = strength = float(signal_strength)
-    result = conclude(trainers := trainers_at(strength), sums, strength)
-    if model is not None and (fit := trainers[0].inputs.model or fit_at(strength)):
-        result = with_fit(replace(result, model=model), fewest(trainers), fit)
+        result, _ = procedure.run(procedure.strength_for(signal_strength))
+    about_signals = about_added_signals(unwrap(sums).signals, description)
+    field = "notes" if description.hypotheses else "warnings"
+    result = replace(result, **{field: getattr(result, field) + about_signals})
     warn(text for text in result.warnings if text not in sums.warnings)
     log.info("%s %s", result.reason, result.verdict)
     record = {

@@ -201,9 +201,9 @@ class Trainer:
             candidates = Candidates(self.inputs.whole, settings, self.categories + others)
         return candidates.stored(candidates.baseline(left_out), left_out)
 
-    def z_squared(self, by_fold: list[StoredThresholds]) -> HeldOutFigure:
+    def figure(self, by_fold: list[StoredThresholds]) -> HeldOutFigure:
         if self.inputs.model:
-            return self.inputs.model.held_out(by_fold)
+            return self.inputs.model.held_out(by_fold, self.inputs.model.several or "discovery")
         return self.without_systematics(by_fold)
 
     def without_systematics(self, by_fold: list[StoredThresholds]) -> HeldOutFigure:
@@ -226,9 +226,13 @@ class Trainer:
 
     @cached_property
     def held_out(self) -> HeldOutFigure:
-        """Z²."""
-        return self.judged(self.z_squared)
+        """Z², or the precision of several strengths."""
+        return self.judged(self.figure)
 
     @cached_property
     def held_out_flat(self) -> HeldOutFigure:
-        return self.z_squared([self.flat_baseline((fold,)) for fold in self._folds])
+        return self.figure(self.flat_by_fold)
+
+    @cached_property
+    def flat_by_fold(self) -> list[StoredThresholds]:
+        return [self.flat_baseline((fold,)) for fold in self._folds]

@@ -1,0 +1,139 @@
+"""How a categorizer makes one score of a classifier's several outputs."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, Literal, Self
+
+import numpy as np
+from pydantic import model_validator
+
+from .._io.formats import Stored
+from .._util.arrays import Array, pieces
+from .._util.errors import InputError, listing
+
+#: Probabilities and logits are held within these, and exponents within the third.
+LEAST_PROBABILITY, MOST_LOGIT, MOST_EXPONENT = 1e-12, 50.0, 300.0
+_SLACK = 1e-5
+
+Matrix = tuple[tuple[float, ...], ...]
+
+
+class Coefficients(Stored):
+    """With f the logarithms of the outputs, or the outputs if they are logits:
+
+    density[class] = exp(weights[class] · f + offsets[bin][class])
+    value[row] = rows[bin][row] · density
+    """
+
+    weights: Matrix
+    offsets: Matrix
+    rows: tuple[Matrix, ...]
+
+
+class Combination(Stored):
+    """The score follows from the values of the rows.
+
+    - "purity": the rows are the signal and the background, and the score is log(s / b).
+    - "best": each row is a category, and the score is the number of the greatest.
+    - "largest": each row is a signal's output. The score is the greatest, as a probability, plus
+      twice its number.
+    """
+
+    kind: Literal["purity", "best", "largest"]
+    outputs: tuple[str, ...]
+    logits: bool
+    #: The process of each class. For "largest", the output of each row.
+    classes: tuple[str, ...]
+    #: Those trained on all folds, and then those trained without each.
+    sets: tuple[Coefficients, ...]
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if not self.sets:
+            raise ValueError("it needs a set of coefficients")
+        for one in self.sets:
+            classes, (bins, rows) = len(one.weights), np.shape(self.sets[0].rows)[:2]
+            shapes = (classes, len(self.outputs)), (bins, classes), (bins, rows, classes)
+            if (np.shape(one.weights), np.shape(one.offsets), np.shape(one.rows)) != shapes:
+                raise ValueError("the coefficients do not fit each other")
+        return self
+
+    def only(self, which: int) -> Combination:
+        return self.model_copy(update={"sets": (self.sets[which],)})
+
+
+def coefficients(weights: Array, offsets: Array, rows: Array) -> Coefficients:
+    return Coefficients(weights=weights.tolist(), offsets=offsets.tolist(), rows=rows.tolist())
+
+
+def are_probabilities(outputs: Array) -> Array:
+    return (outputs >= -_SLACK) & (outputs <= 1 + _SLACK)
+
+
+def features(outputs: Array, logits: bool) -> Array:
+    if logits:
+        return outputs.clip(-MOST_LOGIT, MOST_LOGIT)
+    return np.log(np.maximum(outputs, LEAST_PROBABILITY))
+
+
+def in_order(combination: Combination | None, outputs: Mapping[str, Any] | None) -> list[Any]:
+    """The outputs that it needs."""
+    if combination is None:
+        if outputs:
+            raise InputError(
+                f"This categorizer cuts on one score, but got the outputs {listing(outputs, 10)}. "
+                "Give the one score that it was trained on."
+            )
+        return []
+    wanted = listing(combination.outputs, 10)
+    if not outputs:
+        raise InputError(f"This categorizer takes its score as a dict of the outputs {wanted}.")
+    if absent := [name for name in combination.outputs if name not in outputs]:
+        others = [name for name in outputs if name not in combination.outputs]
+        raise InputError(
+            f"The score lacks the output {absent[0]!r}. The categorizer was trained on {wanted}."
+            + f" Is it now called {listing(others)}?" * bool(others)
+        )
+    return [outputs[name] for name in combination.outputs]
+
+
+def check_scale(combination: Combination, outputs: Array) -> None:
+    """For finite outputs, shaped (output, event)."""
+    inside = are_probabilities(outputs)
+    if not combination.logits and not inside.all():
+        k, i = np.argwhere(~inside)[0]
+        raise InputError(
+            f"The output {combination.outputs[k]!r} is {outputs[k, i]:g}, but the categorizer was "
+            "trained on probabilities. If these are logits, apply the softmax as in training."
+        )
+    add_to_one = np.abs(outputs.sum(axis=0) - 1) < 1e-3
+    if combination.logits and outputs.shape[1] >= 10 and inside.all() and add_to_one.all():
+        raise InputError(
+            "The outputs are probabilities, but the categorizer was trained on logits. Give them "
+            "without the softmax, as in training."
+        )
+
+
+def combined(combination: Combination, which: int, bins: Array, outputs: Array) -> Array:
+    """The score, from finite outputs shaped (output, event) and from bins on the axis."""
+    one, score = combination.sets[which], np.empty(len(bins))
+    weights, offsets = np.array(one.weights), np.array(one.offsets).T
+    rows = np.array(one.rows)
+    for piece in pieces(len(bins)):
+        exponents = weights @ features(outputs[:, piece], combination.logits)
+        exponents += offsets.take(bins[piece], axis=1)
+        density = np.exp(exponents.clip(-MOST_EXPONENT, MOST_EXPONENT, out=exponents))
+        if len(rows) == 1 or combination.kind != "best":
+            values = rows[0] @ density
+        else:
+            values = np.einsum("nrk,kn->rn", rows[bins[piece]], density)
+        if combination.kind == "purity":
+            score[piece] = np.log(values[0]) - np.log(values[1])
+            continue
+        score[piece] = best = values.argmax(axis=0)
+        if combination.kind == "largest":
+            score[piece] += best + values.max(axis=0) / (
+                density.sum(axis=0) if combination.logits else 1
+            )
+    return score
