@@ -2,11 +2,15 @@ PYTHON ?= python3
 BIN = .venv/bin
 # Two test workers share two cores, so numpy's own threads would only get in each other's way.
 SINGLE = OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1
-MAIN = -n 2 --dist loadfile --ignore tests/dask_awkward --ignore tests/xrootd
+MAIN = -n 2 --dist loadfile --ignore tests/dask_awkward --ignore tests/xrootd --ignore tests/legacy
+# The tests that depend on the release of coffea. Older ones warn of much that is not ours to mend.
+ON_OLDER = -n 2 --dist loadfile -m "not new_coffea" -o filterwarnings= --disable-warnings \
+	--ignore tests/processors/test_regions.py tests/processors tests/categorizer tests/cli \
+	tests/export tests/execution/test_bad_files.py
 # XRootD's client would wait for minutes for a server that is down.
 IMPATIENT = XRD_CONNECTIONRETRY=1 XRD_CONNECTIONWINDOW=2 XRD_STREAMERRORWINDOW=0 XRD_TIMEOUTRESOLUTION=1
 
-.PHONY: demo test lint test-main test-dask-awkward test-xrootd test-oldest bench study
+.PHONY: demo test lint test-main test-dask-awkward test-xrootd test-legacy test-2025 bench study
 
 demo: .venv/installed
 	$(BIN)/python -m example_processor
@@ -32,9 +36,12 @@ test-xrootd: .venv/installed-test
 	$(BIN)/pip install --quiet --editable '.[xrootd]'
 	$(IMPATIENT) unshare --net sh -c 'ip link set lo up && $(BIN)/pytest tests/xrootd'
 
-# The whole suite on the oldest coffea that pyproject.toml admits.
-test-oldest: .venv-oldest/installed
-	$(SINGLE) .venv-oldest/bin/pytest $(MAIN)
+# coffea 0.7, beside PocketCoffea. Some tests compare with the newest coffea, in .venv.
+test-legacy: .venv-legacy/installed .venv/installed
+	$(SINGLE) .venv-legacy/bin/pytest $(ON_OLDER) tests/legacy
+
+test-2025: .venv-2025/installed
+	$(SINGLE) .venv-2025/bin/pytest $(ON_OLDER)
 
 bench: .venv/installed-test
 	$(SINGLE) $(BIN)/python -m benchmarks.speed
@@ -57,7 +64,12 @@ study: .venv/installed-test
 	$(@D)/bin/pip install --quiet --no-compile --editable '.[dask-awkward]' pytest
 	touch $@
 
-.venv-oldest/installed: pyproject.toml
+.venv-legacy/installed: pyproject.toml
 	$(PYTHON) -m venv $(@D)
-	$(@D)/bin/pip install --quiet --editable '.[test]' 'coffea==2026.7.0'
+	$(@D)/bin/pip install --quiet --no-compile pocket-coffea==0.9.13 --editable '.[fit]' pytest
+	touch $@
+
+.venv-2025/installed: pyproject.toml
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/pip install --quiet --no-compile coffea==2025.12.0 --editable '.[fit]' pytest pytest-xdist
 	touch $@

@@ -6,17 +6,20 @@ from typing import NamedTuple
 from warnings import catch_warnings
 
 import awkward as ak
+import coffea
 import hist
 import numpy as np
 import uproot
 from coffea import processor
 from coffea.analysis_tools import Weights
 from coffea.nanoevents import BaseSchema
+from coffea.nanoevents.methods import base
 from scipy.special import expit, softmax
 
 import thickbrick_coffea as tb
 
 AXIS = hist.axis.Regular(6, 110, 140, name="mass")
+OLD_COFFEA = coffea.__version__.startswith("0.")
 LUMINOSITY = 1000.0
 XSECS = {"higgs": 0.05, "zz": 2.0, "top": 1.0}
 CUTS = tb.Categorizer(AXIS, [np.linspace(0.1, 0.3, 6), 0.5, np.linspace(0.9, 0.7, 6)], reject=True)
@@ -124,8 +127,17 @@ def observe(events):
 
 
 def runner(executor=None, **options):
-    executor = executor or processor.IterativeExecutor(status=False, retries=0)
-    return processor.Runner(executor, **{"schema": BaseSchema, "metadata_cache": {}, **options})
+    executor = executor or processor.IterativeExecutor(
+        status=False, **({} if OLD_COFFEA else {"retries": 0})
+    )
+    kind = processor.Runner
+    if OLD_COFFEA:
+
+        class kind(processor.Runner):
+            def __call__(self, fileset, instance):
+                return super().__call__(fileset, "Events", instance)
+
+    return kind(executor, **{"schema": BaseSchema, "metadata_cache": {}, **options})
 
 
 def training(observe=observe, axis=AXIS, **options):
@@ -149,27 +161,22 @@ def assert_same(first, second):
         np.testing.assert_allclose(list(counts.values()), list(second.cutflow[name].values()))
 
 
+def bare_events(length, metadata):
+    events = ak.zip({"entry": np.arange(length)}, with_name="NanoEvents", behavior=base.behavior)
+    return ak.with_parameter(events, "metadata", metadata)
+
+
 def templates_of(datasets, categorizer=CUTS):
     """From {(name, role): Observables}, as a user's own processor would fill them."""
     apply, outputs = tb.ApplicationProcessor(None, categorizer), []
     for (name, role, *more), observables in datasets.items():
-        events = ak.Array(
-            ak.contents.RecordArray(
-                [],
-                [],
-                len(observables.x if isinstance(observables.score, dict) else observables.score),
-                parameters={"__record__": "NanoEvents"},
-            ),
-            behavior=BaseSchema.behavior(),
-        )
-        events = ak.with_parameter(
-            events, "metadata", {"dataset": name, "role": role, **dict(more)}
-        )
+        length = len(observables.x if isinstance(observables.score, dict) else observables.score)
+        events = bare_events(length, {"dataset": name, "role": role, **dict(more)})
         outputs.append(apply.fill(events, observables))
     return apply.postprocess(outputs)
 
 
-def wait_until(condition, seconds=120):
+def wait_until(condition, seconds=90):
     deadline = time.monotonic() + seconds
     while not condition():
         assert time.monotonic() < deadline, "it never happened"

@@ -7,9 +7,11 @@ import sys
 
 import numpy as np
 import psutil
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 import yaml
-from helpers import assert_same, wait_until
+from helpers import XSECS, assert_same, true_weights, wait_until
 
 import thickbrick_coffea as tb
 from thickbrick_coffea.cli.main import main
@@ -205,3 +207,50 @@ def test_a_model_a_control_region_and_two_years(configure, fileset, tmp_path):
     assert all(value % 1 for data in observed.values() for value in data)
     page = (tmp_path / "results/report.html").read_text()
     assert "Partly blind" in page and "lumi17" in page and "events in CR" in page
+
+
+@pytest.mark.parametrize("labelled", [True, False])
+def test_init_takes_a_newcomer_from_a_file_to_a_report(
+    labelled, tables, tmp_path, monkeypatch, capsys
+):
+    monkeypatch.chdir(tmp_path)
+    assert main(["run"]) == 1 and "thickbrick-coffea init FILE" in capsys.readouterr().err
+    table = {
+        key: np.concatenate([tables[n][key] for n in XSECS]) for key in ("mass", "bdt", "event")
+    }
+    table["sample"] = np.repeat(list(XSECS), [len(tables[n]["mass"]) for n in XSECS])
+    table["weight"] = np.concatenate([true_weights(n, tables[n]) for n in XSECS])
+    table["weight_sfUp"] = 1.1 * table["weight"]
+    pq.write_table(
+        pa.table(table | ({"label": table["sample"] == "higgs"} if labelled else {})),
+        "a: b.parquet",
+    )
+    assert main(["init", "a: b.parquet", "--score", "bdtt"]) == 1
+    assert "Did you mean 'bdt'" in capsys.readouterr().err
+    assert main(["init", "a: b.parquet"]) == main(["run", "--executor", "iterative"]) == 0
+    templates = tb.Templates.load("results/templates.zip")
+    assert templates.roles == {"higgs": "signal", "top": "background", "zz": "background"}
+    assert templates.variations["zz"] == ["sfUp"]
+    edges = templates.histogram.axes["mass"].edges
+    inside = (table["mass"] >= edges[0]) & (table["mass"] < edges[-1]) & (table["sample"] == "top")
+    assert templates.histogram["top", "nominal", sum, sum].value == pytest.approx(
+        table["weight"][inside].sum()
+    )
+    assert (tmp_path / "results/report.html").exists()
+    assert main(["init", "a: b.parquet"]) == 1
+
+
+def test_several_outputs_and_hypotheses(configure, tmp_path):
+    observe = CONFIG["observe"] | {"score": {"a": "bdt", "b": "sf"}}
+    fileset = json.loads((tmp_path / "fileset.json").read_text())
+    del fileset["data"]
+    configure(
+        observe=observe,
+        fileset=fileset,
+        roles={"top": "signal"},
+        model={"hypotheses": {"h": "higgs", "t": "top"}},
+    )
+    assert main(["run"]) == 0
+    assert tb.Categorizer.load("results/categories.json").outputs == ("a", "b")
+    assert len(json.loads((tmp_path / "results/export/patchset.json").read_text())["patches"]) == 2
+    assert (tmp_path / "results/export/combine/t/datacard.txt").exists()

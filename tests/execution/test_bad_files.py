@@ -22,6 +22,7 @@ def damage(path, tree, branch):
 
 
 @pytest.mark.parametrize("kind", ["merging futures", "dask"])
+@pytest.mark.new_coffea
 def test_a_whole_group_of_chunks_may_be_bad(fileset, tmp_path, kind, request):
     bad = damage(shutil.copy(next(iter(fileset["top"]["files"])), tmp_path), "Events", "mass")
     fileset["zz"]["files"][bad] = "Events"
@@ -50,6 +51,7 @@ def test_a_damaged_runs_tree_is_a_bad_file(fileset, tmp_path):
         tb.run(runner(), fileset, application())
 
 
+@pytest.mark.new_coffea
 def test_skips_that_cannot_be_seen_are_owned_up_to(fileset):
     skipping, step = runner(skipbadfiles=True), application()
     with pytest.warns(tb.AnalysisWarning, match="the Runner was given chunks"):

@@ -50,6 +50,7 @@ def test_stamped_events_equal_numpy_even_when_written_twice(fileset, tables, tmp
 
 
 @pytest.mark.parametrize("kind", ["parquet", "root"])
+@pytest.mark.new_coffea
 def test_names_and_other_storage(fileset, kind):
     def named(events):
         return tb.Observables(np.full(len(events), "e/μ"), events.bdt)

@@ -134,6 +134,7 @@ def test_unusable_values_never_reach_a_template(fileset, tables):
     assert "of variation 'wildUp'" in " ".join(found.warnings)
 
 
+@pytest.mark.new_coffea
 def test_a_chunks_output_is_small_when_sparse(fileset):
     def sizes(step):
         return runner()({"zz": fileset["zz"]}, lambda e: {len(pickle.dumps(step.process(e)))})
@@ -145,6 +146,7 @@ def test_a_chunks_output_is_small_when_sparse(fileset):
     assert 1440 < min(sizes(application())) <= max(sizes(application())) < 6000
 
 
+@pytest.mark.new_coffea
 def test_outputs_add_without_changing_and_sit_beside_a_users_own(fileset, sums):
     step = training()
     outputs = runner(chunksize=120)(fileset, lambda events: [step.process(events) | {"n": 1}])
@@ -256,6 +258,7 @@ class Existing(processor.ProcessorABC):
         return output, self.training.postprocess(output), self.application.postprocess(output)
 
 
+@pytest.mark.new_coffea
 def test_inside_a_users_processor(fileset, tables, sums, templates):
     output, own_sums, own_templates = runner(chunksize=1000)(fileset, Existing())
     assert_same(own_sums, sums)
@@ -307,6 +310,7 @@ def test_bad_metadata_stops_the_pass_early(fileset):
     assert calls == ["top"]
 
 
+@pytest.mark.new_coffea
 def test_cut_events_are_refused(fileset):
     with pytest.raises(Exception, match="Pass the uncut events"):
         runner()(fileset, lambda events: application().process(events[events.passed]))

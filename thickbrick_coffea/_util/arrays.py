@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import numpy.typing as npt
 
+from .compatibility import row_type, to_numpy
 from .errors import InputError
 
 Array = npt.NDArray[Any]
@@ -44,7 +45,7 @@ def is_awkward(values: Any) -> bool:
 
 def is_regular(values: Any) -> bool:
     """Whether an awkward array's second dimension has a fixed size, as a matrix has."""
-    return "var" not in str(values.type.content)
+    return "var" not in str(row_type(values))
 
 
 def without_lone_columns(inputs: Sequence[Any]) -> list[Any]:
@@ -54,7 +55,7 @@ def without_lone_columns(inputs: Sequence[Any]) -> list[Any]:
         if not is_awkward(values):
             return np.shape(np.array(values, object) if isinstance(values, list) else values)
         if values.ndim == 2 and is_regular(values):
-            return len(values), getattr(values.type.content, "size", 0)
+            return len(values), getattr(row_type(values), "size", 0)
         return (len(values), *[0] * (values.ndim - 1))
 
     arrays = [
@@ -75,7 +76,7 @@ def without_lone_columns(inputs: Sequence[Any]) -> list[Any]:
 def unmask(values: Any) -> tuple[Array, Array | None]:
     """The values, and where they are None (if anywhere)."""
     if is_awkward(values):
-        values = values.to_numpy(allow_missing=True)
+        values = to_numpy(values)
     if isinstance(values, np.ma.MaskedArray):
         return values.data, np.ma.getmaskarray(values)
     array = np.asarray(values)
@@ -126,7 +127,7 @@ def per_event(name: str, values: Any, length: int | None) -> tuple[Array, Array 
     if length is not None and len(array) != length:
         raise InputError(
             f"{name} has {len(array)} values for {length} events. Give arrays as long as the "
-            "events, and pass the selection as a mask instead of cutting them."
+            "events, or pass the selection as a mask and give the values of those that pass."
         )
     return array, missing
 

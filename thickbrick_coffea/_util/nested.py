@@ -8,6 +8,7 @@ import awkward as ak
 import numpy as np
 
 from .arrays import without_lone_columns
+from .compatibility import at_leaves, is_typetracer
 from .errors import InputError
 
 
@@ -23,22 +24,16 @@ def map_leaves(function: Callable[..., Any], inputs: Sequence[Any]) -> Any:
 
 
 def _apply(function: Callable[..., Any], *inputs: Any) -> Any:
-    if ak.backend(*inputs) == "typetracer":
+    if is_typetracer(inputs):
         # dask-awkward asks what type comes out, and which columns are needed.
         blanks = [ak.typetracer.length_zero_if_typetracer(values) for values in inputs]
         return ak.Array(_apply(function, *blanks).layout.to_typetracer(forget_length=True))
-
-    def at_leaves(layouts: Any, **_: Any) -> Any:
-        layouts = layouts if isinstance(layouts, list | tuple) else [layouts]
-        if all(one.is_numpy or one.parameter("__array__") == "string" for one in layouts):
-            return ak.contents.NumpyArray(function(*(ak.to_numpy(one) for one in layouts)))
-        return None
 
     inputs = tuple(without_lone_columns(inputs))
     length = next(len(values) for values in inputs if isinstance(values, ak.Array))
     arrays = [np.full(length, v) if np.isscalar(v) else v for v in inputs]
     try:
-        return ak.transform(at_leaves, *ak.broadcast_arrays(*arrays))
+        return at_leaves(function, arrays)
     except InputError:
         raise
     except ValueError as error:

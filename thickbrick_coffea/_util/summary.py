@@ -2,7 +2,7 @@
 
 import html
 import io
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,26 +14,50 @@ class Summary:
     rows: Sequence[Sequence[str]]
     notes: Sequence[str] = ()
 
-    def __rich__(self) -> Any:
-        from rich import box
-        from rich.console import Group
-        from rich.table import Column, Table
-        from rich.text import Text
-
-        columns = [
-            Column(Text(name), justify="right" if i else "left", overflow="fold")
+    def _groups(self, width: int) -> list[list[int]]:
+        """The columns, in as many tables as keep each on one line. All have the first column."""
+        longest = [
+            max(
+                [len(row[i]) for row in self.rows] + [len(word) for word in name.split()], default=0
+            )
+            + 3
             for i, name in enumerate(self.columns)
         ]
-        table = Table(*columns, box=box.SIMPLE_HEAD)
-        for row in self.rows:
-            table.add_row(*map(Text, row))
-        return Group(Text(self.title, "bold"), table, *map(Text, self.notes))
+        groups = [[0]]
+        for i in range(1, len(longest)):
+            if len(groups[-1]) > 1 and sum(longest[k] for k in (*groups[-1], i)) + 1 > width:
+                groups.append([0])
+            groups[-1].append(i)
+        return groups
+
+    def __rich_console__(self, _: Any, options: Any) -> Iterator[Any]:
+        from rich import box
+        from rich.table import Table
+        from rich.text import Text
+
+        yield Text(self.title, "bold")
+        for group in self._groups(options.max_width):
+            table = Table(box=box.SIMPLE_HEAD)
+            for i in group:
+                least = min(
+                    max((len(row[i]) for row in self.rows), default=0), options.max_width // 3
+                )
+                table.add_column(
+                    Text(self.columns[i]),
+                    justify="right" if i else "left",
+                    overflow="fold",
+                    min_width=least,
+                )
+            for row in self.rows:
+                table.add_row(*(Text(row[i]) for i in group))
+            yield table
+        yield from map(Text, self.notes)
 
     def __str__(self) -> str:
         from rich.console import Console
 
         stream = io.StringIO()
-        Console(file=stream, width=100, color_system=None, force_jupyter=False).print(self)
+        Console(file=stream, width=80, color_system=None, force_jupyter=False).print(self)
         return "\n".join(line.rstrip() for line in stream.getvalue().splitlines()).rstrip()
 
     def html(self) -> str:
@@ -63,7 +87,7 @@ class Summarised:
         return str(self._summary())
 
     def __rich__(self) -> Any:
-        return self._summary().__rich__()
+        return self._summary()
 
     def _repr_html_(self) -> str:
         return self._summary().html()

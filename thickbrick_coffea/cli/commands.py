@@ -1,14 +1,17 @@
 """What each command does with its arguments."""
 
 import json
+import shlex
 from argparse import Namespace
 from importlib import resources
 from pathlib import Path
 
 from .._io.files import PathLike, folder_of, refuse_existing, starting_at, within, write_text
 from .._io.remote import is_url
-from .._util.errors import InputError
+from .._util.errors import InputError, listing
+from ..samples.filesets import is_event_file
 from .config import load_config
+from .first_configuration import filled_in, first_configuration
 from .workflow import PRODUCTS, Workflow
 
 
@@ -52,11 +55,38 @@ def _demo(arguments: Namespace) -> None:
     _analyse(arguments, folder / "thickbrick.yaml", list(PRODUCTS), None)
 
 
+def _init(arguments: Namespace) -> None:
+    files = [
+        one
+        for one in arguments.paths
+        if is_event_file(one) or one.endswith("/") or Path(one).is_dir()
+    ]
+    config, *others = [one for one in arguments.paths if one not in files] or ["thickbrick.yaml"]
+    if others:
+        raise InputError(
+            f"{listing([config, *others])} are no ROOT or Parquet files. Name one configuration "
+            f"at most."
+        )
+    text = _packaged(__name__.rpartition(".")[0], "starter.yaml")
+    refuse_existing([config], arguments.overwrite)
+    command = "thickbrick-coffea run" + f" {shlex.quote(config)}" * (config != "thickbrick.yaml")
+    if not files:
+        write_text(config, text)
+        print(f"Wrote {config}. Edit it, then try: {command} --trial")
+        return
+    refuse_existing([listed := within(folder_of(config), "datasets.json")], arguments.overwrite)
+    values, fileset, checks = first_configuration(
+        files, {"x": arguments.x, "score": arguments.score}
+    )
+    write_text(listed, json.dumps(fileset, indent=2) + "\n")
+    write_text(config, filled_in(text, values))
+    print(f"Wrote {config} and {listed}. Please check:", *(f"- {one}" for one in checks), sep="\n")
+    print(f"Then run: {command}")
+
+
 def dispatch(arguments: Namespace) -> None:
     if arguments.command == "init":
-        refuse_existing([arguments.config], arguments.overwrite)
-        write_text(arguments.config, _packaged(__name__.rpartition(".")[0], "starter.yaml"))
-        print(f"Wrote {arguments.config}. Edit it, then try: thickbrick-coffea run --trial")
+        _init(arguments)
     elif arguments.command == "toy":
         from ..report.toy_figures import draw_toy_figures
 

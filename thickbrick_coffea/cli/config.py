@@ -15,12 +15,13 @@ from pydantic import (
 )
 
 from .._io.documents import read_document
-from .._io.files import PathLike
+from .._io.files import PathLike, exists
 from .._util.arrays import DEFAULT_SENTINELS
 from .._util.errors import InputError, suggestion
 from ..binning.slices import DEFAULT_SLICES
 from ..histograms.kept_events import DEFAULT_MEGABYTES
 from ..histograms.sums_layout import MAX_CELLS_PER_DATASET
+from ..samples.filesets import is_event_file
 from ..solvers.lloyd_options import Lloyd
 from ..training.settings import DEFAULT_MAX_MC_UNCERTAINTY
 
@@ -92,6 +93,10 @@ class Columns(Section):
     weight: Names = []
     mask: Names = []
     label: str | None = None
+    #: A column that names each event's process, and which of those are signal, if there is no
+    #: label.
+    process: str | None = None
+    signals: Names = []
     event_id: Names = []
     variations: dict[
         str, dict[Literal["x", "score", "weight", "mask"], dict[str, str] | Names]
@@ -181,7 +186,7 @@ class Execution(Section):
 class Config(Section):
     version: Literal[1, "1", 2, "2"] = 2
     title: str = "Event categories"
-    fileset: str | dict[str, Any]
+    fileset: str | list[str] | dict[str, Any]
     roles: dict[str, str] = {}
     metadata: dict[str, dict[str, Any]] = {}
     treename: str = "Events"
@@ -222,6 +227,14 @@ def _explain(error: ValidationError) -> str:
 
 
 def load_config(path: PathLike) -> Config:
+    if is_event_file(str(path)) or not exists(path):
+        cause = (
+            "holds events, not a configuration" if is_event_file(str(path)) else "does not exist"
+        )
+        raise InputError(
+            f"{path} {cause}. To write a configuration for your ROOT or Parquet files, run: "
+            "thickbrick-coffea init FILE..."
+        )
     try:
         return Config.model_validate(read_document(path))
     except ValidationError as error:

@@ -7,6 +7,7 @@ from typing import Any
 
 from coffea import nanoevents, processor
 
+from .._util.compatibility import require_runner
 from .._util.errors import InputError, check_choice
 from ..execution.checkpoints import Checkpointer
 from ..execution.cluster import ship
@@ -43,6 +44,8 @@ def make_runner(
     options: Execution, schema: Any, trial: int | None, code: list[Any]
 ) -> Iterator[Any]:
     """Whatever it starts is stopped on the way out, after Ctrl-C too."""
+    require_runner()
+    saving = {"checkpointer": Checkpointer(options.checkpoints)} if options.checkpoints else {}
     with ExitStack() as stack:
         if options.executor == "dask" or options.scheduler is not None:
             executor = processor.DaskExecutor(client=_client(stack, options, code))
@@ -61,5 +64,5 @@ def make_runner(
             chunksize=options.chunksize,
             maxchunks=trial,
             skipbadfiles=options.skip_bad_files,
-            checkpointer=Checkpointer(options.checkpoints) if options.checkpoints else None,
+            **saving,
         )

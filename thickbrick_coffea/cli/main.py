@@ -22,7 +22,7 @@ _STEPS = {
 }
 _OTHERS = {
     "demo": "make synthetic NanoAOD files and run a whole analysis on them",
-    "init": "write a commented starting configuration",
+    "init": "write a commented configuration and, given files of events, a fileset",
     "toy": "redraw the figures of the paper's toy",
 }
 
@@ -59,6 +59,11 @@ def _parser() -> argparse.ArgumentParser:
             )
             add("--events", type=_count, default=200_000, help="of each kind; default: %(default)s")
             add("--seed", type=int, default=0)
+        elif name == "init":
+            about = "ROOT or Parquet files or folders; and a name in place of thickbrick.yaml"
+            add("paths", nargs="*", metavar="FILE", help=about)
+            add("--x", metavar="COLUMN", help="the variable to fit, if it is not guessed")
+            add("--score", metavar="COLUMN", help="the classifier's output, if it is not guessed")
         else:
             add(
                 "config",

@@ -9,11 +9,13 @@ from pathlib import Path
 from typing import Any
 
 import awkward as ak
+import numpy as np
 
 from .._util.arrays import floats_per_event
 from .._util.errors import InputError, suggestion
+from ..fit.description import matches
 from ..processors.columns import column_of
-from ..samples.observables import Observables, Observe
+from ..samples.observables import Observables, Observe, process_names
 from .config import Config
 
 
@@ -44,13 +46,23 @@ class ColumnObserver:
 
     def __call__(self, events: Any) -> Observables:
         names = dict(self.names)
-        variations = names.pop("variations")
+        variations, signals = names.pop("variations"), names.pop("signals")
         if events.metadata.get("role") == "data":
             # Data has no variations or labels, and often lacks the simulation's weights.
-            names |= {"label": None, "weight": [w for w in names["weight"] if w in events.fields]}
+            names |= {
+                "label": None,
+                "process": None,
+                "weight": [w for w in names["weight"] if w in events.fields],
+            }
             variations = {}
         shifted = {name: self._fields(events, one) for name, one in variations.items()}
-        return Observables(**{"x": None, **self._fields(events, names)}, variations=shifted)
+        fields: dict[str, Any] = {"x": None, **self._fields(events, names)}
+        if signals and "process" in fields:
+            known, place = np.unique(
+                process_names(fields["process"], len(events)), return_inverse=True
+            )
+            fields["label"] = np.array([matches(name, signals) for name in known], bool)[place]
+        return Observables(**fields, variations=shifted)
 
 
 def _function(reference: str, base: Path) -> Observe:

@@ -18,6 +18,8 @@ observe:
   weight: weight             # a list multiplies
   # mask: [passed_trigger]
   # event_id: event
+  # process: sample          # a column that names each event's process
+  # label: is_signal         # or else signals: ["ggH*"], for files that hold both
   # variations:
   #   pileupUp: {weight: weight_pileup_up}
 # ...or else name a function: "analysis.py:observe" or "package.module:observe".
@@ -33,17 +35,18 @@ output: results
 
 accumulate:
   folds: 5
-  # variations: false        # true keeps them for training with a model
+  variations: true           # keeps them, so that training knows of the systematics
   # score_range: auto        # or logit, or [low, high]
   # subdivisions: 1          # 4 or more for smooth thresholds
 
 # The fit that you will run. Training, its figures, the exports and the report all read it.
-# model:
-#   rates: {lumi: {"*": 1.016}, top_xsec: {top: [0.94, 1.06]}}   # log-normal, by process
-#   free: {norm_dy: [drell_yan]}
-#   hypotheses: {m300: [zprime_300], m500: [zprime_500]}   # tested one at a time; or else
-#   signals: {mu_ggH: [ggH], mu_VBF: [VBF]}                # measured together
-#   show_data: [top_region, {mass: [110, 120]}]
+model:
+  variations: true           # each is a nuisance parameter; or list those that count
+  # rates: {lumi: {"*": 1.016}, top_xsec: {top: [0.94, 1.06]}}   # log-normal, by process
+  # free: {norm_dy: [drell_yan]}
+  # hypotheses: {m300: [zprime_300], m500: [zprime_500]}   # tested one at a time; or else
+  # signals: {mu_ggH: [ggH], mu_VBF: [VBF]}                # measured together
+  # show_data: [top_region, {mass: [110, 120]}]
 # control_regions:
 #   top_region: {axis: {name: met, edges: [50, 100, 300]}, x: met, mask: has_b_jet}
 
@@ -56,10 +59,10 @@ train:
   # max_mc_uncertainty: 0.3
   # signal_strength: 1       # or discovery, or limit
   # smooth: false
-  # rebin: false             # true chooses each category's bins; the axis is the finest allowed
+  rebin: true                # chooses each category's bins; the axis is the finest allowed
 
 apply:
-  cross_fit: false           # true keeps the templates free of the training's luck
+  cross_fit: false           # true frees the templates of the overtraining bias
   # events: {format: parquet, columns: [n_jets]}
 
 export: [pyhf, combine, cabinetry, correctionlib]

@@ -154,7 +154,7 @@ class Workflow:
         Settings.of(unwrap(self._training_processor).layout.grid, **options)
         roles = {name: spec["metadata"].get("role") for name, spec in self._fileset.items()}
         observe = self.config.observe
-        if isinstance(observe, Columns) and observe.label is not None:
+        if isinstance(observe, Columns) and (observe.label is not None or observe.signals):
             return
         unknown = [name for name, role in roles.items() if role is None]
         if unknown and isinstance(observe, Columns):

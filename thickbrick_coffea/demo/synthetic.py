@@ -9,6 +9,7 @@ import uproot
 
 from .._io.files import KeptOpen, atomic
 from .._util.arrays import Array
+from .._util.compatibility import row_type
 
 LUMINOSITY = 138_000
 _FILES = 2
@@ -99,7 +100,7 @@ def _write(path: Path, branches: dict[str, Any], first_event: int) -> None:
         with uproot.recreate(buffer) as file:
             for name, content in trees.items():
                 types = {
-                    k: v.type.content if isinstance(v, ak.Array) else v.dtype
+                    k: row_type(v) if isinstance(v, ak.Array) else v.dtype
                     for k, v in content.items()
                 }
                 file.mktree(name, types).extend(content)

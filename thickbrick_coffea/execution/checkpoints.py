@@ -6,11 +6,10 @@ import threading
 from collections.abc import Mapping
 from typing import Any
 
-from coffea.processor import CheckpointerABC
-
 from .._io import remote
 from .._io.files import PathLike
 from .._io.formats import Stored, read_archive, write_archive
+from .._util.compatibility import from_coffea, require_checkpoints
 from .._util.errors import InputError
 from .._util.fingerprint import file_stamp, fingerprint
 from .._util.logs import log
@@ -27,8 +26,8 @@ from .run import RawOutput
 
 
 class _Saved(Stored):
-    #: Each region's record and the keys of its arrays, by the key of its pass.
-    regions: dict[str, tuple[DatasetRecord, list[str]]]
+    #: Each region's records and the keys of their arrays, by the key of its pass.
+    regions: dict[str, list[tuple[DatasetRecord, list[str]]]]
     versions: frozenset[tuple[str, str]]
     #: The hash of each file that `load_once` served for the chunk.
     models: dict[str, str]
@@ -49,7 +48,10 @@ def _pass_of(processor: Any) -> Pass:
     return unwrap(processor)
 
 
-class Checkpointer(CheckpointerABC):
+_Base: Any = from_coffea("CheckpointerABC") or object
+
+
+class Checkpointer(_Base):
     """For `Runner(checkpointer=...)`: an interrupted pass goes on where it stopped.
 
     A checkpoint is used only for the same chunk, metadata, settings and code of `observe`.
@@ -61,6 +63,7 @@ class Checkpointer(CheckpointerABC):
     """
 
     def __init__(self, directory: PathLike, *, tag: str = "") -> None:
+        require_checkpoints()
         self._directory, self._tag = remote.absolute(directory), tag
 
     def _url(self, metadata: Mapping[str, Any], processor: Any) -> str:
@@ -101,10 +104,14 @@ class Checkpointer(CheckpointerABC):
             return None
         log.debug("Took the checkpoint %s", url)
         outputs = {}
-        for key, (record, names) in saved.regions.items():
-            sums = DatasetSums(record, {name: arrays[f"{key} {i}"] for i, name in enumerate(names)})
-            unbinned = {record.dataset: (arrays[key],)} if key in arrays else {}
-            outputs[key] = PassOutput({record.dataset: sums}, unbinned, saved.versions)
+        for key, parts in saved.regions.items():
+            sums, unbinned = {}, {}
+            for j, (record, names) in enumerate(parts):
+                own = {name: arrays[f"{key} {j} {i}"] for i, name in enumerate(names)}
+                sums[record.dataset] = DatasetSums(record, own)
+                if f"{key} {j}" in arrays:
+                    unbinned[record.dataset] = (arrays[f"{key} {j}"],)
+            outputs[key] = PassOutput(sums, unbinned, saved.versions)
         return {"out": outputs, "processed": set(), "metrics": {}}
 
     def save(self, output: Any, metadata: Mapping[str, Any], processor_instance: Any) -> None:
@@ -117,11 +124,11 @@ class Checkpointer(CheckpointerABC):
         """
         regions, arrays = {}, dict[str, Any]()
         for key, own in output["out"].items():
-            (sums,) = own.sums.values()
-            regions[key] = sums.record, list(sums.arrays)
-            arrays |= {f"{key} {i}": values for i, values in enumerate(sums.arrays.values())}
-            if own.unbinned:
-                (arrays[key],) = own.unbinned[sums.record.dataset]
+            regions[key] = [(sums.record, list(sums.arrays)) for sums in own.sums.values()]
+            for j, (dataset, sums) in enumerate(own.sums.items()):
+                arrays |= {f"{key} {j} {i}": one for i, one in enumerate(sums.arrays.values())}
+                if dataset in own.unbinned:
+                    (arrays[f"{key} {j}"],) = own.unbinned[dataset]
         named, before = _pass_of(processor_instance).named_files, _before_the_chunk.stamps
         header = _Saved(
             regions=regions,

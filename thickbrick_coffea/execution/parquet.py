@@ -6,14 +6,14 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-import awkward as ak
 import cloudpickle
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
-from coffea.nanoevents import NanoEventsFactory
 
 from .._io import remote
+from .._util.compatibility import from_arrow, parquet_events
+from ..processors.chunk import PARQUET_ROWS
 from ..processors.columns import plain_column_name
 
 
@@ -67,7 +67,9 @@ def describe_file(item: Any) -> Any:
     with _opened(item.filename) as stream:
         facts = {"numentries": pq.ParquetFile(stream).metadata.num_rows}
     facts["uuid"] = hashlib.md5(item.filename.encode(), usedforsecurity=False).digest()
-    return {type(item)(item.dataset, item.filename, item.treename, {**item.metadata, **facts})}
+    return {
+        type(item)(item.dataset, item.filename, item.treename, {**(item.metadata or {}), **facts})
+    }
 
 
 def process_chunk(pickled: bytes, schema: Any, checkpointer: Any, item: Any) -> Any:
@@ -80,14 +82,14 @@ def process_chunk(pickled: bytes, schema: Any, checkpointer: Any, item: Any) -> 
         return saved
     with _opened(item.filename) as stream:
         rows = _Rows(stream, item.entrystart, item.entrystop)
-        events = NanoEventsFactory.from_parquet(
-            rows, schemaclass=schema, metadata=metadata, entry_start=0, entry_stop=len(item)
-        ).events()
+        events = parquet_events(
+            rows, schema, metadata | {PARQUET_ROWS: rows.metadata.num_rows}, len(item)
+        )
         for name in rows.others:
             column = rows.read([name]).column(0)
             if pa.types.is_dictionary(column.type):
                 column = column.cast(column.type.value_type)
-            events[name] = ak.from_arrow(column)
+            events[name] = from_arrow(column)
         output = {"out": processor.process(events), "processed": {item}}
     if checkpointer is not None:
         checkpointer.save(output, metadata, processor)

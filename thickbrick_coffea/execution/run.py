@@ -7,8 +7,9 @@ from functools import partial
 from typing import Any
 
 import cloudpickle
-from coffea.processor import FuturesExecutor, ProcessorABC
+from coffea.processor import ProcessorABC
 
+from .._util.compatibility import copy_of_runner, find_chunks, from_coffea, require_runner
 from .._util.errors import InputError, warn
 from .._util.logs import log
 from .._util.public import unwrap
@@ -31,7 +32,7 @@ class RawOutput(ProcessorABC):
         self.inner = inner
 
     def process(self, events: Any) -> Any:
-        return self.inner.process(events)
+        return self.inner.fill(events)
 
     # With processor_compression=None, coffea 2026.7 takes whatever is not callable for bytes.
     __call__ = process
@@ -55,6 +56,7 @@ class ChunkPlan:
     """The chunks of a fileset, found once and run any number of times."""
 
     def __init__(self, runner: Any, fileset: Any, processor: PassProcessor[Any]) -> None:
+        require_runner()
         if getattr(runner.executor, "use_dataframes", False):
             raise InputError("The passes return sums, not data frames. Leave use_dataframes out.")
         self.fileset = load_fileset(fileset)
@@ -64,7 +66,7 @@ class ChunkPlan:
         ]
         check_groups(datasets)
         unwrap(processor).check_datasets(datasets)
-        self._runner = replace(runner, savemetrics=False, use_result_type=False)
+        self._runner = copy_of_runner(runner, savemetrics=False, use_result_type=False)
         #: Each file that could not be opened, and why.
         self._skipped: set[tuple[str, str]] = set()
         # A dataset with no role is fine if its events have labels. Find out first.
@@ -84,19 +86,21 @@ class ChunkPlan:
             return []
         runner = self._for(kind, self._runner.pre_executor)
         with _plain_errors():
-            chunks = list(runner.preprocess(fileset))
+            chunks = find_chunks(runner, fileset, parquet.describe_file)
         found = runner.metadata_cache.items()
         self._skipped |= {
             (file.filename, facts[SKIPPED]) for file, facts in found if SKIPPED in facts
         }
-        return chunks
+        # The Runner keeps metadata by file, and so mixes up two datasets that share one.
+        return [replace(one, usermeta=fileset[one.dataset]["metadata"]) for one in chunks]
 
     def _for(self, kind: str, executor: Any) -> Any:
         """A copy of the user's Runner."""
         aligned = self._runner.align_clusters and kind == "root"
         runner = replace(self._runner, format=kind, align_clusters=aligned, metadata_cache={})
-        runner.automatic_retries = Guard(Stop if isinstance(executor, FuturesExecutor) else Failure)
-        runner.metadata_fetcher_parquet = parquet.describe_file
+        runner.automatic_retries = Guard(
+            Stop if isinstance(executor, from_coffea("FuturesExecutor")) else Failure
+        )
         return runner
 
     def _output(self, kind: str, chunks: list[Any], processor: RawOutput) -> Any:
@@ -104,7 +108,9 @@ class ChunkPlan:
         if kind == "root":
             return runner.run(chunks, processor)["out"]
         pickled = cloudpickle.dumps(processor)
-        work = partial(parquet.process_chunk, pickled, runner.schema, runner.checkpointer)
+        work = partial(
+            parquet.process_chunk, pickled, runner.schema, getattr(runner, "checkpointer", None)
+        )
         guarded = partial(runner.automatic_retries, runner.retries, runner.skipbadfiles, work)
         executor = runner.executor.copy(unit="chunk")
         if hasattr(executor, "heavy_input"):

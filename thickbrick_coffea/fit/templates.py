@@ -1,16 +1,18 @@
 """The histograms for the fit."""
 
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import hist
 
 from .._util.arrays import Array
-from .._util.errors import check_choice, check_flag
+from .._util.errors import InputError, check_choice, check_flag, warn
 from .._util.public import unwrap, wrap
 from .._util.summary import Summary
 from ..categorizer.categorizer import Categorizer
 from ..categorizer.thresholds import Thresholds
+from ..histograms.from_hist import GivenHist, template_sums_of
 from ..histograms.pass_result import PassResult
 from ..histograms.template_sums import TemplateSums
 from ..samples.records import NOMINAL, Count
@@ -26,6 +28,36 @@ class Templates(PassResult[TemplateSums]):
     """Expected events by process, variation, category and x."""
 
     _inner_type = TemplateSums
+
+    @classmethod
+    def from_hist(
+        cls,
+        histogram: Any,
+        categorizer: Categorizer,
+        *,
+        roles: Mapping[str, str],
+        names: Mapping[str, str] | None = None,
+    ) -> Self:
+        """Takes the templates from a histogram of your own, in expected events.
+
+        Args:
+            histogram: As for `TrainingSums.from_hist`. It may have an axis of the category in place
+                of the score.
+            categorizer: The cuts. With an axis of the score, its thresholds must be edges of that.
+            roles: "signal", "background" or "data", by process or pattern. "*" is for all others.
+            names: If yours differ: the names of the axes "process", "variation", "fold", "score"
+                and "category", and that of the "nominal" variation.
+
+        Returns:
+            Templates for the exports and the report.
+        """
+        if not isinstance(categorizer, Categorizer):
+            raise InputError("from_hist takes a Categorizer. Pass result.categorizer.")
+        templates = wrap(
+            cls, template_sums_of(GivenHist(histogram, roles, names), unwrap(categorizer))
+        )
+        warn(templates.warnings)
+        return templates
 
     @property
     def histogram(self) -> Any:

@@ -16,8 +16,8 @@ from .._io.formats import Stored, damaged, read_archive, write_archive
 from .._util.arrays import Array
 from .._util.errors import InputError, listing
 from ..samples.alternatives import about_unmatched, match_alternatives
-from ..samples.findings import findings
-from ..samples.normalisation import scales
+from ..samples.findings import data_driven_processes, findings
+from ..samples.normalisation import scales, whole_of
 from ..samples.records import NOMINAL, Count, Dataset, DatasetRecord, FileCoverage
 from ..samples.selection import ACCEPTED, OFF_AXIS, REASONS, REJECTED
 from .kept_events import KEPT, KeptColumns, add_tables
@@ -68,10 +68,14 @@ class _Header(Stored):
 
 def shared_events(parts: Iterable[DatasetSums]) -> list[str]:
     """Describes the files whose entries stand in these sums twice."""
-    seen: dict[tuple[str, str], list[tuple[str, FileCoverage]]] = {}
-    for record in (part.record for part in parts):
+    seen: dict[tuple[str, ...], list[tuple[str, FileCoverage]]] = {}
+    records = [part.record for part in parts]
+    driven = data_driven_processes(records)
+    for record in records:
         for file in record.files:
-            seen.setdefault(file.identity, []).append((record.dataset.name, file))
+            # A background from collision data takes other events of the same files.
+            own = record.dataset.process if record.dataset.process in driven else ""
+            seen.setdefault((*file.identity, own), []).append((record.dataset.name, file))
     return [
         f"{first.path} in {first_name!r} and {second.path} in {second_name!r}"
         for group in seen.values()
@@ -138,16 +142,34 @@ class SumsByDataset:
 
     @cached_property
     def unmatched_samples(self) -> list[str]:
-        return about_unmatched(match_alternatives([r.dataset for r in self.records if r.used]))
+        return about_unmatched(match_alternatives(self.datasets_in_use))
 
     @cached_property
     def scales(self) -> list[float]:
         """For each of the parts, the factor from raw weights to expected events."""
         return scales(self.records)
 
+    @cached_property
+    def scaled_parts(self) -> list[tuple[DatasetSums, float]]:
+        """Each with its factor. A dataset that is divided by process is left to its parts."""
+        divided, found = {record.dataset.part_of for record in self.records}, []
+        for part, scale in zip(self.parts, self.scales, strict=True):
+            if part.record.dataset.part_of:
+                shifts = {"shifted_files": whole_of(part.record, self.records).shifted_files}
+                part = replace(part, record=part.record.model_copy(update=shifts))
+            if part.arrays or part.record.dataset.name not in divided:
+                found.append((part, scale))
+        return found
+
+    @property
+    def datasets_in_use(self) -> list[Dataset]:
+        return [part.record.dataset for part, _ in self.scaled_parts if part.record.used]
+
     def cutflow(self, variation: str = NOMINAL) -> dict[str, dict[str, Count]]:
         cutflow: dict[str, dict[str, Count]] = {}
         for record, scale in zip(self.records, self.scales, strict=True):
+            if record.dataset.part_of:
+                continue
             counts, raw = cutflow.setdefault(record.dataset.name, {}), record.cutflow.get(variation)
             for reason in REASONS:
                 if raw and reason in raw:

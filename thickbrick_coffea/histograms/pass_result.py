@@ -36,7 +36,7 @@ class PassResult(Public[Sums], Summarised):
     def coverage(self) -> dict[str, dict[str, list[tuple[int, int]]]]:
         """The ranges of entries held, by dataset and file."""
         coverage: dict[str, dict[str, list[tuple[int, int]]]] = {}
-        for record in self._inner.records:
+        for record in (one for one in self._inner.records if not one.dataset.part_of):
             files = coverage.setdefault(record.dataset.name, {})
             for file in record.files:
                 files.setdefault(file.path, []).extend(file.ranges)

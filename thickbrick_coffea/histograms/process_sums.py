@@ -49,7 +49,9 @@ class ProcessSums:
         positions = np.searchsorted(self.dense.slices.edges, lower, side="right") - self.dense.first
         self._slice_of = positions.clip(0, self.dense.width - 1)
         #: The position at which each block of slices begins.
-        self.starts, self._block_of = np.unique(self._slice_of[::BLOCK], return_inverse=True)
+        self.starts, self._block_of = np.unique(
+            self._slice_of[:: self.layout.shift_step], return_inverse=True
+        )
         self._processes = self._gathered(sums)
         self._shifts = [np.array(list(one.shifts.values())) for one in self._processes]
         for one, stacked in zip(self._processes, self._shifts, strict=True):
@@ -57,7 +59,7 @@ class ProcessSums:
 
     def _gathered(self, sums: ScoreSums) -> list[_Process]:
         shape, found = (self.layout.folds, self.layout.fine_bins), dict[object, _Process]()
-        matches = match_alternatives([record.dataset for record in sums.records if record.used])
+        matches = match_alternatives(sums.datasets_in_use)
 
         def process(dataset: Dataset, role: str) -> _Process:
             name = role if dataset.process == UNNAMED else dataset.process
@@ -71,14 +73,14 @@ class ProcessSums:
                 own.shifts[variation] = np.zeros((*shape, len(self.starts)))
             return own.shifts[variation]
 
-        for part, scale in zip(sums.parts, sums.scales, strict=True):
+        for part, scale in sums.scaled_parts:
             dataset = part.record.dataset
             if dataset.role in _ROLES and dataset.variation == NOMINAL:
                 process(dataset, str(dataset.role))
             replaced = {one.variation for one, targets in matches.items() if dataset in targets}
             for key, block in part.histograms.items():
                 kind, start = self.layout.place(key)
-                j, role = self._block_of[start // BLOCK], _ROLES[kind % 2]
+                j, role = self._block_of[start // self.layout.shift_step], _ROLES[kind % 2]
                 if dataset.variation != NOMINAL:
                     target = matches[dataset][0]
                     own = process(target, target.role or role)
@@ -92,7 +94,7 @@ class ProcessSums:
                 slices, first = np.unique(self._slice_of[start : start + BLOCK], return_index=True)
                 scaled = np.add.reduceat(block, first, axis=-1).swapaxes(0, 1)
                 own.nominal[..., slices] += scaled * [[[scale]], [[scale**2]]]
-                for name in replaced:
+                for name in {*replaced, *part.record.separate_shifts}:
                     shift(own, name)[..., j] -= scale * block[SUMW].sum(axis=-1)
         return [found[key] for key in sorted(found, key=str)]
 

@@ -98,7 +98,7 @@ class ScoreSums(SumsByDataset):
 
     def _blocks(self) -> Iterator[tuple[str, Array, float]]:
         """The nominal ones, each with its key and the factor that normalises it."""
-        for part, scale in zip(self.parts, self.scales, strict=True):
+        for part, scale in self.scaled_parts:
             if part.record.dataset.variation == NOMINAL:
                 yield from (
                     (k, block, scale) for k, block in part.histograms.items() if SHIFTS not in k

@@ -55,6 +55,8 @@ class SumsLayout(Stored):
     #: The name of the selection, if the pass had names for them.
     region: str = ""
     control: bool = False
+    #: How many slices share a shift.
+    shift_step: int = Field(default=BLOCK, ge=1, le=BLOCK)
 
     @classmethod
     def of(
@@ -119,9 +121,10 @@ class SumsLayout(Stored):
     def place(self, key: str) -> tuple[int, int]:
         """The class and first slice of a block."""
         name, block = key.split("/")[:2]
-        if not 0 <= int(block) < self.blocks:
+        start = int(block) * (self.shift_step if SHIFTS in key else BLOCK)
+        if not 0 <= start < self.width:
             raise ValueError(f"there is no block {key}")
-        return CLASSES.index(name), int(block) * BLOCK
+        return CLASSES.index(name), start
 
     def shape_of(self, key: str) -> tuple[int, ...]:
         self.place(key)
@@ -135,7 +138,7 @@ class SumsLayout(Stored):
         agreements = {
             "axes": self.grid.fine_bins.same_bins(other.grid.fine_bins)
             and self.grid.same_bins(other.grid),
-            "score slices": self.slices == other.slices,
+            "score slices": (self.slices, self.shift_step) == (other.slices, other.shift_step),
             "folds": self.folds == other.folds,
             "variations= settings": self.variations == other.variations,
             "categorizers": digests[0] == digests[1],

@@ -71,7 +71,7 @@ class TemplateSums(SumsByDataset):
     @cached_property
     def yields_by_year(self) -> list[Yields]:
         zero, found = np.zeros((2, self.layout.categories, self.layout.grid.size)), []
-        for part, scale in zip(self.parts, self.scales, strict=True):
+        for part, scale in self.scaled_parts:
             dataset = part.record.dataset
             # An alternative sample that could not be read at all must not pass for an empty one.
             present = dataset.variation == NOMINAL or part.record.entries_read
@@ -80,7 +80,11 @@ class TemplateSums(SumsByDataset):
             for key, raw in part.arrays.items():
                 role, variations = json.loads(key)
                 scaled = raw * [[[scale]], [[scale**2]]]
-                found.append((dataset, role, dict(zip(variations, scaled, strict=True))))
+                absent = dict.fromkeys(part.record.separate_shifts, zero)
+                own = dict(zip(variations, scaled, strict=True))
+                found.append(
+                    (dataset, role, own | {k: v for k, v in absent.items() if k not in own})
+                )
         return by_process_and_year(found)
 
     @cached_property

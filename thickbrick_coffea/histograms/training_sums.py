@@ -16,6 +16,7 @@ from ..samples.observables import Observables
 from ..samples.selection import ACCEPTED
 from .dense import SIGNAL, VARIANCES, WEIGHTED_P, YIELDS, DenseSums
 from .from_arrays import sums_of_arrays
+from .from_hist import GivenHist, score_sums_of
 from .pass_result import PassResult
 from .score_sums import ScoreSums
 from .sums_layout import SumsLayout
@@ -93,6 +94,26 @@ class TrainingSums(PassResult[ScoreSums]):
             x, score, weight=weight, label=label, event_id=event_id, variations=variations
         )
         sums = wrap(cls, ScoreSums(layout, sums_of_arrays(layout, given, process)))
+        warn(sums.warnings)
+        return sums
+
+    @classmethod
+    def from_hist(
+        cls, histogram: Any, *, roles: Mapping[str, str], names: Mapping[str, str] | None = None
+    ) -> Self:
+        """Takes the sums from a histogram of your own, in expected events.
+
+        Args:
+            histogram: A `hist.Hist` with Weight storage, and with axes of the process and the
+                score. It may have axes of the variation and the fold. All its other axes are x.
+            roles: "signal", "background" or "data", by process or pattern. "*" is for all others.
+            names: If yours differ: the names of the axes "process", "variation", "fold", "score"
+                and "category", and that of the "nominal" variation.
+
+        Returns:
+            Sums for `train`, whose thresholds will be edges of the score's axis.
+        """
+        sums = wrap(cls, score_sums_of(GivenHist(histogram, roles, names)))
         warn(sums.warnings)
         return sums
 

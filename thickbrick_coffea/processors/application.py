@@ -21,6 +21,7 @@ from ..histograms.template_sums import TemplatesLayout, TemplateSums, array_key
 from ..samples.metadata import Luminosity
 from ..samples.observables import Observables, Observe, plain
 from ..samples.records import NOMINAL
+from ..samples.selected_arrays import over_the_chunk
 from ..samples.selection import OFF_AXIS, REJECTED, Selection
 from ..samples.variations import varied_events
 from .chunk import Chunk
@@ -66,11 +67,13 @@ class ApplicationPass(Pass):
     def categorize(self, events: Any, observables: Any) -> Any:
         categories = {one.layout.region: np.full(len(events), -1) for one in self.all_regions}
         if len(events):
-            chunk = self._chunk(events, self._dataset(events), True)
+            chunk = self._chunk(events, self._dataset(events), True, False)
             for one, given in zip(
                 self.all_regions, self._observed(events, observables), strict=True
             ):
-                accepted, category = one.categorized(chunk, plain(given, chunk.genweights))
+                accepted, category = one.categorized(
+                    chunk, plain(over_the_chunk(given, chunk.length, False), chunk.genweights)
+                )
                 categories[one.layout.region][accepted.indices] = category
         return categories.get("", categories)
 
@@ -117,7 +120,7 @@ class ApplicationPass(Pass):
                 or stacked[:, :, label].any()
             ):
                 filled.arrays[array_key(str(role), list(sums))] = stacked[:, :, label]
-        if self.event_output is not None and len(accepted):
+        if self.event_output is not None and len(accepted) and not chunk.dataset.part_of:
             names = self.layout.grid.names
             path = write_events(
                 self.event_output, chunk, names, accepted, category, nominal, events
@@ -215,7 +218,7 @@ class ApplicationProcessor(PassProcessor[ApplicationPass]):
         """Stamps events inside your own processor, as `events["category"] = ...`.
 
         Args:
-            events: The chunk, before any selection.
+            events: The chunk.
             observables: Its x, score, weight and mask. By default, what `observe` returns.
 
         Returns:

@@ -5,9 +5,8 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from coffea.processor import Runner
-
 from .._io.text_files import decode, parse_json, read_text_bytes
+from .._util.compatibility import from_coffea
 from .._util.errors import InputError, listing
 from ..histograms.by_dataset import DatasetSums
 from ..samples.filesets import load_fileset
@@ -51,10 +50,10 @@ def of_calling_runner(processor: object) -> Requested:
     coffea tells a processor nothing of files that it skipped, so a partial result would look
     complete. The only witness is the Runner's own call, further up the stack.
     """
-    frame = inspect.currentframe()
-    while frame is not None:
-        names = frame.f_locals if frame.f_globals.get("__name__") == Runner.__module__ else {}
-        if isinstance(runner := names.get("self"), Runner) and "fileset" in names:
+    frame, kind = inspect.currentframe(), from_coffea("Runner")
+    while frame is not None and kind is not None:
+        names = frame.f_locals if frame.f_globals.get("__name__") == kind.__module__ else {}
+        if isinstance(runner := names.get("self"), kind) and "fileset" in names:
             fileset, unseen = names["fileset"], ""
             if isinstance(fileset, str):
                 fileset = parse_json(decode(read_text_bytes(fileset), fileset), fileset)

@@ -9,11 +9,15 @@ from typing import Any
 import numpy as np
 
 from .._util.arrays import Array, floats_per_event
+from .._util.compatibility import source_of
 from .._util.errors import InputError
 from ..binning.folds import FoldRule, assign_folds, identifiers
 from ..samples.records import Dataset, FileCoverage
 from ..samples.selection import Selection, folds_by_values
 from .read_errors import reading_input
+
+#: In the metadata of a chunk that `run` read from a Parquet file: the length of the file.
+PARQUET_ROWS = "parquet rows"
 
 
 @dataclass(frozen=True)
@@ -26,11 +30,26 @@ class Chunk:
     genweights: Array | None
     #: PocketCoffea's factors that bring a skim's Σ genWeight back to that before the skim.
     skim_factors: Array | None = None
+    #: The column that `genweights` are from.
+    genweight_name: str | None = None
+
+    @property
+    def cut_before(self) -> int:
+        """How many of its entries were cut away before it came to us."""
+        return self.file.entries_read - self.length if self.file else 0
+
+    @property
+    def knows_entries(self) -> bool:
+        return self.file is not None and not self.cut_before
 
     @property
     def entry_numbers(self) -> Array:
-        """Zero for all, if the events did not come through a Runner."""
-        return np.arange(*self.file.ranges[0]) if self.file else np.zeros(self.length, np.intp)
+        """Zero for all, where they are not known."""
+        return (
+            np.arange(*self.file.ranges[0])
+            if self.file and self.knows_entries
+            else np.zeros(self.length, np.intp)
+        )
 
     def entries(self, events: Selection) -> Array:
         return self.entry_numbers[events.indices]
@@ -56,7 +75,7 @@ class Chunk:
         }
 
     def fold_rule(self, event_id: Any) -> FoldRule:
-        return "event_id" if event_id is not None else "entry" if self.file else "values"
+        return "event_id" if event_id is not None else "entry" if self.knows_entries else "values"
 
     def folds(self, accepted: Selection, event_id: Any, count: int) -> Callable[[Selection], Array]:
         """Gives the folds of the accepted events, and of those that a variation accepts."""
@@ -64,7 +83,7 @@ class Chunk:
             return lambda events: assign_folds(
                 identifiers(event_id, self.length, events.indices), count
             )
-        if self.file is None:
+        if self.file is None or not self.knows_entries:
             by_values = folds_by_values(accepted, self.length, count, [accepted.weight])
             return lambda events: by_values[events.indices]
         # The name alone, so that a copy at another site keeps its folds.
@@ -121,26 +140,28 @@ def require_runner_for_runs(dataset: Dataset) -> None:
         raise InputError('sum_genweights "runs" needs a Runner. Give the number instead.')
 
 
-def file_coverage(events: Any, dataset: Dataset) -> FileCoverage | None:
+def file_coverage(events: Any, dataset: Dataset, normalising: bool) -> FileCoverage | None:
     metadata = getattr(events, "metadata", None) or {}
     facts: dict[str, Any] = {}
     if "entrystart" not in metadata:
         require_runner_for_runs(dataset)
         return None
     start, stop, tree = metadata["entrystart"], metadata["entrystop"], metadata["treename"]
-    if len(events) != stop - start:
+    counts_all = dataset.xsec is not None and dataset.sum_genweights is None and normalising
+    if len(events) > stop - start or (counts_all and len(events) < stop - start):
         raise InputError(
             f"{len(events)} events were given of a chunk of {stop - start}. Pass the uncut "
-            "events, with the selection as mask: the normalisation counts them all."
+            "events, with the selection as mask: the normalisation counts them all. Or give "
+            'sum_genweights in the metadata, as a number or as "runs".'
         )
-    source: Any = getattr(events.attrs.get("@events_factory"), "file_handle", None)
+    source = source_of(events)
     if hasattr(source, "classname_of"):
         with reading_input():
             facts["entries"] = source[tree].num_entries
             if dataset.xsec is not None and (start == 0 or dataset.sum_genweights == "runs"):
                 facts |= _generated(source)
-    elif hasattr(source, "num_row_groups"):
-        facts["entries"], tree = source.metadata.num_rows, ""
+    elif PARQUET_ROWS in metadata or hasattr(source, "num_row_groups"):
+        facts["entries"], tree = metadata.get(PARQUET_ROWS) or source.metadata.num_rows, ""
     if dataset.sum_genweights == "runs" and "generated_weight" not in facts and len(events):
         raise InputError(
             f"{metadata['filename']} has no Runs tree with genEventSumw. "

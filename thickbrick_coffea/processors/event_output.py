@@ -15,17 +15,17 @@ import uproot
 from .._io import remote
 from .._io.files import KeptOpen, PathLike
 from .._util.arrays import Array, as_floats, per_event
+from .._util.compatibility import check_root_columns
 from .._util.errors import InputError, check_choice, listing
 from .._util.names import safe_names, tagged
 from ..binning.folds import identifiers
 from ..samples.normalisation import scales
-from ..samples.observables import Observables
+from ..samples.observables import Observables, process_names
 from ..samples.records import DatasetRecord
 from ..samples.selection import Selection, content_digest
+from .accounting import NANOAOD_IDS
 from .chunk import Chunk
 from .columns import column_of
-
-_NANOAOD_IDS = ("run", "luminosityBlock", "event")
 
 
 @dataclass(frozen=True)
@@ -56,6 +56,7 @@ def _encode(output: EventOutput, table: dict[str, Array]) -> bytes:
         pq.write_table(pa.table(table), stream)
     else:
         types = {k: "string" if v.dtype.kind in "UO" else v.dtype for k, v in table.items()}
+        check_root_columns([k for k, v in table.items() if v.dtype.kind in "UO"])
         with uproot.recreate(stream) as file:
             columns = {k: v.tolist() if v.dtype.kind in "UO" else v for k, v in table.items()}
             file.mktree("Events", types).extend(columns)
@@ -73,7 +74,7 @@ def _decode(output: EventOutput, content: bytes) -> dict[str, Array]:
 def _chosen(output: EventOutput, observables: Observables, events: Any) -> dict[str, Any]:
     if events is None and output.columns:
         raise InputError("With dask-awkward, return the columns to write in Observables.columns.")
-    ids = [name for name in _NANOAOD_IDS if events is not None and name in events.fields]
+    ids = [name for name in NANOAOD_IDS if events is not None and name in events.fields]
     chosen = {}
     for name in (*ids, *output.columns):
         chosen[name.replace(".", "_")] = column_of(events, name)
@@ -96,8 +97,10 @@ def write_events(
     table |= {
         f"score_{safe}": accepted.outputs[n] for n, safe in safe_names(accepted.outputs).items()
     }
-    if chunk.file is not None:
+    if chunk.knows_entries:
         table["entry"] = chunk.entries(accepted)
+    if observables.process is not None:
+        table["process"] = process_names(observables.process, chunk.length)[accepted.indices]
     if accepted.label is not None:
         table["label"] = accepted.label
     if observables.event_id is not None:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._util.arrays import Array, add_values
+from .._util.compatibility import PendingResult
 from ..histograms.by_dataset import DatasetSums
 from ..samples.records import Dataset
 
@@ -49,6 +50,8 @@ def find_outputs(holder: Any) -> Iterator[tuple[str, PassOutput]]:
     if isinstance(holder, Mapping):
         for key, value in holder.items():
             yield from [(key, value)] if isinstance(value, PassOutput) else find_outputs(value)
+    elif isinstance(holder, PendingResult):
+        yield from find_outputs(holder.outputs)
     elif isinstance(holder, list | tuple):
         for item in holder:
             yield from find_outputs(item)

@@ -4,7 +4,7 @@ import hashlib
 import operator
 import uuid
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import reduce
 from typing import Any, ClassVar, Self
 
@@ -20,10 +20,20 @@ from ..binning.grid import Grid
 from ..histograms.by_dataset import DatasetSums, add_by_dataset, shared_events
 from ..samples.findings import about_years
 from ..samples.metadata import Luminosity, check_luminosity, missing_role, read_dataset
-from ..samples.observables import Observables, Observe, of_each_region, plain
+from ..samples.observables import (
+    Observables,
+    Observe,
+    as_variation,
+    changes,
+    of_each_region,
+    plain,
+    process_names,
+)
 from ..samples.records import NOMINAL, Dataset, DatasetRecord, FileCoverage
-from ..samples.selection import NOT_TRAINED_ON, Selection, content_digest, select
+from ..samples.selected_arrays import over_the_chunk
+from ..samples.selection import NOT_TRAINED_ON, Selection, content_digest, passing, select
 from . import audit
+from .accounting import facts_of, record_of
 from .chunk import Chunk, file_coverage, genweight_column, read_genweights, skim_factors
 from .output import PassOutput, find_outputs
 from .read_errors import as_runner_should_see
@@ -121,20 +131,31 @@ class Pass:
             observables = self._observe(events)
         return of_each_region(observables, [one.layout.region for one in self.all_regions])
 
-    def fill(self, events: Any, observables: Any) -> Any:
-        dataset = self._dataset(events)
+    def fill(self, events: Any, observables: Any, variation: str) -> Any:
+        dataset, nominal = self._dataset(events), variation == NOMINAL
         try:
             if hasattr(type(events), "npartitions"):
                 from .lazy import fill_lazily
+
+                if not nominal:
+                    raise InputError(
+                        "with dask-awkward, give the shifts as Observables(variations=...)."
+                    )
 
                 generator = genweight_column(events, dataset, self._generator_weight)
                 observed = self._observed(events, observables)
                 return fill_lazily(
                     self._outputs, dataset, observed, generator, self.reads_variations
                 )
+            if not nominal and not (
+                self.reads_variations and dataset.role != "data" and dataset.variation == NOMINAL
+            ):
+                return {}
             wanted = self.uses(dataset) and len(events) > 0
             found = self._observed(events, observables) if wanted else None
-            return self._outputs(self._chunk(events, dataset, wanted), found, events)
+            return self._outputs(
+                self._chunk(events, dataset, wanted, nominal), found, events, variation
+            )
         except InputError as error:
             named = str(error).startswith("Dataset ")
             replacement: Exception = InputError(
@@ -146,13 +167,20 @@ class Pass:
         # Out here it has no OSError behind it, for which the Runner would skip the chunk.
         raise replacement
 
-    def _chunk(self, events: Any, dataset: Dataset, wanted: bool) -> Chunk:
+    def _chunk(self, events: Any, dataset: Dataset, wanted: bool, nominal: bool) -> Chunk:
         genweights = factors = None
         if wanted:
             column = genweight_column(events, dataset, self._generator_weight)
             genweights = read_genweights(column, dataset, len(events))
             factors = skim_factors(events, dataset)
-        return Chunk(dataset, len(events), file_coverage(events, dataset), genweights, factors)
+        return Chunk(
+            dataset,
+            len(events),
+            file_coverage(events, dataset, nominal and self.uses(dataset)),
+            genweights,
+            factors,
+            self._generator_weight if dataset.xsec else None,
+        )
 
     def _select(self, grid: Grid, chunk: Chunk, arrays: Observables) -> Selection:
         role = chunk.dataset.role
@@ -169,38 +197,90 @@ class Pass:
             sentinels=self._sentinels,
         )
 
-    def _outputs(self, chunk: Chunk, observed: list[Observables] | None, events: Any) -> Any:
+    def _outputs(
+        self,
+        chunk: Chunk,
+        observed: list[Observables] | None,
+        events: Any,
+        variation: str = NOMINAL,
+    ) -> Any:
         """Under keys, so that the outputs of unlike passes are never added, wherever they meet."""
         taken = np.zeros(chunk.length, bool) if self.others else None
         return {
-            one.key: one.output(chunk, observed and observed[i], events, taken)
+            one.key: one.output(chunk, observed and observed[i], events, taken, variation)
             for i, one in enumerate(self.all_regions)
         }
 
+    def _spread(self, chunk: Chunk, given: Observables, variation: str = NOMINAL) -> Observables:
+        """With arrays as long as the chunk."""
+        if variation == NOMINAL:
+            return over_the_chunk(given, chunk.length, self.reads_variations)
+        return as_variation(over_the_chunk(given, chunk.length, False), variation, chunk.length)
+
     def output(
-        self, chunk: Chunk, observables: Any, events: Any, taken: Array | None
+        self, chunk: Chunk, observables: Any, events: Any, taken: Array | None, variation: str
     ) -> PassOutput:
         """`taken` marks the events that earlier regions accepted."""
         dataset, identity = chunk.dataset, uuid.uuid4().hex
         facts: dict[str, Any] = {}
-        arrays, unbinned = {}, {}
+        parts: dict[Dataset, Filled] = {}
         if not self.uses(dataset):
-            facts["cutflow"] = {NOMINAL: {NOT_TRAINED_ON: (chunk.length, 0.0)}}
+            facts["cutflow"] = {NOMINAL: {NOT_TRAINED_ON: (chunk.length + chunk.cut_before, 0.0)}}
         elif observables is not None:
-            filled = self._fill(chunk, plain(observables, chunk.genweights), observables, events)
-            totals = chunk.weight_totals(filled.accepted, observables.weight is not None)
-            facts, arrays = filled.facts | totals, filled.arrays
+            given = self._spread(chunk, observables, variation)
+            filled = self._fill(chunk, nominal := plain(given, chunk.genweights), given, events)
+            facts = filled.facts | facts_of(chunk, filled.accepted, given, events)
+            parts = {dataset: filled} if nominal.process is None else self._by_process(chunk, given)
             if taken is not None:
                 facts["in_two_regions"] = int(taken[filled.accepted.indices].sum())
                 taken[filled.accepted.indices] = True
-            if filled.unbinned is not None:
-                unbinned[dataset] = (filled.unbinned,)
             if chunk.file is None and len(filled.accepted):
                 identity = content_digest(filled.accepted)
-        ranges = ((0, chunk.length),)
-        file = chunk.file or FileCoverage(path=dataset.name, uuid=identity, ranges=ranges)
-        sums = DatasetSums(DatasetRecord(dataset=dataset, files=(file,), **facts), arrays)
-        return PassOutput({dataset: sums}, unbinned, frozenset(versions().items()))
+        file = chunk.file or FileCoverage(
+            path=dataset.name, uuid=identity, ranges=((0, chunk.length),)
+        )
+        records = {one: DatasetRecord(dataset=one) for one in parts}
+        records[dataset] = record_of(chunk, file, facts, variation)
+        return PassOutput(
+            {
+                one: DatasetSums(record, parts[one].arrays if one in parts else {})
+                for one, record in records.items()
+            },
+            {one: (part.unbinned,) for one, part in parts.items() if part.unbinned is not None},
+            frozenset(versions().items()),
+        )
+
+    def _by_process(self, chunk: Chunk, given: Observables) -> dict[Dataset, Filled]:
+        names, whole_dataset, found = process_names(given.process, chunk.length), chunk.dataset, {}
+        nominal, shifts = plain(given), dict(changes(given)) if self.reads_variations else {}
+        masks = {
+            name: passing(own["mask"], chunk.length)
+            for name, own in shifts.items()
+            if "mask" in own
+        }
+        passed = passing(nominal.mask, chunk.length)
+        for name in np.unique(names[np.any([passed, *masks.values()], axis=0)]).tolist():
+            if not name:
+                raise InputError(
+                    "some selected events have no process. Name it for each, or mask them."
+                )
+            inside = names == name
+            own = {
+                v: change | ({"mask": masks[v] & inside} if v in masks else {})
+                for v, change in shifts.items()
+            }
+            part = replace(nominal, mask=passed & inside, variations=own)
+            dataset = whole_dataset.model_copy(
+                update={
+                    "name": f"{whole_dataset.name}: {name}",
+                    "process": name,
+                    "part_of": whole_dataset.name,
+                }
+            )
+            found[dataset] = self._fill(
+                replace(chunk, dataset=dataset), plain(part, chunk.genweights), part, None
+            )
+        return found
 
     def _fill(self, chunk: Chunk, nominal: Observables, given: Observables, events: Any) -> Filled:
         """`nominal` is `given` with plain arrays for its weight and mask."""

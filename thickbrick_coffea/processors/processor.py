@@ -4,6 +4,7 @@ from typing import Any, TypeVar
 
 from coffea.processor import ProcessorABC
 
+from .._util.compatibility import PendingResult, is_coffea_07
 from .._util.errors import warn
 from .._util.public import Public
 from . import audit
@@ -22,20 +23,23 @@ class PassProcessor(Public[OwnPass], ProcessorABC):
         Returns:
             An output that coffea adds to those of the other chunks.
         """
-        return self.fill(events)
+        return PendingResult(self.fill(events)) if is_coffea_07() else self.fill(events)
 
-    def fill(self, events: Any, observables: Any = None) -> Any:
+    def fill(self, events: Any, observables: Any = None, *, variation: str = "nominal") -> Any:
         """Like `process`, for use in your own processor.
 
         Args:
-            events: The chunk, before any selection.
+            events: The chunk. It may have been cut only if its dataset's normalisation does not
+                need all its events: if it has `sum_genweights`, or no `xsec`.
             observables: Its x, score, weight and mask. With named regions, a dict of those. By
                 default, what `observe` returns.
+            variation: To fill a shift by a call of its own, its name. Make one such call for each
+                shift and chunk, beside the nominal one, and add up their outputs.
 
         Returns:
             An output to put anywhere in your own, for `postprocess` to find.
         """
-        return self._inner.fill(events, observables)
+        return self._inner.fill(events, observables, variation)
 
     def postprocess(self, accumulator: Any, *, fileset: Any = None) -> Any:
         """Turns the added outputs of all chunks into the result.
@@ -47,7 +51,11 @@ class PassProcessor(Public[OwnPass], ProcessorABC):
         Returns:
             `TrainingSums` from a `TrainingProcessor`, `Templates` from an `ApplicationProcessor`.
         """
+        if isinstance(accumulator, self._inner.result_type):
+            return accumulator
         requested = audit.of_calling_runner(self) if fileset is None else audit.of_fileset(fileset)
         result = self._inner.result(accumulator, requested)
+        if isinstance(accumulator, PendingResult):
+            accumulator.become(result)
         warn(result.warnings)
         return result

@@ -4,15 +4,15 @@ import fnmatch
 import glob
 import os
 import re
-from collections.abc import Iterator, Mapping
-from pathlib import Path
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path, PurePosixPath
 from typing import Any
 
 from .._io import remote
 from .._io.documents import read_document
 from .._io.files import folder_of, starting_at
 from .._util.errors import InputError, check_choice, listing, warn
-from .metadata import KEYS, folded, known_values, read_dataset
+from .metadata import KEYS, LIKE_DATA, folded, known_values, read_dataset
 from .records import NOMINAL
 
 _DATASET_KEYS = ("files", "metadata", "treename", "preload")
@@ -20,7 +20,6 @@ _SPECIFICATION_KEYS = ("format", "compressed_form", "form", "did", "nevts_total"
 #: The Runner refuses these in a dataset's metadata.
 _RUNNERS_OWN = {"dataset", "filename", "treename", "metadata", "entrystart", "entrystop"}
 _RUNNERS_OWN |= {"fileuuid", "numentries", "uuid", "clusters", "preload"}
-_LIKE_DATA = re.compile(r"(?i:^data($|[^a-z]|\d))|Run20\d\d[A-Z]")
 
 
 def is_parquet(path: str) -> bool:
@@ -85,23 +84,67 @@ def _tree(name: str, path: str, detail: Any) -> str | None:
     return detail.get("object_path")
 
 
+def is_event_file(path: str) -> bool:
+    return is_parquet(path) or path.partition("?")[0].lower().endswith(".root")
+
+
+def _event_files(paths: Iterable[str]) -> list[str]:
+    """Writers of Parquet folders leave files such as _metadata and .part.crc beside the parts."""
+    return [
+        p for p in paths if is_event_file(p) and not PurePosixPath(p).name.startswith(("_", "."))
+    ]
+
+
+def _in_folder(name: str, folder: Path) -> list[str]:
+    inside = (path for path in sorted(folder.rglob("*")) if path.is_file())
+    shown = (p for p in inside if not any(part[0] in "_." for part in p.relative_to(folder).parts))
+    if not (found := _event_files(map(str, shown))):
+        raise InputError(
+            f"Dataset {name!r}: the folder {folder} holds no ROOT or Parquet file. Mend the path."
+        )
+    return found
+
+
+def of_files(paths: Iterable[Any]) -> dict[str, Any]:
+    """A dataset for each file, folder or pattern, named after it."""
+    paths = [str(path) for path in paths]
+    stems = [
+        re.sub(r"[*?]", "", PurePosixPath(path.rstrip("/")).stem).strip("_-") or "events"
+        for path in paths
+    ]
+    return {
+        stem if stems.count(stem) == 1 else path: {"files": [path]}
+        for stem, path in zip(stems, paths, strict=True)
+    }
+
+
 def _expand(name: str, path: str, base: Any) -> list[str]:
     path = path.strip()
     if remote.is_url(base) and not remote.is_url(path):
         path = str(starting_at(base, path))
     if remote.is_url(path):
         # A question mark may also begin the options of a URL, as in a.root?token=1.
-        if not glob.has_magic(re.sub(r"^\w+://[^/]*|\?[^/]*=.*", "", path)):
+        if path.endswith("/"):
+            found = _event_files(remote.matching(path + "*"))
+        elif not glob.has_magic(re.sub(r"^\w+://[^/]*|\?[^/]*=.*", "", path)):
             return [path]
-        found = remote.matching(path)
+        else:
+            found = remote.matching(path)
     else:
         local = os.path.normpath(base / Path(path).expanduser())
         if "\\" in path and not Path(local).exists():
             return _expand(name, path.replace("\\", "/"), base)
+        if Path(local).is_dir():
+            return _in_folder(name, Path(local))
         if not glob.has_magic(path) or Path(local).exists():
             return [local]
         matches = glob.glob(str(Path(path).expanduser()), root_dir=base, recursive=True)  # noqa: PTH207
-        found = sorted(os.path.normpath(base / one) for one in matches)
+        found = []
+        for one in sorted(os.path.normpath(base / match) for match in matches):
+            if not Path(one).is_dir():
+                found.append(one)
+            elif "**" not in path:
+                found += _in_folder(name, Path(one))
     if not found:
         raise InputError(f"Dataset {name!r}: no file matches {path} (from {base}). Mend the path.")
     return found
@@ -156,7 +199,9 @@ def load_fileset(
 
     Args:
         fileset: The path or URL of a JSON or YAML file, which may be gzipped; a dict; or coffea's
-            DataGroupSpec. Relative paths start at the file's folder, and globs are expanded.
+            DataGroupSpec. Relative paths start at the file's folder, and globs and folders are
+            expanded. It may also be a ROOT or Parquet file, a folder, or a list of those; each is
+            then a dataset.
         roles: Roles by dataset name, process or pattern. "*" is for those that have none.
         metadata: Further metadata, such as `xsec`, in the same way.
         treename: For files that name no tree.
@@ -169,6 +214,12 @@ def load_fileset(
     {'files': {'root://site//ttH.root': 'Events'}, 'metadata': {'role': 'signal'}}
     """
     base: Any = Path.cwd()
+    if isinstance(fileset, str | os.PathLike) and (
+        is_event_file(str(fileset)) or Path(fileset).is_dir()
+    ):
+        fileset = [fileset]
+    if isinstance(fileset, list | tuple):
+        fileset = of_files(fileset)
     if isinstance(fileset, str | os.PathLike):
         fileset, base = read_document(fileset), folder_of(fileset)
     if not isinstance(fileset, Mapping) or not fileset:
@@ -207,7 +258,7 @@ def _metadata(
     has = {*map(folded, known), *(["role"] if own.role else [])}
     has |= {"sumgenweights"} if "nSumOfWeights" in known else set()
     guessed = "role" in defaults and not (own.role or "role" in extra or "xsec" in known)
-    if guessed and _LIKE_DATA.search(name) and str(defaults["role"]).lower() != "data":
+    if guessed and LIKE_DATA.search(name) and str(defaults["role"]).lower() != "data":
         warn(
             [
                 f'Dataset {name!r} is named like collision data, but gets the role of "*". Give '

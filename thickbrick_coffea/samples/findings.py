@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 
 from .._util.errors import listing
-from .metadata import Luminosity
+from .metadata import LIKE_DATA, Luminosity
 from .normalisation import distinct_files, generated_total, is_unweighted
 from .records import NOMINAL, Dataset, DatasetRecord
 from .selection import ACCEPTED, INVALID
@@ -14,14 +14,68 @@ from .selection import ACCEPTED, INVALID
 _EXTENSION_OR_YEAR = re.compile(r"(?i)[_.-]?(ext(ension)?\d*|(UL)?20[12]\d[a-z]*|UL1\d[a-z]*)")
 
 
+def _is_weighted(record: DatasetRecord) -> bool:
+    events, weight = record.cutflow.get(NOMINAL, {}).get(ACCEPTED, (0, 0.0))
+    return weight != events
+
+
+def data_driven_processes(records: Sequence[DatasetRecord]) -> set[str]:
+    """Those that say so, or that have final weights on files of collision data, or beside
+    simulation that is subtracted."""
+    data = {file.identity for one in records if one.dataset.role == "data" for file in one.files}
+    backgrounds = [one for one in records if one.dataset.role == "background"]
+    subtracting = {
+        one.dataset.process
+        for one in backgrounds
+        if one.dataset.xsec is not None
+        and one.cutflow.get(NOMINAL, {}).get(ACCEPTED, (0, 0.0))[1] < 0
+    }
+    return {
+        one.dataset.process
+        for one in backgrounds
+        if one.dataset.data_driven
+        or (
+            one.dataset.xsec is None
+            and (
+                one.dataset.process in subtracting
+                or (_is_weighted(one) and any(f.identity in data for f in one.files))
+            )
+        )
+    }
+
+
 def findings(records: Sequence[DatasetRecord]) -> list[str]:
-    used = [record for record in records if record.used]
-    own = [f"Dataset {one.dataset.name!r}: {text}" for one in used for text in _about_one(one)]
-    return own + list(_about_twins([one.dataset for one in used]))
+    used = [record for record in records if record.used and not record.dataset.part_of]
+    driven = data_driven_processes(records)
+    own = [
+        f"Dataset {one.dataset.name!r}: {text}"
+        for one in used
+        for text in _about_one(one, one.dataset.process in driven)
+    ]
+    own += [
+        f"Dataset {one.part_of!r}: its process {one.process!r} is named like collision data, but "
+        f"is "
+        'used as simulation. Mask it, and list the data as a dataset with the role "data".'
+        for one in (record.dataset for record in records)
+        if one.part_of and one.role != "data" and LIKE_DATA.search(one.process)
+    ]
+    twins = _about_twins([one.dataset for one in used if one.dataset.process not in driven])
+    return [*own, *twins, *_about_overlaps(used)]
 
 
-def _about_one(record: DatasetRecord) -> Iterator[str]:
-    doubts = list(_about_normalisation(record))
+def _about_overlaps(records: Sequence[DatasetRecord]) -> Iterator[str]:
+    samples = {one.dataset.name: set(one.event_sample) for one in records if one.event_sample}
+    for first, second in itertools.combinations(samples, 2):
+        if samples[first] & samples[second]:
+            yield (
+                f"Some collision events are in both {first!r} and {second!r}, and so count twice. "
+                "Take each event from one dataset only, for example by a veto on the other's "
+                "trigger."
+            )
+
+
+def _about_one(record: DatasetRecord, data_driven: bool) -> Iterator[str]:
+    doubts = list(_about_normalisation(record, data_driven))
     if record.lost:
         files = f"{len(record.lost)} file(s) were not read in full: {listing(record.lost)}."
         cause = f" One cause: {record.skip_causes[0]}." if record.skip_causes else ""
@@ -29,6 +83,19 @@ def _about_one(record: DatasetRecord) -> Iterator[str]:
     elif not record.entries_read:
         yield "it has no events, so it adds nothing."
     yield from doubts
+    if record.unused_weights:
+        yield (
+            f"it has a column {record.unused_weights[0]!r}, which is NOT USED, since no weight was "
+            "given. Give it as the weight or, if that is meant, give the weight that you want."
+        )
+    for variation, entries in record.separate_shifts.items():
+        if entries != record.entries_read:
+            yield (
+                f"the variation {variation!r} was filled for {entries} entries, and the nominal "
+                f"for "
+                f"{record.entries_read}. The others count as not selected. Call fill for each "
+                "variation of each chunk, even if nothing passes."
+            )
     if record.in_two_regions:
         # How many is not said, since these may be collision data.
         yield "some of its events are in two regions, so the fit counts them twice. Mend the masks."
@@ -60,7 +127,7 @@ def _effect_of_losses(record: DatasetRecord, doubtful: bool) -> str:
     return "Its yields are TOO LOW, because sum_genweights counts the unread events."
 
 
-def _about_normalisation(record: DatasetRecord) -> Iterator[str]:
+def _about_normalisation(record: DatasetRecord, data_driven: bool) -> Iterator[str]:
     dataset = record.dataset
     events, weight = record.cutflow.get(NOMINAL, {}).get(ACCEPTED, (0, 0.0))
     if dataset.unread_keys:
@@ -72,12 +139,12 @@ def _about_normalisation(record: DatasetRecord) -> Iterator[str]:
     if dataset.role == "data" and weight != events:
         yield (
             "it is collision data, but its events are weighted. Unless that is meant, return no "
-            "weight for it."
+            "weight for it. If it estimates a background, give it data_driven: true instead."
         )
     if dataset.xsec is not None:
         yield from _about_skims(record)
-        yield from _about_weights(record, events)
-    elif dataset.luminosity is not None and dataset.role != "data":
+        yield from _about_weights(record, events, data_driven)
+    elif dataset.luminosity is not None and dataset.role != "data" and not data_driven:
         yield "it has no xsec, so its weights are final and luminosity is unused."
 
 
@@ -103,12 +170,13 @@ def _about_skims(record: DatasetRecord) -> Iterator[str]:
         yield f"its metadata says that it is a skim, so its yields are TOO HIGH: {mend}"
 
 
-def _about_weights(record: DatasetRecord, accepted: int) -> Iterator[str]:
+def _about_weights(record: DatasetRecord, accepted: int, data_driven: bool) -> Iterator[str]:
     """Whether the weights, and the sum that they are divided by, are of one kind."""
     given, total = record.dataset.sum_genweights, generated_total(record)
     typical = record.weight_size / accepted if accepted else 0.0
     rule = "With xsec, weight must include genWeight and no other normalisation."
-    if record.genweight_size:
+    # Simulation that is subtracted carries the small transfer factor of the data.
+    if record.genweight_size and not data_driven:
         ratio = record.weight_size / record.genweight_size
         if not 0.1 < ratio < 10 or (0.8 < typical < 1.25 and not 0.6 < ratio < 1 / 0.6):
             yield f"its weights are {ratio:.3g} times its generator weights. {rule}"
@@ -122,7 +190,7 @@ def _about_weights(record: DatasetRecord, accepted: int) -> Iterator[str]:
     counted = sum(file.generated_events or math.nan for file in files) * (
         not record.lost or given == "runs"
     )
-    own = record.genweight / record.entries_read if record.genweight else typical
+    own = record.genweight / record.entries_given if record.genweight else typical
     spread = 5 * math.sqrt(record.genweight_squares)
     if given is not None and total > 0 and own:
         expected = total / counted if counted > 0 else math.nan
@@ -135,7 +203,7 @@ def _about_weights(record: DatasetRecord, accepted: int) -> Iterator[str]:
             yield f"its events have no weights, but sum_genweights is no whole number. {mend}"
     if record.genweight_squares and record.genweight > 0:
         effective = record.genweight**2 / record.genweight_squares
-        if effective < min(record.entries_read / 20, 10_000):
+        if effective < min(record.entries_given / 20, 10_000):
             yield (
                 f"a few events dominate the sum of its generator weights, or they nearly cancel: "
                 f"{record.entries_read} events count as {effective:.3g}, so its normalisation is "

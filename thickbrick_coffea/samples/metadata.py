@@ -10,8 +10,9 @@ from .._util.errors import InputError, check_positive, listing, suggestion
 from .records import NOMINAL, Dataset
 
 ROLES = ("signal", "background", "data")
+LIKE_DATA = re.compile(r"(?i:^data($|[^a-z]|\d))|Run20\d\d[A-Z]")
 _OWN_KEYS = ("role", "process", "xsec", "sum_genweights", "luminosity", "year", "variation")
-_OWN_KEYS_ON_DATASETS = ("varies", "normalisation_group")
+_OWN_KEYS_ON_DATASETS = ("varies", "normalisation_group", "data_driven")
 _POCKETCOFFEA_KEYS = ("isMC", "isSkim", "sample")
 _TOPEFT_KEYS = ("isData", "histAxisName", "nSumOfWeights", "nGenEvents", "nEvents")
 _TRUTHS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
@@ -87,6 +88,10 @@ def _role(name: str, known: Mapping[str, Any]) -> Any:
     if role is not None and role not in ROLES:
         raise InputError(f"Dataset {name!r} has the role {role!r}. {suggestion(role, ROLES)}")
     is_data = {"role": role == "data"} if role else {}
+    if _flag(name, known, "data_driven"):
+        if role not in (None, "background"):
+            raise InputError(f"Dataset {name!r} is data_driven, so its role must be background.")
+        return "background"
     for key, means_data in (("isMC", False), ("isData", True)):
         if (flag := _flag(name, known, key)) is not None:
             is_data[key] = flag == means_data
@@ -94,7 +99,8 @@ def _role(name: str, known: Mapping[str, Any]) -> Any:
         said = " and ".join(f"{key} {known[key]!r}" for key in is_data)
         raise InputError(
             f"Dataset {name!r} has {said}, which disagree on whether it is collision data. "
-            "isMC must be False for data and True for all else, and isData the reverse."
+            "isMC must be False for data and True for all else, and isData the reverse. For a "
+            "background that is made of collision data, add data_driven: true."
         )
     return "data" if any(is_data.values()) else role
 
@@ -156,6 +162,7 @@ def read_dataset(name: str, metadata: Mapping[Any, Any], luminosity: Luminosity)
     process = next((known[k] for k in ("process", "sample", "histAxisName") if k in known), name)
     fields: dict[str, Any] = {"name": name, "role": role, "process": str(process)}
     fields |= {"year": words.get("year"), "unread_keys": _unread_keys(metadata, role, known)}
+    fields["data_driven"] = bool(_flag(name, known, "data_driven"))
     if role == "data":
         return Dataset(**fields)
     if words.get("variation", NOMINAL).lower() != NOMINAL:

@@ -17,7 +17,7 @@ def distinct_files(record: DatasetRecord) -> list[FileCoverage]:
 
 
 def is_unweighted(record: DatasetRecord) -> bool:
-    return record.unweighted == record.entries_read
+    return record.unweighted == record.entries_given
 
 
 def generated_total(record: DatasetRecord) -> float:
@@ -49,9 +49,18 @@ def check_groups(datasets: Iterable[Dataset]) -> None:
             )
 
 
+def whole_of(record: DatasetRecord, records: Sequence[DatasetRecord]) -> DatasetRecord:
+    """The record itself, or that of the dataset which it is a part of."""
+    own = record.dataset
+    wholes = (
+        [one for one in records if one.dataset.name == own.part_of] if own.part_of else [record]
+    )
+    return max(wholes, key=lambda one: one.dataset.luminosity == own.luminosity)
+
+
 def scales(records: Sequence[DatasetRecord]) -> list[float]:
     """A sample and its extensions, which share a normalisation group, share one factor."""
-    check_groups(record.dataset for record in records)
+    check_groups(record.dataset for record in records if not record.dataset.part_of)
     groups: dict[object, list[DatasetRecord]] = {}
     for record in records:
         if record.entries_read:
@@ -70,4 +79,4 @@ def scales(records: Sequence[DatasetRecord]) -> list[float]:
             )
         return dataset.xsec * dataset.luminosity / total
 
-    return [scale(record) for record in records]
+    return [scale(whole_of(record, records)) for record in records]

@@ -6,6 +6,9 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
+import numpy as np
+
+from .._util.arrays import Array, per_event
 from .._util.errors import InputError, check_choice, listing
 from .records import NOMINAL
 
@@ -14,9 +17,10 @@ _SHIFTABLE = ("x", "score", "weight", "mask")
 
 @dataclass(frozen=True, eq=False)
 class Observables:
-    """What `observe` returns: arrays as long as `events`.
+    """What `observe` returns: arrays with a value for each event.
 
-    Pass the selection as `mask`; do not cut the arrays.
+    Pass the selection as `mask`. Any other array may then be as long as the events, or hold only
+    those that pass.
 
     Args:
         x: The fitted variable. For several axes, a tuple in their order or a dict by their names.
@@ -31,6 +35,7 @@ class Observables:
         variations: By name: Observables, or a dict of what changes. What is not given is the
             nominal one.
         columns: Further arrays for the stamped events, by name.
+        process: The name of each event's process, where a dataset holds several.
     """
 
     x: Any
@@ -42,6 +47,7 @@ class Observables:
     event_id: Any = None
     variations: Mapping[str, Observables | Mapping[str, Any]] | None = None
     columns: Mapping[str, Any] | None = None
+    process: Any = None
 
 
 #: With named regions, it returns their observables by name.
@@ -102,3 +108,21 @@ def of_each_region(observed: object, regions: Sequence[str]) -> list[Observables
             f"{listing(regions, 20)}."
         )
     return [check(observed[name]) for name in regions]
+
+
+def process_names(process: Any, length: int) -> Array:
+    """An empty name where there is none."""
+    names, missing = per_event(
+        "process", [process] * length if isinstance(process, str) else process, length
+    )
+    if names.dtype.kind == "f" and not (np.nan_to_num(names) % 1).any():
+        missing = np.isnan(names) | (missing is not None and missing)
+        names = np.nan_to_num(names).astype(np.int64)
+    return names.astype(str) if missing is None else np.where(missing, "", names.astype(str))
+
+
+def as_variation(observables: Observables, name: str, length: int) -> Observables:
+    """Observables that accept nothing, and have these as their one variation."""
+    own = plain(observables)
+    mask = np.ones(length, bool) if own.mask is None else own.mask
+    return replace(own, mask=np.zeros(length, bool), variations={name: {"mask": mask}})

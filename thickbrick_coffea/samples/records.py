@@ -15,6 +15,7 @@ from .selection import NOT_TRAINED_ON
 NOMINAL = "nominal"
 #: The dataset of events in memory whose processes have no names.
 UNNAMED = "arrays"
+SAMPLED_EVENTS = 2000
 Role = Literal["signal", "background", "data"]
 
 
@@ -44,6 +45,11 @@ class Dataset(Stored):
     #: The dataset that an alternative sample stands in for, if its metadata names one.
     varies: str | None = None
     unread_keys: tuple[str, ...] = ()
+    #: Whether its metadata says that it is part of a background that comes from collision data.
+    data_driven: bool = False
+    #: For the events of one process among several in a dataset: that dataset, which has the files,
+    #: the normalisation and the cutflow.
+    part_of: str | None = None
 
 
 class FileCoverage(Stored):
@@ -81,7 +87,8 @@ def join_files(files: Iterable[FileCoverage], dataset: str) -> tuple[FileCoverag
             if ranges and start < ranges[-1][1]:
                 raise InputError(
                     f"Dataset {dataset!r} holds entries from {start} of {parts[0].path} twice. "
-                    "List each file once."
+                    "List each file once. To fill a shift of the same events, call fill with "
+                    "variation=."
                 )
             touching = ranges and start == ranges[-1][1]
             ranges.append((ranges.pop()[0] if touching else start, stop))
@@ -114,6 +121,15 @@ class DatasetRecord(Stored):
     rescaled: int = 0
     #: Accepted events that an earlier region accepted too.
     in_two_regions: int = 0
+    #: Entries that were cut away before `fill` got the chunk.
+    cut_before: int = 0
+    #: What was filled by calls for one variation alone. The "tree" ends in that variation.
+    shifted_files: tuple[FileCoverage, ...] = ()
+    #: Columns that look like the events' weight, though no weight was given.
+    unused_weights: tuple[str, ...] = ()
+    #: Of collision data: the lowest hashes of its accepted events, to notice them in another
+    #: dataset.
+    event_sample: tuple[int, ...] = ()
     fold_rules: tuple[FoldRule, ...] = ()
     event_files: tuple[str, ...] = ()
     #: By variation and reason.
@@ -128,6 +144,7 @@ class DatasetRecord(Stored):
                 cutflow[variation][reason] = before[0] + events, before[1] + weight
         added = vars(self).keys() - {"dataset", "cutflow"}
         totals = {name: getattr(self, name) + getattr(other, name) for name in added}
+        totals["event_sample"] = tuple(sorted(totals["event_sample"])[:SAMPLED_EVENTS])
         return self.model_copy(update={**totals, "cutflow": cutflow})
 
     def joined(self) -> DatasetRecord:
@@ -136,14 +153,34 @@ class DatasetRecord(Stored):
         names: dict[str, set[str]] = {
             "absent_files": set(self.absent_files) - {file.path for file in files},
             "fold_rules": set(self.fold_rules),
+            "unused_weights": set(self.unused_weights),
             "event_files": set(self.event_files),
         }
         tidy = {field: tuple(sorted(values)) for field, values in names.items()}
-        return self.model_copy(update={"files": files, **tidy})
+        return self.model_copy(
+            update={
+                "files": files,
+                "shifted_files": join_files(self.shifted_files, self.dataset.name),
+                **tidy,
+            }
+        )
 
     @property
     def entries_read(self) -> int:
         return sum(file.entries_read for file in self.files)
+
+    @property
+    def entries_given(self) -> int:
+        return self.entries_read - self.cut_before
+
+    @property
+    def separate_shifts(self) -> dict[str, int]:
+        """The variations that were filled by calls of their own, and for how many entries."""
+        entries: dict[str, int] = {}
+        for file in self.shifted_files:
+            name = file.tree.partition(" under ")[2]
+            entries[name] = entries.get(name, 0) + file.entries_read
+        return entries
 
     @property
     def used(self) -> bool:

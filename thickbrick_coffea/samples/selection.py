@@ -74,6 +74,17 @@ def weights_of(name: str, weight: Any, length: int) -> Array:
     return floats_per_event(name, weight, length)
 
 
+def passing(mask: Any, length: int) -> Array:
+    if mask is None:
+        return np.ones(length, bool)
+    passed, missing = per_event("mask", mask, length)
+    if missing is not None:
+        passed = np.where(missing, False, passed)
+    if passed.dtype != bool and passed.any():
+        raise InputError(f"mask must be True or False for each event, not {passed.dtype}.")
+    return passed.astype(bool, copy=False)
+
+
 def _unusable(values: Array, sentinels: Sequence[float]) -> Array:
     if values.dtype.kind != "f":
         return values == ""
@@ -114,12 +125,7 @@ def select(
         outputs=outputs,
     )
     if mask is not None:
-        passed, missing = per_event("mask", mask, length)
-        if missing is not None:
-            passed = np.where(missing, False, passed)
-        if passed.dtype != bool and passed.any():
-            raise InputError(f"mask must be True or False for each event, not {passed.dtype}.")
-        events.drop(MASKED, ~passed.astype(bool))
+        events.drop(MASKED, ~passing(mask, length))
     events.drop("invalid weight", ~np.isfinite(events.weight))
     if events.x:
         events.drop("invalid x", np.any([_unusable(c, sentinels) for c in events.x], axis=0))

@@ -7,6 +7,7 @@ from typing import Any
 from .._util.errors import listing
 from .._util.estimate import Estimate
 from ..fit.expected import ExpectedFit, describe_fits, expected_fit
+from .conclusion import fewest
 from .held_out import HeldOutFigure
 from .model_inputs import ModelInputs
 from .result import TrainingResult
@@ -42,7 +43,8 @@ def limit_from(exclusion: HeldOutFigure, strength: float) -> Estimate | None:
     return Estimate(limit, limit * error / root) if limit else None
 
 
-def with_fit(result: TrainingResult, trainer: Trainer, fit: ModelInputs) -> TrainingResult:
+def with_fit(result: TrainingResult, trainers: list[Trainer], fit: ModelInputs) -> TrainingResult:
+    trainer = fewest(trainers)
     channels = fit.channels(trainer.final.stored, raw=True)
     own = expected_fit(channels, poisson=True)
     flat = expected_fit(fit.channels(trainer.flat_baseline(()), raw=True), poisson=True)
@@ -69,10 +71,13 @@ def with_fit(result: TrainingResult, trainer: Trainer, fit: ModelInputs) -> Trai
             "score does not make the background peak there."
         )
     if result.significance is not None:
-        if not fit.has_function:
-            found["significance_without_systematics"] = trainer.judged(
-                trainer.without_systematics
-            ).root()
+        if not fit.matters:
+            found["significance_without_systematics"] = result.significance
+        elif not fit.has_function:
+            by_fold = [fewest(trainers, fold) for fold in range(len(trainer.flat_by_fold))]
+            plain = {one: one.judged(one.without_systematics) for one in set(by_fold)}
+            spliced = HeldOutFigure.spliced([plain[one] for one in by_fold])
+            found["significance_without_systematics"] = spliced.root()
         if fit.several:
             found["significance"] = trainer.judged(fit.held_out).root()
             found["flat_significance"] = fit.held_out(trainer.flat_by_fold).root()

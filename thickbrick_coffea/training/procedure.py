@@ -80,5 +80,5 @@ class Procedure:
     def run(self, strength: float, shares: Shares = None) -> tuple[TrainingResult, list[Trainer]]:
         result = conclude(trainers := self.trainers_at(strength, shares), self.sums, strength)
         if fit := trainers[0].inputs.model or self.fit_at(strength, shares):
-            result = with_fit(replace(result, model=self.model), fewest(trainers), fit)
+            result = with_fit(replace(result, model=self.model), trainers, fit)
         return result, trainers

@@ -1,0 +1,57 @@
+"""The record of one chunk: what was read, and what is needed to check it later."""
+
+import re
+from typing import Any
+
+import numpy as np
+
+from ..binning.folds import hash_columns, identifiers
+from ..samples.observables import Observables
+from ..samples.records import NOMINAL, SAMPLED_EVENTS, DatasetRecord, FileCoverage
+from ..samples.selection import MASKED, NOT_TRAINED_ON, Selection
+from .chunk import Chunk
+
+NANOAOD_IDS = ("run", "luminosityBlock", "event")
+_LIKE_A_WEIGHT = re.compile(r"(?i)(event|evt|total|final)?_?weights?(_?(nominal|total))?")
+
+
+def _event_sample(
+    chunk: Chunk, accepted: Selection, given: Observables, events: Any
+) -> tuple[int, ...]:
+    """With x in the hash, since two runs can share an event number."""
+    fields = events.fields if events is not None else ()
+    event_id = (
+        tuple(events[name] for name in NANOAOD_IDS)
+        if set(NANOAOD_IDS) <= set(fields)
+        else given.event_id
+    )
+    if event_id is None:
+        return ()
+    keys = hash_columns([*identifiers(event_id, chunk.length, accepted.indices), *accepted.x])
+    return tuple(np.sort(keys >> np.uint64(12))[:SAMPLED_EVENTS].tolist())
+
+
+def facts_of(chunk: Chunk, accepted: Selection, given: Observables, events: Any) -> dict[str, Any]:
+    facts: dict[str, Any] = dict(chunk.weight_totals(accepted, given.weight is not None))
+    if chunk.dataset.role == "data":
+        facts["event_sample"] = _event_sample(chunk, accepted, given, events)
+    elif given.weight is None and events is not None:
+        unused = (name for name in events.fields if _LIKE_A_WEIGHT.fullmatch(name))
+        facts["unused_weights"] = tuple(name for name in unused if name != chunk.genweight_name)
+    return facts
+
+
+def record_of(
+    chunk: Chunk, file: FileCoverage, facts: dict[str, Any], variation: str
+) -> DatasetRecord:
+    """A call for one variation alone adds nothing to the coverage or the normalisation."""
+    counts = dict(facts.get("cutflow", {}).get(variation, {}))
+    if chunk.cut_before and NOT_TRAINED_ON not in counts:
+        events, weight = counts.get(MASKED, (0, 0.0))
+        counts[MASKED] = events + chunk.cut_before, weight
+    cutflow = {variation: counts} if counts else {}
+    if variation != NOMINAL:
+        own = file.model_copy(update={"tree": f"{file.tree} under {variation}"})
+        return DatasetRecord(dataset=chunk.dataset, shifted_files=(own,), cutflow=cutflow)
+    facts = facts | {"cutflow": facts.get("cutflow", {}) | cutflow, "cut_before": chunk.cut_before}
+    return DatasetRecord(dataset=chunk.dataset, files=(file,), **facts)

@@ -1,0 +1,82 @@
+"""Arrays that hold only the selected events, spread back over the whole chunk.
+
+A classifier is costly, so people run it after their selection.
+"""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._util.arrays import Array, named_outputs, per_event
+from .._util.errors import InputError
+from .observables import Observables, changes, plain
+from .selection import passing
+
+_FIELDS = ("x", "score", "weight", "label", "event_id", "columns", "process")
+
+
+def _is_group(value: Any) -> bool:
+    several = (
+        isinstance(value, list | tuple)
+        and len(value)
+        and all(hasattr(v, "ndim") and v.ndim for v in value)
+    )
+    return bool(isinstance(value, Mapping) or several)
+
+
+def _arrays(value: Any) -> Iterator[Any]:
+    if _is_group(value):
+        for one in value.values() if isinstance(value, Mapping) else value:
+            yield from _arrays(one)
+    elif hasattr(value, "__len__") and not isinstance(value, str) and getattr(value, "ndim", 1) > 0:
+        yield value
+
+
+def _is_short(value: Any, length: int) -> bool:
+    return any(len(one) != length for one in _arrays(value))
+
+
+def _spread(name: str, value: Any, passed: Array) -> Any:
+    """An array of any other length stays as it is, to be refused later."""
+    value = (named_outputs(value) if name == "score" else None) or value
+    if isinstance(value, Mapping):
+        return {key: _spread(str(key), one, passed) for key, one in value.items()}
+    if _is_group(value):
+        return tuple(_spread(name, one, passed) for one in value)
+    if not _is_short(value, len(passed)) or len(value) != passed.sum():
+        return value
+    values, missing = per_event(name, value, None)
+    whole = np.ma.masked_all(len(passed), values.dtype)
+    whole.data[:] = np.zeros((), values.dtype)
+    whole[passed] = np.ma.array(values, mask=False if missing is None else missing)
+    return whole
+
+
+def over_the_chunk(given: Observables, length: int, with_variations: bool) -> Observables:
+    nominal = plain(given)
+    short = [name for name in _FIELDS if _is_short(getattr(nominal, name), length)]
+    shifts = (given.variations or {}).values() if with_variations else ()
+    shifted = (vars(one) if isinstance(one, Observables) else one for one in shifts)
+    suspect = any(
+        isinstance(one, Mapping)
+        and (_is_short(one, length) or not hasattr(one.get("weight", ()), "__len__"))
+        for one in shifted
+    )
+    if not short and not suspect:
+        return given
+    passed, variations = passing(nominal.mask, length), {}
+    for name, change in changes(given) if with_variations else ():
+        own = passing(change["mask"], length) if "mask" in change else passed
+        unknown = [field for field in short if field not in change and field != "columns"]
+        if unknown and (own & ~passed).any():
+            raise InputError(
+                f"variation {name!r} accepts events that the nominal mask does not, but their "
+                f"{unknown[0]} is not known. Give the nominal {unknown[0]} for all events"
+                + ", or give the variation its own."
+                * (unknown[0] in ("x", "score", "weight"))
+            )
+        variations[name] = {field: _spread(field, value, own) for field, value in change.items()}
+    whole = {name: _spread(name, getattr(nominal, name), passed) for name in short}
+    return replace(nominal, variations=variations, **whole)
