@@ -10,10 +10,22 @@ ON_OLDER = -n 2 --dist loadfile -m "not new_coffea" -o filterwarnings= --disable
 # XRootD's client would wait for minutes for a server that is down.
 IMPATIENT = XRD_CONNECTIONRETRY=1 XRD_CONNECTIONWINDOW=2 XRD_STREAMERRORWINDOW=0 XRD_TIMEOUTRESOLUTION=1
 
-.PHONY: demo test lint test-main test-dask-awkward test-xrootd test-legacy test-2025 bench study
+.PHONY: demo example docs test lint test-main test-dask-awkward test-xrootd test-legacy test-2025 bench study
 
-demo: .venv/installed
+# The manual's examples read example_data, so the demo writes that too.
+demo: .venv/installed example_data
+	$(SINGLE) $(BIN)/thickbrick-coffea demo --overwrite
+
+example: .venv/installed example_data
 	$(BIN)/python -m example_processor
+
+example_data: | .venv/installed
+	$(BIN)/python -c 'import pathlib, thickbrick_coffea.demo.synthetic as s; s.write_samples(pathlib.Path())'
+
+docs: .venv/installed
+	$(BIN)/pip install --quiet --editable '.[docs]'
+	$(BIN)/python tests/reference.py > docs/reference.md
+	$(BIN)/mkdocs build --strict
 
 test:
 	$(MAKE) -j2 .venv/installed-test .venv-dask-awkward/installed

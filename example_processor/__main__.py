@@ -15,6 +15,8 @@ from .existing_analysis import ExistingAnalysis
 
 ROOT = Path(__file__).parent.parent
 MASS = hist.axis.Regular(20, 110, 150, name="mass", label="dimuon mass [GeV]")
+# Each category's background is fitted with the exponential of a parabola.
+MODEL = tb.FitModel(background_function=2)
 
 
 def main(folder: Path = ROOT) -> None:
@@ -26,8 +28,10 @@ def main(folder: Path = ROOT) -> None:
     with Client(n_workers=2, threads_per_worker=1, dashboard_address="127.0.0.1:0") as client:
         runner = processor.Runner(processor.DaskExecutor(client=client), schema=NanoAODSchema)
 
-        sums = runner(fileset, tb.TrainingProcessor(observe, MASS, luminosity=LUMINOSITY))
-        result = tb.train(sums, categories=2)
+        sums = runner(
+            fileset, tb.TrainingProcessor(observe, MASS, luminosity=LUMINOSITY, subdivisions=4)
+        )
+        result = tb.train(sums, categories=2, model=MODEL)
         templates = runner(
             fileset, tb.ApplicationProcessor(observe, result.categorizer, luminosity=LUMINOSITY)
         )
@@ -35,8 +39,9 @@ def main(folder: Path = ROOT) -> None:
         own = runner(fileset, ExistingAnalysis(result.categorizer, LUMINOSITY))
 
     print(templates, result, sep="\n\n")
-    print(f"\nZ of the templates: {templates.significance():.3f}")
-    print(f"Z of those filled by the existing analysis: {own['templates'].significance():.3f}")
+    print(f"\nZ of the templates: {templates.significance(model=MODEL):.3f}")
+    inside = own["templates"].significance(model=MODEL)
+    print(f"Z of those filled by the existing analysis: {inside:.3f}")
 
 
 if __name__ == "__main__":

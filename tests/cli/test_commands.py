@@ -164,7 +164,9 @@ def test_ctrl_c_leaves_no_file_and_no_worker(configure, tmp_path, executor):
 
 
 def test_demo(configure, tmp_path):
-    assert main(["demo", "--events", "20000", "--executor", "iterative"]) == 0
+    assert (
+        main(["demo", "--analysis", "dimuon", "--events", "20000", "--executor", "iterative"]) == 0
+    )
     templates = tb.Templates.load(tmp_path / "thickbrick-demo" / "templates.zip")
     yields = templates.histogram[:, "nominal", sum, sum]
     simulated = yields[1:].sum()
@@ -172,6 +174,18 @@ def test_demo(configure, tmp_path):
         simulated.variance + simulated.value
     )
     assert (tmp_path / "thickbrick-demo" / "report.html").exists()
+
+
+@pytest.mark.new_coffea
+def test_the_default_demo_is_a_whole_search(configure, tmp_path):
+    assert main(["demo", "--events", "30000", "--executor", "iterative"]) == 0
+    templates = tb.Templates.load(tmp_path / "thickbrick-demo" / "templates.zip")
+    assert set(templates.categorizer.outputs) == {"ggH", "VBF", "Ztautau", "top"}
+    assert {"tau_scale", "tau_id", "lumi_2017", "top_norm"} <= set(templates.expected_fit().impacts)
+    yields = templates.regions["top_region"].histogram[:, "nominal", sum, sum]
+    top, data = yields["top"], yields["data"].value - yields["Ztautau"].value
+    assert abs(data - 1.05 * top.value) < 4 * np.sqrt(top.variance + top.value)
+    assert (tmp_path / "thickbrick-demo" / "report-figures" / "impacts.pdf").exists()
 
 
 def test_toy_figures(configure, tmp_path):

@@ -1,3 +1,4 @@
+import sys
 from dataclasses import replace
 
 import awkward as ak
@@ -7,6 +8,7 @@ import numpy as np
 import pyarrow.parquet as pq
 import pytest
 import uproot
+from coffea import processor
 from helpers import CUTS, application, observe, runner, true_weights
 from truth import categorize
 
@@ -72,3 +74,19 @@ def test_names_and_other_storage(fileset, kind):
 def test_a_column_that_is_not_there(fileset, tmp_path):
     with pytest.raises(tb.InputError, match="no column 'met'"):
         tb.run(runner(), fileset, application(events=tb.EventOutput(tmp_path, columns=["met"])))
+
+
+def test_under_run_the_driver_opens_no_stamped_file(fileset, client, tmp_path):
+    opened, folder = [], str(tmp_path / "stamped")
+    sys.addaudithook(
+        lambda event, given: (
+            opened.append(given[0]) if event == "open" and folder in str(given[0]) else None
+        )
+    )
+    on_dask = runner(processor.DaskExecutor(client=client, status=False))
+    templates = tb.run(on_dask, fileset, application(events=tb.EventOutput(folder)))
+    assert opened == []
+    weights = pq.read_table(templates.event_files["zz"])["weight"].to_numpy()
+    assert weights.sum() == pytest.approx(templates.histogram["zz", "nominal", sum, sum].value)
+    runner()(fileset, application(events=tb.EventOutput(folder)))
+    assert opened

@@ -55,7 +55,8 @@ def test_a_blind_page_does_not_depend_on_the_data(fileset, sums, tmp_path):
     assert page(True) != unblinded
     assert html.escape(result.verdict) in blind
     pictures = re.findall(r"base64,([^\"]+)", blind)
-    assert len(pictures) == 6
+    assert len(pictures) == len(files := list((tmp_path / "r-figures").iterdir())) == 9
+    assert all(file.read_bytes().startswith(b"%PDF") for file in files)
     assert all(base64.b64decode(one).startswith(b"\x89PNG") for one in pictures)
     with pytest.raises(tb.InputError, match="exists"):
         tb.report.write_html(tmp_path / "r.html", result, sums)
@@ -64,7 +65,12 @@ def test_a_blind_page_does_not_depend_on_the_data(fileset, sums, tmp_path):
 def test_odd_names_stay_text(tmp_path):
     templates = oddly_named_templates()
     path = tb.report.write_html(
-        tmp_path / "r.html", CUTS, scarce(0).sums(), templates, title="<script>{{7*7}}"
+        tmp_path / "r.html",
+        CUTS,
+        scarce(0).sums(),
+        templates,
+        title="<script>{{7*7}}",
+        label="$\\a $b<script>",
     )
     for text in (path.read_text(), templates._repr_html_()):
         tags = Tags(text)
@@ -74,19 +80,21 @@ def test_odd_names_stay_text(tmp_path):
     assert "{{7*7}}" in path.read_text()
     assert all(name in str(templates) for name in ODD_NAMES)
     legend = tb.report.plot_templates(templates, 1).get_legend()
-    assert len({patch.get_facecolor() for patch in legend.get_patches()[:-1]}) == len(ODD_NAMES)
+    assert len({patch.get_facecolor() for patch in legend.get_patches()[:-1]}) == len(ODD_NAMES) - 1
     texts = legend.get_texts()
-    assert {text.get_text() for text in texts if not text.get_parse_math()} == {
+    assert {text.get_text().partition(" × ")[0] for text in texts if not text.get_parse_math()} == {
         *ODD_NAMES,
-        "MC error",
+        "total uncertainty",
     }
 
 
 def test_plots_show_the_numbers_on_the_given_axes(templates, sums):
     _, (first, second, third) = pyplot.subplots(3)
     assert tb.report.plot_templates(templates, 2, ax=first) is first
-    stack = templates.histogram[1:, "nominal", 2, :].values().sum(axis=0)
-    np.testing.assert_allclose(first.patches[2].get_data().values, stack)
+    signal, *backgrounds = templates.histogram[1:, "nominal", 2, :].values()
+    np.testing.assert_allclose(first.patches[1].get_data().values, np.sum(backgrounds, axis=0))
+    factor = float(first.get_legend().get_texts()[2].get_text().partition("×")[2] or 1)
+    np.testing.assert_allclose(first.patches[3].get_data().values, factor * signal)
     assert tb.report.plot_thresholds(CUTS, sums, ax=second) is second
     np.testing.assert_allclose(
         1 / (1 + np.exp(-second.patches[0].get_data().values)), np.linspace(0.1, 0.3, 6)
@@ -118,3 +126,43 @@ def test_every_kind_of_x_can_be_reported(axis, tmp_path):
         tb.report.write_html(tmp_path / "r.html", result, sums, templates).read_text().count("<img")
         == 5
     )
+
+
+def test_the_band_and_the_ratio_show_the_uncertainty_and_the_visible_data(templates):
+    model = tb.FitModel(rates={"a": {"zz": 1.2}}, variations="sf", show_data={"mass": (110, 120)})
+    ax = tb.report.plot_templates(templates, 1, model=model)
+    zz, top, data = (templates.histogram[name, "nominal", 1, :] for name in ("zz", "top", "data"))
+    total = zz + top
+    # The weights go up by 10% and down by 5%.
+    rates = np.square(np.log(1.2) * zz.values()) + np.square(
+        np.log(1.1 / 0.95) / 2 * total.values()
+    )
+    band = ax.patches[2].get_data().values - total.values()
+    np.testing.assert_allclose(band, np.sqrt(total.variances() + rates), rtol=0.01)
+    (panel,) = ax.child_axes
+    np.testing.assert_allclose(panel.lines[0].get_ydata(), (data.values() / total.values())[:2])
+
+
+def test_the_first_screen_has_the_terminals_words_and_the_conditions(sums, tmp_path):
+    with quiet():
+        result = tb.train(sums, 2, model=tb.FitModel(rates={"a": {"zz": 1.2}}))
+    page = tb.report.write_html(tmp_path / "r.html", result, sums, energy=13.6).read_text("utf-8")
+    top = html.unescape(page.partition("<h2>")[0])
+    assert "depend on mass" in result.verdict or "no gain" in result.verdict
+    for text in (
+        result.recommendation,
+        result.verdict,
+        "1 fb⁻¹ (13.6 TeV)",
+        "no systematics",
+        "S / B",
+    ):
+        assert text in top
+    assert (
+        f"<td>{result.expected_fit.limit:.4g}</td>" in top
+        and f"{result.expected_fit.limit:.4g}" in str(result)
+    )
+    assert f"<td>{result.in_sample.signal[:, 1].sum():.4g}</td>" in top
+    assert f"score ≥ {result.flat_categorizer.thresholds([125.0]).item():.4g}" in top
+    assert max(map(len, str(result).splitlines())) <= 80
+    ax = tb.report.plot_impacts(result.expected_fit)
+    assert ax.patches[0].get_width() == result.expected_fit.impacts["a"]

@@ -41,16 +41,23 @@ def _analyse(
 
 def _demo(arguments: Namespace) -> None:
     from ..demo.synthetic import write_samples
+    from ..demo.tautau_events import write_tautau_samples
+
+    write, network = {
+        "tautau": (write_tautau_samples, "tautau_network.json"),
+        "dimuon": (write_samples, "classifier.json"),
+    }[arguments.analysis]
 
     if is_url(arguments.output):
         raise InputError("The demo writes code for you to edit, so give --output a local folder.")
     folder = Path(arguments.output)
     refuse_existing([folder], arguments.overwrite)
     print(f"Writing synthetic NanoAOD files to {folder / 'example_data'}")
-    fileset = write_samples(folder, events=arguments.events, seed=arguments.seed)
+    fileset = write(folder, events=arguments.events, seed=arguments.seed)
     write_text(folder / "datasets.json", json.dumps(fileset, indent=2) + "\n")
     demo = f"{__name__.partition('.')[0]}.demo"
-    for name in ("thickbrick.yaml", "dimuon.py", "classifier.json"):
+    write_text(folder / "thickbrick.yaml", _packaged(demo, f"{arguments.analysis}.yaml"))
+    for name in (f"{arguments.analysis}.py", network):
         write_text(folder / name, _packaged(demo, name))
     _analyse(arguments, folder / "thickbrick.yaml", list(PRODUCTS), None)
 

@@ -173,6 +173,11 @@ class Apply(Section):
     events: Events | None = None
 
 
+class Report(Section):
+    label: str = ""
+    energy: PositiveFloat | None = None
+
+
 class Execution(Section):
     executor: Literal["iterative", "futures", "dask"] = "futures"
     workers: int = Field(default=2, gt=0)
@@ -206,6 +211,7 @@ class Config(Section):
     train: Train = Train()
     apply: Apply = Apply()
     export: Annotated[list[Export], BeforeValidator(_as_list)] = list(get_args(Export))
+    report: Report = Report()
     execution: Execution = Execution()
 
 

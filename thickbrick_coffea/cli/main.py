@@ -71,6 +71,9 @@ def _parser() -> argparse.ArgumentParser:
                 default="thickbrick.yaml",
                 help="default: %(default)s",
             )
+        if name == "demo":
+            about = "H→ττ with all that a search has (the default), or the short H→μμ example"
+            add("--analysis", choices=["tautau", "dimuon"], default="tautau", help=about)
         if name in _STEPS:
             add("--output", help="the folder or URL of results, instead of the configuration's")
             add(

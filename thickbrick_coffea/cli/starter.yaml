@@ -67,6 +67,9 @@ apply:
 
 export: [pyhf, combine, cabinetry, correctionlib]
 
+report:
+  # label: CMS Simulation    # on each plot
+  # energy: 13.6             # in TeV
 execution:
   executor: futures          # iterative, futures or dask
   workers: 2

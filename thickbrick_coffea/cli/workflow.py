@@ -285,6 +285,11 @@ class Workflow:
         if isinstance(options["method"], Lloyd):
             options["method"] = replace(options["method"], start="quantiles")
         counts = sorted({*range(1, min(categorizer.categories + 3, 7)), categorizer.categories})
+        # With a fit or several outputs, so many more trainings would take minutes.
+        with_fit = self._model is not None and (
+            self._model != FitModel() or unwrap(sums).has_shifts
+        )
+        quick = not (sums.outputs or with_fit)
         with self._console.status("Drawing"), warnings.catch_warnings():
             warnings.simplefilter("ignore", AnalysisWarning)  # about trainings that nobody will use
             write_html(
@@ -292,9 +297,8 @@ class Workflow:
                 categorizer,
                 sums,
                 templates,
-                scan=None
-                if categorizer.training.get("hypotheses")
-                else scan(sums, counts, **options),
+                scan=scan(sums, counts, **options) if quick else None,
+                **self.config.report.model_dump(),
                 title=self.config.title,
                 model=self._model,
                 unblind=self.unblind,

@@ -35,7 +35,7 @@ PROCESSES = {
 }
 
 
-def _muons(random: np.random.Generator, mass: Array, pair_pt: Array, signal: bool) -> Any:
+def two_body_decay(random: np.random.Generator, mass: Array, pair_pt: Array, signal: bool) -> Any:
     """Two massless muons from a pair with this mass and transverse momentum."""
     n = len(mass)
     cosine, phi = random.uniform(-1, 1, n), random.uniform(-np.pi, np.pi, n)
@@ -78,7 +78,7 @@ def generate(process: Process, n: int, random: np.random.Generator) -> dict[str,
     }
     met = {"pt": random.rayleigh(process.met, n), "phi": random.uniform(-np.pi, np.pi, n)}
     return {
-        "Muon": _muons(
+        "Muon": two_body_decay(
             random, mass, random.gamma(process.pair_pt / 15, 15, n), process.role == "signal"
         ),
         "Jet": ak.unflatten(ak.zip({k: v.astype(np.float32) for k, v in jets.items()}), counts),
@@ -87,7 +87,7 @@ def generate(process: Process, n: int, random: np.random.Generator) -> dict[str,
     }
 
 
-def _write(path: Path, branches: dict[str, Any], first_event: int) -> None:
+def write_file(path: Path, branches: dict[str, Any], first_event: int) -> None:
     n = len(branches["MET_pt"])
     branches |= {name: np.ones(n, np.uint32) for name in ("run", "luminosityBlock")}
     branches["event"] = np.arange(first_event, first_event + n, dtype=np.uint64)
@@ -123,7 +123,7 @@ def write_samples(folder: Path, *, events: int = 200_000, seed: int = 0) -> dict
                 sign = np.where(random.random(n) < process.negative_share, -1, 1)
                 branches["genWeight"] = (250 * process.xsec * sign).astype(np.float32)
             files[path := f"example_data/{name}_{i}.root"] = "Events"
-            _write(folder / path, branches, written + 1)
+            write_file(folder / path, branches, written + 1)
             written += len(branches["MET_pt"])
         metadata = (
             {"role": "data"} if process is None else {"role": process.role, "xsec": process.xsec}

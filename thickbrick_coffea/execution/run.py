@@ -1,6 +1,6 @@
 """Runs a pass under the user's Runner, on a fileset in any form, with the checks made first."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
@@ -22,7 +22,7 @@ from ..samples.normalisation import check_groups
 from . import parquet
 from .guard import SKIPPED, Failure, Guard, Stop
 
-_BYTES_IN_A_RUN = 96 << 20
+_BYTES_IN_A_RUN = 48 << 20
 
 
 class RawOutput(ProcessorABC):
@@ -112,13 +112,20 @@ class ChunkPlan:
             parquet.process_chunk, pickled, runner.schema, getattr(runner, "checkpointer", None)
         )
         guarded = partial(runner.automatic_retries, runner.retries, runner.skipbadfiles, work)
-        executor = runner.executor.copy(unit="chunk")
+        return self._executed(guarded, chunks, "chunk")["out"]
+
+    def _executed(self, work: Callable[[Any], Any], items: list[Any], unit: str = "file") -> Any:
+        executor = self._runner.executor.copy(
+            unit=unit, desc="Processing" if unit == "chunk" else "Normalising"
+        )
         if hasattr(executor, "heavy_input"):
             executor.heavy_input = None
-        output, error = executor(chunks, guarded, None)
+        if hasattr(executor, "worker_affinity"):
+            executor.worker_affinity &= unit == "chunk"
+        output, error = executor(items, work, None)
         if error:
             raise error
-        return output["out"]
+        return output
 
     def run(self, processor: PassProcessor[Any], chunks: Sequence[Any] | None = None) -> Any:
         """The result of all chunks, audited against the fileset; or of some, unaudited."""
@@ -135,7 +142,13 @@ class ChunkPlan:
             raise _nothing_read(skipped)
         trial = self._runner.maxchunks is not None
         fileset = {} if chunks else self.fileset
-        requested = audit.Requested(fileset, trial=trial, alone=True, causes=dict(sorted(skipped)))
+        requested = audit.Requested(
+            fileset,
+            trial=trial,
+            alone=True,
+            causes=dict(sorted(skipped)),
+            on_workers=self._executed,
+        )
         return unwrap(processor).result(outputs, requested)
 
 

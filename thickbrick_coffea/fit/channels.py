@@ -170,7 +170,7 @@ class _Builder:
         self._check_strengths()
         for what, subjects in self._done.items():
             listed = (
-                f"{subject} in {listing(dict.fromkeys(own), 3)}"
+                subject + f" in {listing(dict.fromkeys(own), 3)}" * (len(subjects) <= 4)
                 for subject, own in subjects.items()
             )
             self.result.notes.append(f"{what}: {listing(listed, 8)}.")
@@ -328,7 +328,8 @@ class _Builder:
                 zip(members, floored(nominal + own, nominal), strict=True)
             ):
                 if idle[i]:
-                    self._note(_PRUNED, f"{systematic!r} on {name!r}", channel.name)
+                    if model.prune:
+                        self._note(_PRUNED, f"{systematic!r} on {name!r}", channel.name)
                     continue
                 if changed[i]:
                     self._note(_SMOOTHED, f"{systematic!r} on {name!r}", channel.name)

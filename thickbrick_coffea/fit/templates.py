@@ -174,7 +174,11 @@ class Templates(PassResult[TemplateSums]):
         return f"{len(self.roles)} processes in {self._inner.layout.categories} categories"
 
     def _summary(self) -> Summary:
-        return replace(self._inner.table_of_yields(None), notes=self.warnings)
+        try:
+            visible = visible_data(self, None, False)
+        except InputError:  # the model does not fit these templates, which an export will say
+            visible = None
+        return replace(self._inner.table_of_yields(visible), notes=self.warnings)
 
 
 def visible_data(templates: Templates, model: FitModel | None, unblind: bool) -> Array:

@@ -96,6 +96,10 @@ class ScoreSums(SumsByDataset):
             and any(self.layout.place(key)[0] % 2 for key in part.histograms if SHIFTS not in key)
         } - {UNNAMED}
 
+    @property
+    def has_shifts(self) -> bool:
+        return any(SHIFTS in key for part in self.parts for key in part.arrays)
+
     def _blocks(self) -> Iterator[tuple[str, Array, float]]:
         """The nominal ones, each with its key and the factor that normalises it."""
         for part, scale in self.scaled_parts:

@@ -24,6 +24,7 @@ from ..samples.records import NOMINAL
 from ..samples.selected_arrays import over_the_chunk
 from ..samples.selection import OFF_AXIS, REJECTED, Selection
 from ..samples.variations import varied_events
+from .audit import Requested
 from .chunk import Chunk
 from .event_output import EventOutput, finish_events, write_events
 from .passes import Filled, Pass, named_regions
@@ -128,9 +129,13 @@ class ApplicationPass(Pass):
             filled.facts["event_files"] = (path,)
         return filled
 
-    def _conclude(self, parts: list[DatasetSums]) -> list[str]:
+    def _conclude(self, parts: list[DatasetSums], requested: Requested) -> list[str]:
         records = [part.record for part in parts]
-        return [] if self.event_output is None else finish_events(self.event_output, records)
+        return (
+            []
+            if self.event_output is None
+            else finish_events(self.event_output, records, requested.on_workers)
+        )
 
 
 def _layout(categorizer: Any, axis: Any, cross_fit: bool) -> TemplatesLayout:

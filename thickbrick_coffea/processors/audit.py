@@ -14,6 +14,9 @@ from ..samples.metadata import Luminosity, read_dataset
 from ..samples.records import NOMINAL, Dataset, DatasetRecord
 from ..samples.selection import NOT_TRAINED_ON
 
+#: Runs a function on each of some items, where the chunks ran.
+OnWorkers = Callable[[Callable[[Any], int], list[Any]], None]
+
 
 @dataclass(frozen=True)
 class Requested:
@@ -31,6 +34,7 @@ class Requested:
     causes: Mapping[str, str] = field(default_factory=dict)
     #: The entries of each dataset, where preprocessing has counted them.
     entries: Mapping[str, int] = field(default_factory=dict)
+    on_workers: OnWorkers | None = None
 
 
 def of_fileset(fileset: Any) -> Requested:

@@ -3,9 +3,10 @@
 import hashlib
 import io
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import KW_ONLY, dataclass
+from functools import partial
 from typing import Any
 
 import pyarrow as pa
@@ -24,6 +25,7 @@ from ..samples.observables import Observables, process_names
 from ..samples.records import DatasetRecord
 from ..samples.selection import Selection, content_digest
 from .accounting import NANOAOD_IDS
+from .audit import OnWorkers
 from .chunk import Chunk
 from .columns import column_of
 
@@ -123,18 +125,29 @@ def write_events(
     return url
 
 
-def finish_events(output: EventOutput, records: list[DatasetRecord]) -> list[str]:
+def _normalise(output: EventOutput, file: tuple[str, float]) -> int:
+    url, factor = file
+    table = _decode(output, remote.get(url))
+    remote.put(url, _encode(output, table | {"weight": table["raw_weight"] * factor}))
+    return 1
+
+
+def _in_threads(work: Callable[[Any], int], items: list[Any]) -> None:
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(work, items))
+
+
+def finish_events(
+    output: EventOutput, records: list[DatasetRecord], on_workers: OnWorkers | None
+) -> list[str]:
     """Adds `weight`, which needs the whole dataset's Σ genWeight, and checks the folder."""
     pairs = zip(records, scales(records), strict=True)
     factors = {url: scale for record, scale in pairs for url in record.event_files}
     present = {f"{output.directory}/{name}" for name in remote.sweep(str(output.directory))}
 
-    def normalise(url: str) -> None:
-        table = _decode(output, remote.get(url))
-        remote.put(url, _encode(output, table | {"weight": table["raw_weight"] * factors[url]}))
-
-    with ThreadPoolExecutor(4) as pool:
-        list(pool.map(normalise, present & factors.keys()))
+    files = [(url, factors[url]) for url in sorted(present & factors.keys())]
+    if files:
+        (on_workers or _in_threads)(partial(_normalise, output), files)
     notes = []
     if absent := sorted(factors.keys() - present):
         notes.append(

@@ -289,7 +289,7 @@ class Pass:
     def _histogram(self, unbinned: Array) -> dict[str, Array]:
         return {}
 
-    def _conclude(self, parts: list[DatasetSums]) -> list[str]:
+    def _conclude(self, parts: list[DatasetSums], requested: audit.Requested) -> list[str]:
         """The last work on the driver. Returns warnings."""
         return []
 
@@ -301,7 +301,7 @@ class Pass:
         notes += about_years([part.record.dataset for part in parts], self.luminosity)
         if twice := shared_events(parts):
             notes.append(f"The same events are counted twice: {listing(twice, 3)}. Is that meant?")
-        return self.sums_type(self.layout, parts, notes + self._conclude(parts))
+        return self.sums_type(self.layout, parts, notes + self._conclude(parts, requested))
 
     def result(self, accumulator: Any, requested: audit.Requested) -> Any:
         outputs = zip(

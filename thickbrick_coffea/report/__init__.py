@@ -1,12 +1,12 @@
 """Plots, which take and return matplotlib axes, and one HTML page that gathers them."""
 
+from .fit_plots import plot_impacts, plot_templates
 from .page import write_html
 from .plots import (
     plot_calibration,
     plot_convergence,
     plot_scan,
     plot_sculpting,
-    plot_templates,
     plot_thresholds,
 )
 from .signal_plots import plot_limits
@@ -14,6 +14,7 @@ from .signal_plots import plot_limits
 __all__ = [
     "plot_calibration",
     "plot_convergence",
+    "plot_impacts",
     "plot_limits",
     "plot_scan",
     "plot_sculpting",

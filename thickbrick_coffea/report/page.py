@@ -1,102 +1,161 @@
 """One HTML page that needs no network and runs no script."""
 
 import base64
+import datetime
 import io
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
 from functools import partial
 from importlib import resources
-from typing import Any
+from typing import Any, NamedTuple
 
 import jinja2
 
-from .._io.files import PathLike, refuse_existing, within, write_text
-from .._util.errors import InputError, check_flag
-from .._util.estimate import Estimate
+from .._io.files import PathLike, atomic, refuse_existing, within, write_text
+from .._util.errors import InputError, check_flag, check_positive
+from .._util.names import safe_names
 from .._util.public import unwrap, wrap
 from .._util.summary import Summary, summary_of
 from .._version import __version__
 from ..categorizer.categorizer import Categorizer
-from ..fit.channels import prepare_channels
-from ..fit.model import FitModel, stored_model
+from ..fit.channels import Channels
+from ..fit.expected import expected_fit
+from ..fit.model import FitModel
 from ..fit.templates import Templates, visible_data
-from ..histograms.pass_result import PassResult
 from ..histograms.training_sums import TrainingSums
-from ..samples.selection import REASONS
 from ..training.calibration import calibrate
 from ..training.outputs.events import on_one_score
-from ..training.result import TrainingResult, table_of_hypotheses
+from ..training.result import TrainingResult
 from ..training.scan import Scan
+from ..training.tables import table_of_figures
 from . import plots
+from .fit_plots import channels_of, draw_systematic, plot_impacts, plot_templates
 from .signal_plots import plot_limits
-from .style import detached_axes, styled
-
-_FINDINGS_SHOWN_ABOVE = (
-    "verdict",
-    "recommendation",
-    "reason",
-    "notes",
-    "warnings",
-    "history",
-    "significance_without_systematics",
-    "limit",
-    "hypotheses",
-    "errors",
-    "flat_errors",
-    "background_by_fold",
-    "independent",
-    "significance",
-    "flat_significance",
-    "gain",
-    "in_sample_significance",
-    "flat_in_sample_significance",
+from .style import add_label, detached_axes, styled
+from .tables import (
+    conditions_of,
+    table_of_categories,
+    table_of_cutflow,
+    table_of_datasets,
+    table_of_settings,
 )
 
+_MOST_SYSTEMATICS = 40
 
-def _picture(draw: Callable[..., Any]) -> str:
-    stream = io.BytesIO()
+
+class _Figure(NamedTuple):
+    #: Of its PDF file.
+    name: str
+    caption: str
+    draw: Callable[..., Any]
+
+
+def _rendered(figure: _Figure, label: str, conditions: str) -> tuple[str, bytes]:
+    """As PNG in base64, and as PDF."""
+    png, pdf = io.BytesIO(), io.BytesIO()
     with styled():
-        draw(ax=detached_axes()).figure.savefig(
-            stream, format="png", dpi=130, metadata={"Software": None}
-        )
-    return base64.b64encode(stream.getvalue()).decode()
+        ax = figure.draw(ax=detached_axes())
+        # Insets and mplhep's label are placed by the size of the axes, so that must be settled
+        # first.
+        if label or ax.child_axes:
+            ax.figure.get_layout_engine().execute(ax.figure)
+        if label or conditions:
+            add_label(ax, label, conditions)
+        ax.figure.savefig(png, format="png", dpi=120, metadata={"Software": None})
+        ax.figure.set_layout_engine("none")  # laid out already
+        ax.figure.savefig(pdf, format="pdf", dpi=200, metadata={"CreationDate": None})
+    return base64.b64encode(png.getvalue()).decode(), pdf.getvalue()
 
 
-def _significances(training: Any, templates: Templates | None, model: FitModel | None) -> Summary:
-    def row(label: str, prefix: str) -> list[str]:
-        held_out, in_sample = (
-            training.get(prefix + k) for k in ("significance", "in_sample_significance")
+def _about_the_cuts(
+    categorizer: Categorizer, sums: TrainingSums, scan: Scan | None
+) -> Iterator[_Figure]:
+    training, stored = categorizer.training, unwrap(categorizer).stored
+    if training.get("hypotheses"):
+        yield _Figure(
+            "limits", "The expected limit on each hypothesis.", partial(plot_limits, categorizer)
         )
-        return [
-            label,
-            str(Estimate(*held_out)) if held_out else "-",
-            f"{in_sample:.4g}" if in_sample else "-",
-        ]
-
-    rows = [row("these cuts", ""), row("best flat cuts", "flat_")]
-    if plain := training.get("significance_without_systematics"):
-        rows.append(["these cuts, no systematics", str(Estimate(*plain)), "-"])
-    if templates is not None and not (model and len(unwrap(model).hypotheses) > 1):
-        z = f"{templates.significance(model=model):.4g}"
-        rows.append(
-            ["the templates" + ", cross-fitted" * unwrap(templates).layout.cross_fit, "-", z]
-        )
-    return Summary(
-        "Expected significance, with MC statistics" + " and systematics" * bool(model),
-        ["", "held out", "as filled"],
-        rows,
+    yield _Figure(
+        "cuts",
+        "The cuts, over the simulated events.",
+        partial(plots.plot_thresholds, categorizer, sums),
     )
+    if scan is not None:
+        yield _Figure("scan", "What more categories would bring.", partial(plots.plot_scan, scan))
+    yield _Figure(
+        "sculpting",
+        "How the cuts change the background's shape. The legend gives the size of the change from "
+        "0 to 1, and in brackets what MC statistics alone would give.",
+        partial(plots.plot_sculpting, categorizer, sums),
+    )
+    if stored.combination is None or stored.combination.kind == "purity":
+        scalar = wrap(TrainingSums, on_one_score(stored, unwrap(sums))[1])
+        calibration = calibrate(scalar, training_ratio=training.get("training_ratio"))
+        caption = (
+            "The estimated probability that an event is signal, against the true share of signal."
+        )
+        yield _Figure("calibration", caption, partial(plots.plot_calibration, calibration))
+    if training.get("history"):
+        yield _Figure(
+            "convergence",
+            "Lloyd's algorithm, step by step.",
+            partial(plots.plot_convergence, categorizer),
+        )
 
 
-def _cutflow(source: PassResult[Any], unblind: bool) -> Summary:
-    records = unwrap(source).records
-    hidden = {one.dataset.name for one in records if one.dataset.role == "data"}
-    cutflow = {name: one for name, one in source.cutflow.items() if unblind or name not in hidden}
-    reasons = [reason for reason in REASONS if any(reason in one for one in cutflow.values())]
-    rows = [
-        [name, *(f"{one[r].events:,} ({one[r].weight:.5g})" if r in one else "-" for r in reasons)]
-        for name, one in cutflow.items()
+@dataclass
+class _Section:
+    title: str
+    figures: list[_Figure] = field(default_factory=list)
+    tables: list[Summary] = field(default_factory=list)
+
+
+def _of_templates(templates: Templates, model: FitModel | None, unblind: bool) -> _Section:
+    section = _Section("Templates")
+    for name, region in (templates.regions or {"": templates}).items():
+        for c, category in enumerate(region.categorizer.names):
+            place = ", ".join(filter(None, [name, category * (not unwrap(region).layout.control)]))
+            draw = partial(plot_templates, region, c, unblind=unblind, model=model)
+            section.figures.append(
+                _Figure(f"templates_{name + '_' * bool(name)}{c}", f"Templates of {place}.", draw)
+            )
+        section.tables.append(unwrap(region).table_of_yields(visible_data(region, model, unblind)))
+    return section
+
+
+def _of_the_fit(prepared: Channels, cross_fit: bool) -> _Section:
+    section, channels = _Section("The fit to the templates"), prepared.channels
+    if not any(one.strength for channel in channels for one in channel.samples.values()):
+        return section
+    fit = expected_fit(prepared)
+    filled = "with cross-fitting" if cross_fit else "from the events that the cuts were trained on"
+    table = summary_of(fit)
+    section.tables.append(
+        replace(table, notes=[*table.notes, f"The templates were filled {filled}."])
+    )
+    if fit.impacts:
+        caption = (
+            "How far the signal strength moves when a parameter moves by its error after the fit. "
+            "That error is 1 before the fit, but for free normalisations."
+        )
+        section.figures.append(_Figure("impacts", caption, partial(plot_impacts, fit)))
+    samples = [
+        one for channel in channels for one in channel.samples.values() if not one.is_function
     ]
-    return Summary("Cutflow: events read (and expected)", ["dataset", *reasons], rows)
+    shapes = [name for name in fit.impacts if any(name in one.systematics for one in samples)]
+    for name in shapes[:_MOST_SYSTEMATICS]:
+        draw = partial(draw_systematic, channels=channels, name=name)
+        section.figures.append(
+            _Figure(
+                f"systematic_{name}", f"The systematic {name}, in each bin of each channel.", draw
+            )
+        )
+    if len(shapes) > _MOST_SYSTEMATICS:
+        prepared.notes.append(
+            f"Of {len(shapes)} systematics, the {_MOST_SYSTEMATICS} with most impact are drawn."
+        )
+    return section
 
 
 def write_html(
@@ -110,8 +169,12 @@ def write_html(
     unblind: bool = False,
     overwrite: bool = False,
     model: FitModel | None = None,
+    label: str = "",
+    energy: float | None = None,
 ) -> Any:
     """Writes one page with the verdict, plots, yields, cutflow, warnings and settings.
+
+    Each plot is also saved as PDF, in a folder beside the page whose name ends in "-figures".
 
     Args:
         path: Of the page, or its URL.
@@ -123,98 +186,71 @@ def write_html(
         unblind: Whether to show collision data.
         overwrite: Whether a page that exists may be replaced.
         model: The fit to describe. By default, the one that the cuts were trained for.
+        label: The experiment's label on each plot, such as "CMS Simulation".
+        energy: The collision energy √s, in TeV.
 
     Returns:
         The page's path.
     """
     unblind = check_flag("unblind", unblind)
+    folder = re.sub(r"(?i)\.html?$", "", str(path)) + "-figures"
     refuse_existing([path], overwrite)
     categorizer = result if isinstance(result, Categorizer) else result.categorizer
     if templates is not None and templates.categorizer != categorizer:
         raise InputError(
             "The templates were filled with another categorizer. Apply this one first."
         )
-    training = categorizer.training
+    training, source = categorizer.training, templates or sums
     if model is None and training.get("model") is not None:
         model = FitModel(**training["model"])
-    combination, hypotheses = (
-        unwrap(categorizer).stored.combination,
-        list(unwrap(model).hypotheses) if model else [],
-    )
-    figures: list[tuple[str, Callable[..., Any]]] = [
-        ("The cuts, over the simulated events.", partial(plots.plot_thresholds, categorizer, sums))
+    warnings = [*training.get("warnings", []), *sums.warnings, *source.warnings]
+    notes = list(training.get("notes", []))
+    sections = [
+        _Section(
+            "The cuts", list(_about_the_cuts(categorizer, sums, scan)), [summary_of(categorizer)]
+        )
     ]
-    if scan is not None:
-        figures.append(("What more categories would bring.", partial(plots.plot_scan, scan)))
-    figures += [
-        (
-            "How the cuts change the background's shape. JS is the Jensen–Shannon distance.",
-            partial(plots.plot_sculpting, categorizer, sums),
-        ),
-    ]
-    if combination is None or combination.kind == "purity":
-        scalar = wrap(TrainingSums, on_one_score(unwrap(categorizer).stored, unwrap(sums))[1])
-        calibration = calibrate(scalar, training_ratio=training.get("training_ratio"))
-        figures.append(
-            (
-                "The probability of signal against the labels.",
-                partial(plots.plot_calibration, calibration),
-            )
-        )
-    if training.get("hypotheses"):
-        figures.insert(
-            0, ("The expected limit on each hypothesis.", partial(plot_limits, categorizer))
-        )
-    if training.get("history"):
-        figures.append(
-            ("Lloyd's algorithm, step by step.", partial(plots.plot_convergence, categorizer))
-        )
-    tables, notes = [_cutflow(templates or sums, unblind)], list(training.get("notes", []))
-    warnings = [*training.get("warnings", []), *sums.warnings]
     if templates is not None:
-        for i, (name, region) in enumerate((templates.regions or {"": templates}).items()):
-            figures += [
-                (
-                    f"Templates of {name + ', ' if name else ''}category {c}.",
-                    partial(plots.plot_templates, region, c, unblind=unblind, model=model),
-                )
-                for c in range(region.categorizer.categories)
-            ]
-            tables.insert(i, unwrap(region).table_of_yields(visible_data(region, model, unblind)))
-        if model is not None:
-            tables.insert(
-                0,
-                summary_of(
-                    templates.expected_fit(model=model, hypothesis=next(iter(hypotheses), None))
-                ),
-            )
-        warnings += templates.warnings
-        notes += prepare_channels(
-            unwrap(templates).for_the_fit(), stored_model(model), next(iter(hypotheses), None)
-        ).notes
-    if training.get("hypotheses"):
-        tables.insert(0, table_of_hypotheses(training["hypotheses"]))
-    settings = [
-        [name, ", ".join(map(str, value)) if isinstance(value, list) else str(value)]
-        for name, value in training.items()
-        if name not in _FINDINGS_SHOWN_ABOVE and value not in (None, "")
+        prepared = channels_of(templates, model)
+        sections += [
+            _of_templates(templates, model, unblind),
+            _of_the_fit(prepared, unwrap(templates).layout.cross_fit),
+        ]
+        notes += prepared.notes
+    tables = [
+        table_of_datasets(source),
+        table_of_cutflow(source, unblind),
+        table_of_settings(training),
     ]
-    tables += [summary_of(categorizer), Summary("Settings", ["option", "value"], settings)]
-    source = resources.files(__package__).joinpath("page.html").read_text("utf-8")
+    sections.append(_Section("The input", tables=tables))
+
+    conditions = conditions_of(source, energy and check_positive("energy", energy))
+    figures = [figure for section in sections for figure in section.figures]
+    rendered = {figure.name: _rendered(figure, str(label), conditions) for figure in figures}
+    files = {name: within(folder, f"{safe}.pdf") for name, safe in safe_names(rendered).items()}
+    refuse_existing(list(files.values()), overwrite)
+    for name, (_, pdf) in rendered.items():
+        with atomic(files[name]) as stream:
+            stream.write(pdf)
+    page = resources.files(__package__).joinpath("page.html").read_text("utf-8")
     page = (
         jinja2.Environment(autoescape=True)
-        .from_string(source)
+        .from_string(page)
         .render(
             title=title,
+            facts=[one for one in (label, conditions, datetime.date.today().isoformat()) if one],
+            recommendation=training.get("recommendation", ""),
             verdict=training.get("verdict", "These cuts were written down, not trained."),
-            reason=f"{training.get('recommendation', '')} {training.get('reason', '')}",
+            reason=training.get("reason", ""),
             unblind=unblind,
             windows=bool(model and unwrap(model).show_data),
-            significances=_significances(training, templates, model),
+            headline=[table_of_figures(training, categorizer.categories)] * bool(training)
+            + [table_of_categories(categorizer, sums)],
             warnings=list(dict.fromkeys(warnings)),
-            notes=notes,
-            figures=[(caption, _picture(draw)) for caption, draw in figures],
-            tables=tables,
+            notes=list(dict.fromkeys(notes)),
+            sections=[one for one in sections if one.figures or one.tables],
+            pictures={name: png for name, (png, _) in rendered.items()},
+            folder=folder.rpartition("/")[2],
             version=__version__,
         )
     )

@@ -16,7 +16,7 @@ from ..histograms.score_sums import ScoreSums
 from ..training.outputs.events import OutputEvents
 from ..training.outputs.recalibration import Recalibrator
 from ..training.result import TrainingResult
-from .style import colour, drawing, legend
+from .style import cut_colour, drawing, legend
 
 _POINTS = 6000
 
@@ -72,7 +72,7 @@ def draw_categories_of_outputs(ax: Axes, stored: StoredThresholds, sums: ScoreSu
         values[1],
         s=5,
         linewidths=0,
-        c=[colour(c) if c >= 0 else "0.85" for c in category],
+        c=[cut_colour(c) if c >= 0 else "0.85" for c in category],
         rasterized=True,
     )
     if not events.logits:
@@ -81,4 +81,4 @@ def draw_categories_of_outputs(ax: Axes, stored: StoredThresholds, sums: ScoreSu
         f"output {events.outputs[pair[0]]}, in {events.grid.describe([peak])}", parse_math=False
     )
     ax.set_ylabel(f"output {events.outputs[pair[1]]}", parse_math=False)
-    legend(ax, [(Patch(color=colour(c)), name) for c, name in enumerate(stored.names)])
+    legend(ax, [(Patch(color=cut_colour(c)), name) for c, name in enumerate(stored.names)])

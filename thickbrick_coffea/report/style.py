@@ -6,15 +6,20 @@ from typing import Any
 
 import matplotlib.style
 import mplhep
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import to_hex, to_rgb
 from matplotlib.figure import Figure
+
+from .._util.arrays import Array
+from ..binning.grid import Grid
 
 # Petroff's ten colours (arXiv:2107.02270), which stay apart for colour-blind readers.
 COLOURS = (
     *("#3f90da", "#ffa90e", "#bd1f01", "#94a4a2", "#832db6"),
     *("#a96b59", "#e76300", "#b9ac70", "#717581", "#92dadd"),
 )
+_VIVID = (0, 1, 2, 4, 6, 9, 5)
 _SIZES = {
     "font.family": "DejaVu Sans",
     "font.size": 12,
@@ -86,3 +91,42 @@ def label_x(ax: Axes, label: str) -> None:
         ax.set_xlabel(label, parse_math=False)
     else:
         ax.set_xlabel(label)
+
+
+def unroll(ax: Axes, grid: Grid) -> tuple[Array, Array]:
+    """Labels the x axis. Returns the bins from left to right, and their edges there."""
+    order, edges = grid.unrolled, np.arange(grid.size + 1.0)
+    if len(grid.components) == 1 and grid.components[0].edges:
+        edges = np.array(grid.components[0].edges)
+        label_x(ax, grid.components[0].label)
+    elif len(grid.components) == 1:
+        ax.set_xticks(edges[:-1] + 0.5, map(str, grid.components[0].labels), parse_math=False)
+        label_x(ax, grid.components[0].label)
+    else:
+        label_x(ax, "bin of " + " within ".join(grid.names) if grid.names else "all events")
+        for edge in edges[grid.shape[0] : -1 : grid.shape[0]] if grid.names else ():
+            ax.axvline(edge, color="grey", linewidth=0.7, linestyle=":")
+        if len(grid.components) == 2:
+            outer = grid.components[1]
+            names = [outer.describe(i).removeprefix(f"{outer.name} ") for i in range(outer.size)]
+            ax.set_xticks((np.arange(outer.size) + 0.5) * grid.shape[0], names, parse_math=False)
+    ax.set_xlim(edges[0], edges[-1])
+    return order, edges
+
+
+def cut_colour(index: int) -> str:
+    """Never grey, which is the background's colour under the cuts, nor the signal's green."""
+    return colour(len(COLOURS) * (index // len(_VIVID)) + _VIVID[index % len(_VIVID)])
+
+
+def add_label(ax: Axes, experiment: str, conditions: str) -> None:
+    """As "CMS Simulation" and "138 fb⁻¹ (13 TeV)" stand above a plot, in mplhep's style."""
+    name, _, rest = experiment.partition(" ")
+    before = set(ax.texts)
+    if experiment:
+        mplhep.label.exp_text(*(one.replace("$", r"\$") for one in (name, rest)), loc=0, ax=ax)
+    ax.text(1, 1.008, conditions, transform=ax.transAxes, ha="right", va="bottom")
+    for text in set(ax.texts) - before:
+        text.set(text=text.get_text().replace("\\$", "$"), parse_math=False)
+    if box := ax.get_legend():
+        box.set_bbox_to_anchor((0, 1.08))

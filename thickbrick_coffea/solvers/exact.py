@@ -103,6 +103,11 @@ def with_both_ends(positions: Array, width: int) -> Array:
     return np.pad(positions, [(0, 0), (1, 1)], constant_values=(0, width))
 
 
+def node_count(categories: int) -> int:
+    """Four for each category, and fewer beyond 16, since the cost goes with their square."""
+    return min(4 * categories, 2 * categories + 32)
+
+
 def nearly_exact(problem: Problem) -> Array:
     """The optimum over a few positions, then over all that lie near it. It costs far less."""
     middles = gap_middles(problem)
@@ -111,6 +116,8 @@ def nearly_exact(problem: Problem) -> Array:
         nodes = np.take_along_axis(middles, positions.clip(0, problem.width), axis=1)
         return best_among(problem, with_both_ends(np.sort(nodes), problem.width))
 
-    cuts = best_near(spread_nodes(problem, max(24, 4 * problem.categories)))
-    near = cuts[:, int(not problem.reject) : -1, None] + _NEARBY
+    cuts = best_near(spread_nodes(problem, max(24, node_count(problem.categories))))
+    # Many categories had many positions to choose from already.
+    steps = _NEARBY if problem.categories <= 16 else np.array([-1, 0, 1])
+    near = cuts[:, int(not problem.reject) : -1, None] + steps
     return best_near(near.reshape(problem.bins, -1))

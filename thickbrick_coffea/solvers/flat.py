@@ -8,7 +8,7 @@ import numpy as np
 
 from .._util.arrays import Array, first_best
 from ..histograms.dense import cell_sums, read_at
-from .exact import best_partition, spread_nodes
+from .exact import best_partition, node_count, spread_nodes
 from .levels import efficiency_table, flat_table, spread_levels
 from .objective import Problem
 from .repair import made_valid, merge_thin
@@ -16,7 +16,8 @@ from .repair import made_valid, merge_thin
 Solver = Callable[[Problem], Array]
 
 _MOVES = np.array([0, *(sign * size for size in (1, 2, 3, 5, 8, 13, 21, 34) for sign in (-1, 1))])
-_EFFICIENCIES = 300
+_EFFICIENCIES, _ALL_AT_ONCE = 300, 10
+_SETTLED = 1e-4  # a round of moves that gains less than this share is the last
 
 
 def by_region(solver: Solver) -> Solver:
@@ -49,18 +50,27 @@ def _merging(problem: Problem, positions: Array, nodes: Array) -> Array:
         merits = problem.merit(sums)
         return np.where(merits > -np.inf, merits, 0.0)
 
+    def totals(trials: Array) -> Array:
+        merged = cell_sums(problem.tails, merge_thin(problem, positions[:, trials]))
+        return merit(merged).sum(axis=(0, 2))
+
     levels = nodes[_best_levels(problem, read_at(problem.tails, positions[:, nodes]), merit)]
+    best, last = (totals(levels[None])[0], levels.copy()), problem.categories
     for _ in range(20):
-        before = levels
-        for c in range(problem.categories - 1, -problem.reject, -1):
-            trials = np.tile(levels, (len(_MOVES), 1))
-            trials[:, c] = np.clip(levels[c] + _MOVES, 0, nodes[-1])
+        for c in range(last - 1, -problem.reject, -1):
+            # With many categories, those far from this one count as one on each side.
+            near = np.arange(last + 1)
+            near = near[(np.abs(near - c) <= 2) | (near % last == 0) | (last <= _ALL_AT_ONCE)]
+            trials = np.tile(levels[near], (len(_MOVES), 1))
+            trials[:, near == c] = np.clip(levels[c] + _MOVES[:, None], 0, nodes[-1])
             trials.sort(axis=1)
-            merged = cell_sums(problem.tails, merge_thin(problem, positions[:, trials]))
-            levels = trials[first_best(merit(merged).sum(axis=(0, 2)))]
-        if (levels == before).all():
+            levels[near] = trials[first_best(totals(trials))]
+            levels.sort()
+        before, reached = best[0], totals(levels[None])[0]
+        best = max(best, (reached, levels.copy()), key=lambda pair: pair[0])
+        if not reached > before + _SETTLED * abs(reached):
             break
-    return levels
+    return best[1]
 
 
 def _shared(problem: Problem, positions: Array, nodes: Array) -> Array:
@@ -93,7 +103,7 @@ def flat_where_possible(problem: Problem) -> Array:
     with them. This is the fair baseline.
     """
     positions = flat_table(problem)
-    nodes = np.unique(spread_nodes(problem, max(32, 4 * problem.categories), shared=True))
+    nodes = np.unique(spread_nodes(problem, max(32, node_count(problem.categories)), shared=True))
     cuts = positions[:, _merging(problem, positions, nodes)]
     return made_valid(problem, cuts)
 
@@ -110,5 +120,5 @@ def constant_efficiency(problem: Problem) -> Array:
 def efficiency_where_possible(problem: Problem) -> Array:
     """The same, loosened only in the bins where they fail a requirement. It costs far less."""
     table = efficiency_table(problem)
-    nodes = spread_levels(problem, table, max(20, 4 * problem.categories))
+    nodes = spread_levels(problem, table, max(20, node_count(problem.categories)))
     return made_valid(problem, table[:, _merging(problem, table, nodes)])

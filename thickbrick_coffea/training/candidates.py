@@ -35,10 +35,10 @@ DESCRIPTIONS = {
     EFFICIENCY_CURVES: "cuts whose background efficiency is a smooth curve in x",
     PURITY: "cuts that follow the purity in x and the score",
     PROFILED: "the best cuts for the fit with its nuisance parameters",
-    FLAT: "flat cuts, loosened only where a limit needs it",
+    FLAT: "flat cuts, loosened only where a cell would have too little background",
     CURVES: "cuts smoothed toward a parabola in x",
-    CALIBRATED: "the best cuts in each bin on the calibrated p",
-    BLENDED: "the best cuts in each bin on the calibrated p blended with the labels",
+    CALIBRATED: "the best cuts in each bin on the smoothed yields",
+    BLENDED: "the best cuts in each bin on the smoothed yields blended with the raw ones",
     FREE: "the best cuts in each bin",
 }
 _SOURCES = {
@@ -60,6 +60,7 @@ _WORTH_BLENDING = 0.005
 _WORTH_SMOOTHNESS = 0.009
 # Held-out figures are noisy. The smoothed yields see a loss of this share even where they do not.
 _PLAIN_LOSS = 0.015
+_TRIFLE = 0.002  # of the distance, which is half as much of Z
 
 
 class Choice(NamedTuple):
@@ -67,6 +68,17 @@ class Choice(NamedTuple):
     reason: str
     #: The held-out objective of every candidate.
     scores: dict[str, HeldOutFigure]
+
+    @property
+    def is_harmless(self) -> bool:
+        """Whether choosing on all folds can add no more than a trifle of noise to the figure."""
+        if (own := self.scores.get(self.method)) is None:
+            return False
+        leads = (own - other for other in self.scores.values())
+        return all(
+            one.uncertainty <= _TRIFLE * abs(own.value) or one.value > 4 * one.uncertainty
+            for one in leads
+        )
 
 
 class Candidates:
@@ -76,6 +88,7 @@ class Candidates:
         self._yields, self._settings, self._categories = yields, settings, categories
         self._counts = settings.counts(categories)
         self._cuts: dict[tuple[str, LeftOut], Array] = {}
+        self._problems: dict[tuple[str, LeftOut], Problem] = {}
         #: Changes each problem into that of several strengths, if there are several.
         self.metric: Callable[[Problem, LeftOut], Problem] | None = None
 
@@ -97,6 +110,11 @@ class Candidates:
         return [FLAT, *[EFFICIENCY] * (grid.size > 1), *curves, *by_bin]
 
     def problem(self, purity: str, left_out: LeftOut) -> Problem:
+        if (purity, left_out) not in self._problems:
+            self._problems[purity, left_out] = self._new_problem(purity, left_out)
+        return self._problems[purity, left_out]
+
+    def _new_problem(self, purity: str, left_out: LeftOut) -> Problem:
         yields, settings = self._yields, self._settings
         raw, smoothed = yields.raw(left_out), yields.estimate(purity, left_out)
         most = int(self._counts.max())

@@ -22,7 +22,8 @@ from .calibration import PurityCurves
 from .candidates import BLENDED, FLAT
 from .evaluation import Evaluation, evaluate_on
 from .held_out import HeldOutFigure
-from .result import TrainingResult, about_cells, about_sculpting, percent
+from .result import TrainingResult, about_cells, about_sculpting
+from .tables import percent
 from .trainer import Trainer
 
 _NEGLIGIBLE_GAIN, _WORTH_REBINNING = 0.01, 0.03

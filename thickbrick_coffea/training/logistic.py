@@ -39,12 +39,22 @@ class LogisticFit:
     sums: Array
 
 
+def _blurred(sums: Array, width: float) -> Array:
+    """A wide filter acts on groups of slices, or its cost would grow with their number squared."""
+    if (group := int(width / 12)) < 2:
+        return gaussian_filter1d(sums, width, mode="nearest")
+    starts = np.arange(0, sums.shape[-1], group)
+    sizes = np.diff(starts, append=sums.shape[-1])
+    means = np.add.reduceat(sums, starts, axis=-1) / sizes
+    return np.repeat(gaussian_filter1d(means, width / group, mode="nearest"), sizes, axis=-1)
+
+
 def event_weights(sums: Array, width: float) -> Array:
     """Local weights, drawn toward those of all bins, and of all events, where events are few.
 
     `sums` holds some Σw, and then their Σw².
     """
-    yields, variances = np.split(gaussian_filter1d(sums, width, mode="nearest"), 2)
+    yields, variances = np.split(_blurred(sums, width), 2)
     window = 2 * np.sqrt(np.pi) * width
     estimate = np.zeros((len(yields), 1, 1))
     for axes, trust in (((1, 2), 0.0), ((1,), _TRUSTED_EVENTS), ((), _TRUSTED_EVENTS)):

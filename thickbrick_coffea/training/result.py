@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._util.arrays import Array
-from .._util.errors import listing
+from .._util.errors import InputError, listing
 from .._util.estimate import Estimate
 from .._util.public import unwrap, wrap
 from .._util.summary import Summarised, Summary
@@ -21,6 +21,8 @@ from ..solvers.lloyd_runs import Step
 from ..solvers.objective import CellRequirements
 from .evaluation import Evaluation
 from .sculpting import shape_distance
+from .strength import factor_needed
+from .tables import flat_cuts_in_words, naming_x, percent, table_of_figures
 
 _SIGMAS_TO_CLAIM, _LEAST_CLAIM = 2.0, 0.002
 _STRONG_SCULPTING = 0.2  # as a Jensen–Shannon distance
@@ -65,7 +67,7 @@ class TrainingResult(Summarised):
     in_sample: Evaluation
     #: Z on held-out events; None without folds.
     significance: Estimate | None = None
-    #: The same for the best flat cuts under the same limits.
+    #: The same for the best flat cuts under the same requirements.
     flat_significance: Estimate | None = None
     #: Like `in_sample`, for those flat cuts.
     flat_in_sample: Evaluation | None = None
@@ -119,7 +121,7 @@ class TrainingResult(Summarised):
         if self.significance is None:
             z = in_sample_z(self)[0]
             return f"Z = {z:.4g} in sample, which is optimistic. No events were held out."
-        return f"{self._figures()} {self._comparison()}"
+        return f"{self._figures()} {naming_x(self._comparison(), self.categorizer)}"
 
     def _figures(self) -> str:
         if losses := {name: one.loss for name, one in self.hypotheses.items() if one.loss}:
@@ -187,38 +189,21 @@ class TrainingResult(Summarised):
         return f"{self.categorizer.categories} categories, Z = {z}"
 
     def _summary(self) -> Summary:
-        own, flat = in_sample_z(self)
-        rows = [["these cuts", str(self.significance or "-"), f"{own:.4g}"]]
-        if flat is not None:
-            rows.append(["best flat cuts", str(self.flat_significance or "-"), f"{flat:.4g}"])
-        if self.expected_fit is not None and not self.expected_fit.background_fits:
-            held_out = str(self.significance_without_systematics or "-")
-            rows.append(
-                ["these cuts, no systematics", held_out, f"{self.in_sample.significance():.4g}"]
-            )
-        title = f"Expected significance with {self.categorizer.categories} categories"
-        columns = ["", "held out", "in sample"]
-        for name, error in self.errors.items():
-            assert self.expected_fit is not None and self.flat_expected_fit is not None
-            rows.append([f"error on {name}", str(error), f"{self.expected_fit.errors[name]:.4g}"])
-            flat = self.flat_expected_fit.errors[name]
-            rows.append(["with the flat cuts", str(self.flat_errors[name]), f"{flat:.4g}"])
-        if self.hypotheses:
-            table = table_of_hypotheses(_hypotheses_record(self))
-            title, columns, rows = table.title, list(table.columns), list(map(list, table.rows))
+        table = table_of_figures(_findings(self), self.categorizer.categories)
         sculpting = ", ".join(f"{s.distance:.3f} ({s.noise:.3f})" for s in self.in_sample.sculpting)
         return Summary(
-            title,
-            columns,
-            rows,
+            table.title,
+            table.columns,
+            table.rows,
             [
                 self.verdict,
                 self.recommendation,
                 *[self.reason] * (self.recommended is self.categorizer),
-                *[f"Expected limit at 95%: {self.limit} times the signal."]
+                *[f"Expected limit at 95% on held-out events: {self.limit} times the signal."]
                 * bool(self.limit and not self.hypotheses),
                 *describe_correlations(self.correlations),
-                f"Background sculpting by category (and from noise alone): {sculpting}.",
+                f"Change of each category's background shape, from 0 to 1 (and what noise alone "
+                f"gives): {sculpting}.",
                 *self.notes,
                 *(f"Warning: {text}" for text in self.warnings),
             ],
@@ -231,10 +216,6 @@ def in_sample_z(result: TrainingResult) -> tuple[float, float | None]:
         return result.expected_fit.significance, result.flat_expected_fit.significance
     flat = result.flat_in_sample
     return result.in_sample.significance(), flat.significance() if flat else None
-
-
-def percent(share: Estimate) -> str:
-    return f"({Estimate(100 * share.value, 100 * share.uncertainty)})%"
 
 
 def cuts_on_largest(categorizer: Categorizer | None) -> bool:
@@ -254,21 +235,6 @@ def _hypotheses_record(result: TrainingResult) -> dict[str, Any]:
         }
         for name, one in result.hypotheses.items()
     }
-
-
-def table_of_hypotheses(record: dict[str, Any]) -> Summary:
-    held_out = any(one["limit"] for one in record.values())
-    rows = [
-        [
-            name,
-            str(Estimate(*one["significance"])) if held_out else f"{one['significance'][0]:.4g}",
-            f"{one['limit_band'][2]:.3g}" if one["limit_band"] else "-",
-            *(percent(Estimate(*one[key])) if one[key] else "-" for key in ("loss", "gain")),
-        ]
-        for name, one in record.items()
-    ]
-    columns = ["hypothesis", "Z", "limit", "loss to own cuts", "gain over flat"]
-    return Summary(f"Each hypothesis, {'held out' if held_out else 'in sample'}", columns, rows)
 
 
 def about_cells(
@@ -304,13 +270,14 @@ def about_cells(
         notes.append(f"In these bins, all events are rejected: {name(below)}.")
     if (rejected := rejected & ~below).any():
         warnings.append(
-            f"No cell of these bins can keep the limits, so all their events are rejected: "
-            f"{name(rejected)}. Widen them, or loosen the limits."
+            f"No cell of these bins can meet the requirements, so all their events are rejected: "
+            f"{name(rejected)}. Widen them, or loosen the requirements."
         )
     if broken.any():
         warnings.append(
-            f"These bins break the limits even so, since their events cannot be merged further or "
-            f"rejected: {name(broken)}. Widen them, loosen the limits, or pass reject=True."
+            f"These bins fail the requirements even so, since their events cannot be merged "
+            f"further or "
+            f"rejected: {name(broken)}. Widen them, loosen the requirements, or pass reject=True."
         )
     return notes, warnings
 
@@ -327,15 +294,37 @@ def about_sculpting(evaluation: Evaluation) -> list[str]:
     if distance < max(5 * noise, _STRONG_SCULPTING) or after > before - _STRONG_SCULPTING / 2:
         return []
     return [
-        f"The cuts sculpt the background of category {c}: its shape in x becomes "
+        f"The cuts sculpt the background of category {c}: its shape becomes "
         "much like the signal's. The fit then depends on the simulation having that shape right. "
         'To leave the shape as it is, train with method="constant_efficiency".'
     ]
 
 
-def with_record(result: TrainingResult, options: dict[str, Any]) -> TrainingResult:
-    """With its options and findings written into the categorizer."""
-    findings = {
+def _limits(result: TrainingResult) -> dict[str, float | None]:
+    """In sample, and for the signal as it is normalised."""
+
+    def limit(fit: ExpectedFit | None, cells: Evaluation | None) -> float | None:
+        try:
+            found = fit.limit if fit else factor_needed("limit", cells) if cells else np.inf
+        except InputError:
+            return None
+        return found * result.signal_strength if found < np.inf else None
+
+    found = {
+        "in_sample_limit": limit(result.expected_fit, result.in_sample),
+        "flat_in_sample_limit": limit(result.flat_expected_fit, result.flat_in_sample),
+    }
+    if result.expected_fit is not None and not result.expected_fit.background_fits:
+        found["in_sample_limit_without_systematics"] = limit(None, result.in_sample)
+        found["in_sample_significance_without_systematics"] = result.in_sample.significance()
+    return found
+
+
+def _findings(result: TrainingResult) -> dict[str, Any]:
+    flat = result.flat_categorizer
+    return _limits(result) | {
+        "baseline": "cuts on the largest output" if cuts_on_largest(flat) else "best flat cuts",
+        "flat_cuts": flat_cuts_in_words(unwrap(flat)) if flat else None,
         "chosen": result.method,
         "reason": result.reason,
         "verdict": result.verdict,
@@ -358,6 +347,12 @@ def with_record(result: TrainingResult, options: dict[str, Any]) -> TrainingResu
         "notes": result.notes,
         "warnings": result.warnings,
     }
+
+
+def with_record(result: TrainingResult, options: dict[str, Any]) -> TrainingResult:
+    """With its options and findings written into the categorizer."""
+    result = replace(result, reason=naming_x(result.reason, result.categorizer))
+    findings = _findings(result)
     stored = unwrap(result.categorizer).stored.model_copy(update={"training": options | findings})
     result = replace(result, categorizer=wrap(Categorizer, Thresholds(stored)))
     if result.flat_categorizer is None:

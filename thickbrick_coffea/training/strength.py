@@ -20,7 +20,7 @@ GOALS: dict[str, tuple[Callable[[Array, Array, Array], Array], float]] = {
 }
 
 
-def _factor_needed(goal: str, cells: Evaluation | Likelihood) -> float:
+def factor_needed(goal: str, cells: Evaluation | Likelihood) -> float:
     squared, z = GOALS[goal]
 
     def shortfall(log_factor: float) -> float:
@@ -35,7 +35,7 @@ def _factor_needed(goal: str, cells: Evaluation | Likelihood) -> float:
     high = next((power for power in range(0, 31, 2) if shortfall(power) > 0), None)
     if low is None or high is None:
         raise InputError(
-            f"No signal strength reaches the {goal} with this simulation and these limits. "
+            f"No signal strength reaches the {goal} with this simulation and these requirements. "
             "Give signal_strength as a number."
         )
     return float(np.exp(brentq(shortfall, low, high, xtol=1e-9)))
@@ -45,7 +45,7 @@ def solve_strength(goal: str, trained_at: Callable[[float], Evaluation | Likelih
     """The cuts depend on the strength and it on them, so alternate until it settles."""
     strength = 1.0
     for _ in range(6):
-        factor = _factor_needed(goal, trained_at(strength))
+        factor = factor_needed(goal, trained_at(strength))
         strength *= factor
         if abs(factor - 1) < 2e-3:
             break

@@ -217,6 +217,8 @@ class Trainer:
     @cached_property
     def methods_by_fold(self) -> list[str]:
         """A fold judges the candidate chosen without it, or the choice would favour its noise."""
+        if self.choice.is_harmless:
+            return [self.choice.method for _ in self._folds]
         return [self._choose((fold,)).method for fold in self._folds]
 
     def judged(self, figure: Callable[[list[StoredThresholds]], HeldOutFigure]) -> HeldOutFigure:

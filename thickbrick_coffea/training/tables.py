@@ -1,0 +1,92 @@
+"""The tables of a training, from its record, so that the terminal and the report agree."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from .._util.estimate import Estimate
+from .._util.public import unwrap
+from .._util.summary import Summary
+from ..categorizer.categorizer import Categorizer
+from ..categorizer.curves import CLOSED
+from ..categorizer.thresholds import Thresholds
+
+
+def percent(share: Estimate) -> str:
+    return f"({Estimate(100 * share.value, 100 * share.uncertainty)})%"
+
+
+def table_of_hypotheses(record: dict[str, Any]) -> Summary:
+    held_out = any(one["limit"] for one in record.values())
+    rows = [
+        [
+            name,
+            str(Estimate(*one["significance"])) if held_out else f"{one['significance'][0]:.4g}",
+            f"{one['limit_band'][2]:.3g}" if one["limit_band"] else "-",
+            *(percent(Estimate(*one[key])) if one[key] else "-" for key in ("loss", "gain")),
+        ]
+        for name, one in record.items()
+    ]
+    columns = ["hypothesis", "Z", "limit", "loss to own cuts", "gain over flat"]
+    return Summary(f"Each hypothesis, {'held out' if held_out else 'in sample'}", columns, rows)
+
+
+def naming_x(text: str, categorizer: Categorizer) -> str:
+    name = " and ".join(unwrap(categorizer).grid.names) or "x"
+    return re.sub(r"\bx\b", lambda _: name, text)
+
+
+def flat_cuts_in_words(flat: Thresholds) -> list[str]:
+    """Where each of its categories begins, in most bins."""
+    combination, words = flat.stored.combination, ["all the rest"] * (not flat.reject)
+    outputs = combination.classes if combination and combination.kind == "largest" else ()
+    usual = (np.unique(row, return_counts=True) for row in flat.knots[:, 0])
+    levels = [float(values[counts.argmax()]) for values, counts in usual]
+    for level, following in zip(levels, [*levels[1:], CLOSED], strict=False):
+        if abs(level) >= CLOSED:
+            words.append("unused" if level > 0 else "all the rest")
+        elif not outputs:
+            words.append(f"score ≥ {level:.4g}")
+        else:
+            # The outputs lie one after another along the score, each 2 above the last.
+            first, last = (
+                min(int(one + 0.75) // 2, len(outputs) - 1) for one in (level, following - 1e-9)
+            )
+            later = "".join(f", or {name} the largest" for name in outputs[first + 1 : last + 1])
+            words.append(f"{outputs[first]} ≥ {max(level - 2 * first, 0):.4g}{later}")
+    return words
+
+
+def table_of_figures(record: Mapping[str, Any], categories: int) -> Summary:
+    """Records of format version 1 lack some of the entries."""
+    if record.get("hypotheses"):
+        return table_of_hypotheses(record["hypotheses"])
+
+    def row(label: str, held_out: Any, *in_sample: Any) -> list[str]:
+        numbers = (f"{one:.4g}" if one else "-" for one in in_sample)
+        return [label, str(Estimate(*held_out)) if held_out else "-", *numbers]
+
+    usual, fields = (
+        record.get("baseline", "best flat cuts"),
+        ("significance", "in_sample_significance", "in_sample_limit"),
+    )
+    rows = [row("these cuts", *(record.get(field) for field in fields))]
+    if record.get("flat_in_sample_significance") is not None:
+        rows.append(row(usual, *(record.get(f"flat_{field}") for field in fields)))
+    if record.get("in_sample_significance_without_systematics") is not None:
+        rows.append(
+            row(
+                "these cuts, no systematics",
+                *(record.get(f"{field}_without_systematics") for field in fields),
+            )
+        )
+    for name, error in record.get("errors", {}).items():
+        rows.append(row(f"error on {name}", error, None, None))
+        rows.append(row("  with the flat cuts", record["flat_errors"].get(name), None, None))
+    return Summary(
+        f"Expected significance Z, and limit on the signal strength, with {categories} categories",
+        ["", "Z, held out", "Z, in sample", "limit, in sample"],
+        rows,
+    )
