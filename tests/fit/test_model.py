@@ -68,8 +68,10 @@ def test_which_variations_count_and_how_they_are_correlated():
     assert names(variations="jes", decorrelate={"*": "year"}) == ["jes_2017", "jes_2018"]
     joined = effects(templates, ignore="tiny", correlate={"jets": ["jes", "jer"]})
     assert_effects(joined, {("top", "jets"): [1.12, 0.88], ("dy", "jets"): [1.12, 0.88]})
-    with pytest.warns(tb.AnalysisWarning, match="Pruned.*'idle' on 'dy'"):
+    with pytest.warns(tb.AnalysisWarning, match="No template moves under 'idle', so"):
         names()
+    with pytest.warns(tb.AnalysisWarning, match="Pruned.*'tiny' on 'dy'"):
+        names(prune=1e-3)
 
 
 def test_groups():

@@ -58,8 +58,10 @@ def test_bins_without_signal_or_events_get_sensible_cuts(options):
 
 
 @pytest.mark.parametrize("options", METHODS, ids=str)
-@pytest.mark.parametrize(("reject", "words"), [(True, "are rejected"), (False, "break the limits")])
-def test_a_bin_that_cannot_keep_the_limits_is_named(options, reject, words):
+@pytest.mark.parametrize(
+    ("reject", "words"), [(True, "are rejected"), (False, "fail the requirements")]
+)
+def test_a_bin_that_cannot_meet_the_requirements_is_named(options, reject, words):
     with pytest.warns(tb.AnalysisWarning, match=rf"{words}.*mass \[135, 140\)"):
         result = tb.train(scarce(0).sums(folds=1), 2, reject=reject, min_background=65, **options)
     assert set(result.categorizer(137.0, np.linspace(0, 1, 50))) == {-1 if reject else 0}

@@ -112,6 +112,8 @@ class _Builder:
         self._done: dict[str, dict[str, list[str]]] = {}
         self._places: set[Place] = set()
         self._squared_before = 0.0
+        #: For each systematic, whether it has moved any template.
+        self._acts: dict[str, bool] = {}
         self.result = Channels(notes=self._about_variations(add_years(regions[0].yields)))
 
     def _about_variations(self, yields: dict[str, Yields]) -> list[str]:
@@ -168,6 +170,10 @@ class _Builder:
         self._model.check_selectors(self._places, years)
         self.result.notes += about_added_signals(self._signals, self._model)
         self._check_strengths()
+        if idle := [repr(name) for name, acts in self._acts.items() if not acts]:
+            self.result.notes.append(
+                f"No template moves under {listing(idle)}, so the fit has no parameter for that."
+            )
         for what, subjects in self._done.items():
             listed = (
                 subject + f" in {listing(dict.fromkeys(own), 3)}" * (len(subjects) <= 4)
@@ -327,6 +333,7 @@ class _Builder:
             for i, (systematic, sides) in enumerate(
                 zip(members, floored(nominal + own, nominal), strict=True)
             ):
+                self._acts[systematic] = self._acts.get(systematic, False) or not idle[i]
                 if idle[i]:
                     if model.prune:
                         self._note(_PRUNED, f"{systematic!r} on {name!r}", channel.name)
