@@ -6,7 +6,7 @@ import math
 import os
 import zipfile
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterable
 from typing import IO, Any, TypeVar
 
 import numpy as np
@@ -14,6 +14,7 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 
 from .._util.arrays import Array
 from .._util.errors import InputError
+from .._util.packed import PackedArrays
 from .._version import __version__
 from .files import PathLike
 from .remote import is_url
@@ -80,11 +81,11 @@ def from_document(raw: bytes, kind: str, model: type[Model], path: object) -> Mo
 
 
 def write_archive(
-    stream: IO[bytes], kind: str, header: BaseModel, arrays: Mapping[str, Array]
+    stream: IO[bytes], kind: str, header: BaseModel, arrays: Iterable[tuple[str, Array]]
 ) -> None:
     with zipfile.ZipFile(stream, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
         archive.writestr("header.json", to_document(kind, header))
-        for name, array in arrays.items():
+        for name, array in arrays:
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, np.ascontiguousarray(array, "<f8"), (1, 0))
 
@@ -104,7 +105,7 @@ def _read_array(raw: bytes) -> Array:
 
 def read_archive(
     source: PathLike | IO[bytes], kind: str, model: type[Model]
-) -> tuple[Model, dict[str, Array]]:
+) -> tuple[Model, PackedArrays]:
     opened = source
     if isinstance(source, str | os.PathLike):
         if is_url(source):
@@ -122,7 +123,7 @@ def read_archive(
                 )
             header = from_document(archive.read("header.json"), kind, model, source)
             names = [name for name in archive.namelist() if name.endswith(".npy")]
-            return header, {name[:-4]: _read_array(archive.read(name)) for name in names}
+            return header, PackedArrays((n[:-4], _read_array(archive.read(n))) for n in names)
     except InputError:
         raise
     except (

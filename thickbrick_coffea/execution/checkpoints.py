@@ -139,5 +139,5 @@ class Checkpointer(_Base):
             },
         )
         stream = io.BytesIO()
-        write_archive(stream, "checkpoint", header, arrays)
+        write_archive(stream, "checkpoint", header, arrays.items())
         remote.put(self._url(metadata, processor_instance), stream.getvalue())

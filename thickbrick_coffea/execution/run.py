@@ -14,6 +14,7 @@ from .._util.errors import InputError, warn
 from .._util.logs import log
 from .._util.public import unwrap
 from ..processors import audit
+from ..processors.output import PassOutput
 from ..processors.passes import Pass
 from ..processors.processor import PassProcessor
 from ..samples.filesets import is_parquet, load_fileset
@@ -22,7 +23,7 @@ from ..samples.normalisation import check_groups
 from . import parquet
 from .guard import SKIPPED, Failure, Guard, Stop
 
-_BYTES_IN_A_RUN = 48 << 20
+_BYTES_IN_A_RUN = 32 << 20
 
 
 class RawOutput(ProcessorABC):
@@ -136,8 +137,11 @@ class ChunkPlan:
             ]
             for batch in _by_datasets(own, unwrap(processor).bytes_per_dataset):
                 with _plain_errors():
-                    outputs.append(self._output(kind, batch, RawOutput(processor)))
-                skipped |= outputs[-1].pop(SKIPPED, set())
+                    output = self._output(kind, batch, RawOutput(processor))
+                skipped |= output.pop(SKIPPED, set())
+                outputs.append(
+                    {k: v.packed() if isinstance(v, PassOutput) else v for k, v in output.items()}
+                )
         if not any(outputs):
             raise _nothing_read(skipped)
         trial = self._runner.maxchunks is not None

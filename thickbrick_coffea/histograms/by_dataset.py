@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, ClassVar, Self
@@ -15,6 +15,7 @@ from .._io.files import PathLike, atomic
 from .._io.formats import Stored, damaged, read_archive, write_archive
 from .._util.arrays import Array
 from .._util.errors import InputError, listing
+from .._util.packed import PackedArrays
 from ..samples.alternatives import about_unmatched, match_alternatives
 from ..samples.findings import data_driven_processes, findings
 from ..samples.normalisation import scales, whole_of
@@ -31,9 +32,11 @@ class DatasetSums:
     """One dataset's raw arrays. They are shared between results, and never changed."""
 
     record: DatasetRecord
-    arrays: dict[str, Array]
+    arrays: Mapping[str, Array]
 
     def __add__(self, other: DatasetSums) -> DatasetSums:
+        if not (self.arrays and other.arrays):  # packed arrays stay packed
+            return DatasetSums(self.record + other.record, self.arrays or other.arrays)
         arrays = {**self.arrays, **other.arrays}
         for key in self.arrays.keys() & other.arrays.keys():
             add = partial(add_tables, key) if key.startswith(KEPT) else np.add
@@ -41,13 +44,16 @@ class DatasetSums:
         return DatasetSums(self.record + other.record, arrays)
 
     @property
-    def histograms(self) -> dict[str, Array]:
-        return {key: array for key, array in self.arrays.items() if not key.startswith(KEPT)}
+    def histogram_keys(self) -> list[str]:
+        return [key for key in self.arrays if not key.startswith(KEPT)]
 
     @property
     def tables(self) -> dict[str, Array]:
         """Of the kept events, for a score with several outputs."""
-        return {key: array for key, array in sorted(self.arrays.items()) if key.startswith(KEPT)}
+        return {key: self.arrays[key] for key in sorted(self.arrays) if key.startswith(KEPT)}
+
+    def packed(self) -> DatasetSums:
+        return DatasetSums(self.record, PackedArrays(self.arrays.items()))
 
 
 def add_by_dataset(parts: Iterable[DatasetSums]) -> list[DatasetSums]:
@@ -209,29 +215,31 @@ class SumsByDataset:
                 )
         return type(self)(self.layout, add_by_dataset(parts), self.notes + other.notes, others)
 
-    def _header(self, prefix: str, arrays: dict[str, Array]) -> _Header:
-        for i, part in enumerate(self.parts):
-            arrays |= {f"{prefix}{i}-{j}": array for j, array in enumerate(part.arrays.values())}
+    def _header(self) -> _Header:
         return _Header(
             layout=self.layout.model_dump(mode="json"),
             records=tuple(self.records),
             array_keys=tuple(tuple(part.arrays) for part in self.parts),
             notes=self.notes,
-            others=tuple(one._header(f"{r}-", arrays) for r, one in enumerate(self.others, 1)),  # noqa: SLF001
+            others=tuple(one._header() for one in self.others),  # noqa: SLF001
         )
 
+    def _named_arrays(self) -> Iterator[tuple[str, Array]]:
+        for r, region in enumerate(self.all_regions):
+            for i, part in enumerate(region.parts):
+                for j, array in enumerate(part.arrays.values()):
+                    yield f"{r}-" * bool(r) + f"{i}-{j}", array
+
     def save(self, path: PathLike) -> None:
-        arrays: dict[str, Array] = {}
-        header = self._header("", arrays)
         with atomic(path) as stream:
-            write_archive(stream, self.kind, header, arrays)
+            write_archive(stream, self.kind, self._header(), self._named_arrays())
 
     @classmethod
-    def _restored(cls, header: _Header, prefix: str, arrays: dict[str, Array]) -> Self:
+    def _restored(cls, header: _Header, prefix: str, arrays: PackedArrays) -> Self:
         layout = cls.layout_type.model_validate(header.layout)
         listed = zip(header.records, header.array_keys, strict=True)
         parts = [
-            DatasetSums(record, {key: arrays[f"{prefix}{i}-{j}"] for j, key in enumerate(keys)})
+            DatasetSums(record, arrays.renamed({k: f"{prefix}{i}-{j}" for j, k in enumerate(keys)}))
             for i, (record, keys) in enumerate(listed)
         ]
         for key, array in (item for part in parts for item in part.arrays.items()):

@@ -78,7 +78,8 @@ class ProcessSums:
             if dataset.role in _ROLES and dataset.variation == NOMINAL:
                 process(dataset, str(dataset.role))
             replaced = {one.variation for one, targets in matches.items() if dataset in targets}
-            for key, block in part.histograms.items():
+            for key in part.histogram_keys:
+                block = part.arrays[key]
                 kind, start = self.layout.place(key)
                 j, role = self._block_of[start // self.layout.shift_step], _ROLES[kind % 2]
                 if dataset.variation != NOMINAL:

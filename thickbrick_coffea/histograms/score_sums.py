@@ -12,7 +12,7 @@ from .._util.errors import InputError, listing
 from ..binning.folds import FoldRule
 from ..binning.slices import ScoreRange, Slices
 from ..samples.records import NOMINAL, UNNAMED
-from .by_dataset import SUMW, SUMW2, SumsByDataset
+from .by_dataset import SUMW, SUMW2, DatasetSums, SumsByDataset
 from .dense import (
     BACKGROUND,
     BACKGROUND_P,
@@ -93,20 +93,23 @@ class ScoreSums(SumsByDataset):
             part.record.dataset.process
             for part in self.parts
             if part.record.dataset.variation == NOMINAL
-            and any(self.layout.place(key)[0] % 2 for key in part.histograms if SHIFTS not in key)
+            and any(
+                self.layout.place(key)[0] % 2 for key in part.histogram_keys if SHIFTS not in key
+            )
         } - {UNNAMED}
 
     @property
     def has_shifts(self) -> bool:
         return any(SHIFTS in key for part in self.parts for key in part.arrays)
 
-    def _blocks(self) -> Iterator[tuple[str, Array, float]]:
-        """The nominal ones, each with its key and the factor that normalises it."""
+    def _nominal_keys(self) -> Iterator[tuple[str, DatasetSums, float]]:
         for part, scale in self.scaled_parts:
             if part.record.dataset.variation == NOMINAL:
-                yield from (
-                    (k, block, scale) for k, block in part.histograms.items() if SHIFTS not in k
-                )
+                yield from ((k, part, scale) for k in part.histogram_keys if SHIFTS not in k)
+
+    def _blocks(self) -> Iterator[tuple[str, Array, float]]:
+        """The nominal ones, each with its key and the factor that normalises it."""
+        return ((key, part.arrays[key], scale) for key, part, scale in self._nominal_keys())
 
     def _effective_events(self) -> Array:
         """In each of the layout's slices."""
@@ -135,7 +138,7 @@ class ScoreSums(SumsByDataset):
 
     def dense_of(self, with_clamped: bool) -> DenseSums:
         layout, slices, sliced = self.layout, self.layout.slices, self.layout.categorizer is None
-        starts = [layout.place(key)[1] for key, _, _ in self._blocks()] or [0]
+        starts = [layout.place(key)[1] for key, _, _ in self._nominal_keys()] or [0]
         first, last = (min(starts), max(starts)) if sliced else (0, layout.width)
         wider = 0
         if not sliced and slices.score_range == "auto":
@@ -163,7 +166,7 @@ class ScoreSums(SumsByDataset):
     @property
     def keeps_clamped_apart(self) -> bool:
         """Sums of format version 1 do not."""
-        return any(self.layout.place(key)[0] > 1 for key, _, _ in self._blocks())
+        return any(self.layout.place(key)[0] > 1 for key, _, _ in self._nominal_keys())
 
     @property
     def trained_on(self) -> list[str]:

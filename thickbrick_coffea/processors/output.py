@@ -34,6 +34,9 @@ class PassOutput:
             self.versions | other.versions,
         )
 
+    def packed(self) -> PassOutput:
+        return replace(self, sums={dataset: one.packed() for dataset, one in self.sums.items()})
+
     def binned(self, histogram: Callable[[Array], dict[str, Array]]) -> Iterator[DatasetSums]:
         """Each dataset's sums, with its unbinned events put in by `histogram`."""
         for dataset, part in self.sums.items():

@@ -46,7 +46,8 @@ class TrainingPass(Pass):
     def bytes_per_dataset(self) -> int:
         layouts = (one.layout for one in self.all_regions if not one.layout.control)
         return sum(
-            16 * a.fine_bins * a.folds * a.slices.count * (1 + 2 * a.variations) for a in layouts
+            16 * a.fine_bins * a.folds * len(a.slices.edges) * (1 + 2 * a.variations)
+            for a in layouts
         )
 
     def uses(self, dataset: Dataset) -> bool:
