@@ -11,7 +11,7 @@ import numpy as np
 import pyhf
 import uproot
 from coffea.nanoevents import BaseSchema
-from scipy.special import expit
+from scipy.special import expit, softmax
 
 import thickbrick_coffea as tb
 
@@ -51,7 +51,7 @@ def model(folder: Path) -> None:
     fileset = as_fileset([[path] for path in write_ntuples(folder, 4, 100_000)])
     for dataset in fileset.values():
         del dataset["metadata"]["xsec"]
-    run, fit = partial(quiet_runner(BaseSchema), fileset), tb.FitModel()
+    run, fit = partial(quiet_runner(BaseSchema, metadata_cache={}), fileset), tb.FitModel()
     with warnings.catch_warnings(action="ignore", category=tb.AnalysisWarning):
         sums = run(tb.TrainingProcessor(_with_50_parameters, AXIS, variations=True))
         without, aware = fastest(
@@ -126,4 +126,23 @@ def datasets_with_variations(folder: Path) -> None:
     print(f"200 datasets with 50 variations: driver {driver:.0f} MiB, worker {worker:.0f} MiB")
 
 
-BENCHMARKS = [model, variations_in_training, datasets_with_variations]
+def several_outputs(folder: Path) -> None:
+    """400,000 events of four processes, with an output for each."""
+    random, names, n = np.random.default_rng(0), ["ggH", "VBF", "DY", "top"], 100_000
+    centres = np.array([[1.2, 0, 0.6], [1.2, 1.5, 1.2], [0, -0.3, -0.6], [-0.4, 1.4, 0]])
+    features = random.normal(np.repeat(centres, n, axis=0))
+    outputs = softmax(-np.square(features[:, None] - centres).sum(axis=2) / 2, axis=1)
+    sums = tb.TrainingSums.from_arrays(
+        np.r_[random.normal(125, 4, 2 * n), random.uniform(110, 150, 2 * n)],
+        dict(zip(names, outputs.T, strict=True)),
+        np.repeat([1, 1, 0, 0], n),
+        np.repeat([300, 60, 9000, 2000], n) / n,
+        axis=hist.axis.Regular(10, 110, 150),
+        process=np.repeat(names, n),
+    )
+    both = tb.FitModel(signals={"mu_ggH": "ggH", "mu_VBF": "VBF"})
+    one, two = fastest(*(partial(tb.train, sums, 4, model=m) for m in (None, both)), runs=1)
+    print(f"four outputs: two strengths take {two / one:.1f} × the time of one ({two:.1f} s)")
+
+
+BENCHMARKS = [model, several_outputs, variations_in_training, datasets_with_variations]

@@ -12,14 +12,18 @@ import numpy as np
 import thickbrick_coffea as tb
 
 
-def fastest(*jobs: Callable[[], Any], runs: int = 3) -> list[float]:
-    """Each job's least time in seconds. They take turns, so that a busy moment hits all alike."""
+def seconds(*jobs: Callable[[], Any], runs: int) -> Any:
+    """Shaped (run, job). The jobs take turns, so that a busy moment hits all alike."""
     times = np.empty((runs, len(jobs)))
     for run, (i, job) in ((run, job) for run in range(runs) for job in enumerate(jobs)):
         start = time.perf_counter()
         job()
         times[run, i] = time.perf_counter() - start
-    return times.min(axis=0).tolist()
+    return times
+
+
+def fastest(*jobs: Callable[[], Any], runs: int = 3) -> list[float]:
+    return seconds(*jobs, runs=runs).min(axis=0).tolist()
 
 
 def sums_of(toy: Any, score: Any = None, **options: Any) -> tb.TrainingSums:

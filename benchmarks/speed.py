@@ -8,6 +8,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import warnings
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -35,11 +36,13 @@ from .harness import (
     quiet_runner,
     write_ntuples,
 )
-from .peers import fastest, sums_of, thickbrick_cuts
+from .peers import fastest, seconds, sums_of, thickbrick_cuts
 
 MASS = hist.axis.Regular(20, 110, 150, name="mass")
 FINE = hist.axis.Regular(50, 110, 150, name="mass")
 CUTS = tb.Categorizer(MASS, [0.3, 0.6, np.linspace(0.8, 0.9, 20)])
+# The generated events are not meant to make a sound analysis.
+warnings.simplefilter("ignore", tb.AnalysisWarning)
 
 
 def _example(folder: Path) -> dict[str, Any]:
@@ -86,11 +89,14 @@ def overhead(folder: Path) -> None:
         tb.TrainingProcessor(dimuon.observe, MASS, luminosity=LUMINOSITY),
         tb.ApplicationProcessor(dimuon.observe, CUTS, luminosity=LUMINOSITY),
     )
-    bare, training, application = fastest(*(partial(run, step) for step in steps), runs=4)
-    print(
-        f"passes over only observe: {training / bare:.2f} × and {application / bare:.2f} ×; "
-        f"training takes {1e6 * training / run(_only_observe)['events']:.1f} µs an event"
-    )
+    events = run(_only_observe)["events"]  # this also brings the files into the cache
+    bare, *passes = seconds(*(partial(run, step) for step in steps), runs=9).T
+    for name, times in zip(("training", "application"), passes, strict=True):
+        least, median, most = np.quantile(times / bare, [0, 0.5, 1])
+        print(
+            f"{name} pass over only observe: median {median:.2f} ×, from {least:.2f} to "
+            f"{most:.2f} in {len(bare)} turns ({1e6 * times.min() / events:.1f} µs an event)"
+        )
 
 
 def _with_variations(events: Any) -> tb.Observables:
@@ -196,10 +202,21 @@ def sizes(folder: Path) -> None:
         "10 × the slices": ({"slices": 3840}, 4),
         "10 × the categories": ({}, 40),
     }
-    for name, (options, count) in cases.items():
-        train = partial(tb.train, sums_of(toy, **options), count)
-        auto, exact = fastest(train, partial(train, method="exact"), runs=2)
-        print(f"training, {name}: default {auto:.2f} s, exact {exact:.2f} s")
+    jobs = [partial(tb.train, sums_of(toy, **options), count) for options, count in cases.values()]
+    for method in ("auto", "exact"):
+        times = fastest(*(partial(job, method=method) for job in jobs))
+        for name, own in zip(cases, times, strict=True):
+            print(f"training by {method}, {name}: {own:.2f} s, {own / times[0]:.1f} × the first")
+
+
+def rebin(folder: Path) -> None:
+    for size in (1_000, 100_000):
+        toy = tb.toy_sample(size, signal=50, background=3000)
+        sums = sums_of(toy, axis=hist.axis.Regular(60, -10, 10))
+        fixed, chosen = fastest(*(partial(tb.train, sums, 3, rebin=on) for on in (False, True)))
+        print(
+            f"rebin=True on {2 * size:,} events: {chosen / fixed:.1f} × the time ({chosen:.2f} s)"
+        )
 
 
 def imports(folder: Path) -> None:
@@ -250,16 +267,16 @@ def driver(folder: Path, chunks: int = 5_000) -> None:
     """What each chunk costs the driver and its scheduler, at the size that piles up the most."""
     fileset = as_fileset([write_ntuples(folder, chunks // 10, 1280)])
     for name, ours in (("training pass", True), ("only reading", False)):
-        seconds, mib = in_new_process(_many_chunks, fileset, ours)
+        cpu, mib = in_new_process(_many_chunks, fileset, ours)
         print(
-            f"driver and scheduler, {name}: {1e3 * seconds / chunks:.1f} ms and "
+            f"driver and scheduler, {name}: {1e3 * cpu / chunks:.1f} ms and "
             f"{1024 * mib / chunks:.0f} KiB for each of {chunks:,} chunks"
         )
 
 
 if __name__ == "__main__":
     known = [peer, overhead, variations, events, datasets, workers, sizes, imports, chunk, driver]
-    known += fit_model.BENCHMARKS
+    known += [rebin, *fit_model.BENCHMARKS]
     with tempfile.TemporaryDirectory() as scratch:
         for benchmark in known:
             if benchmark.__name__ in sys.argv[1:] or not sys.argv[1:]:
