@@ -4,13 +4,13 @@ BIN = .venv/bin
 SINGLE = OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1
 MAIN = -n 2 --dist loadfile --ignore tests/dask_awkward --ignore tests/xrootd --ignore tests/legacy
 # The tests that depend on the release of coffea. Older ones warn of much that is not ours to mend.
-ON_OLDER = -n 2 --dist loadfile -m "not new_coffea" -o filterwarnings= --disable-warnings \
+ON_OLDER = -n 2 --dist loadfile -m "not new_coffea and not slow" -o filterwarnings= --disable-warnings \
 	--ignore tests/processors/test_regions.py tests/processors tests/categorizer tests/cli \
 	tests/export tests/execution/test_bad_files.py
 # XRootD's client would wait for minutes for a server that is down.
 IMPATIENT = XRD_CONNECTIONRETRY=1 XRD_CONNECTIONWINDOW=2 XRD_STREAMERRORWINDOW=0 XRD_TIMEOUTRESOLUTION=1
 
-.PHONY: demo example docs test lint test-main test-dask-awkward test-xrootd test-legacy test-2025 bench study
+.PHONY: demo example docs test lint test-main test-slow test-dask-awkward test-xrootd test-legacy test-2025 bench study
 
 # The manual's examples read example_data, so the demo writes that too.
 demo: .venv/installed example_data
@@ -37,7 +37,10 @@ lint: .venv/installed-test
 	$(BIN)/mypy
 
 test-main: .venv/installed-test
-	$(SINGLE) $(BIN)/pytest $(MAIN)
+	$(SINGLE) $(BIN)/pytest $(MAIN) -m "not slow"
+
+test-slow: .venv/installed-test
+	$(SINGLE) $(BIN)/pytest $(MAIN) -m slow --dist load
 
 test-dask-awkward: .venv-dask-awkward/installed
 	.venv-dask-awkward/bin/pytest tests/dask_awkward

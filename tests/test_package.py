@@ -1,4 +1,4 @@
-"""The promises: public names, stored formats and the direction of imports."""
+"""The public names, their documentation, and the direction of imports."""
 
 import ast
 import doctest
@@ -13,16 +13,13 @@ from graphlib import TopologicalSorter
 from pathlib import Path
 
 import hist
-import numpy as np
 import pytest
 import reference
 from helpers import quiet, runner
 
 import thickbrick_coffea as tb
-from thickbrick_coffea.cli.config import load_config
 
 ROOT, PACKAGE = Path(__file__).parents[1], Path(tb.__file__).parent
-FORMATS = ROOT / "tests" / "formats"
 
 
 #: Each may import only those before it.
@@ -130,31 +127,4 @@ print(tb.train(sums, 2).categorizer(0.0, 1.0))
     assert (
         subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout
         == "1\n"
-    )
-
-
-def test_version_1_files_open():
-    truth = np.genfromtxt(FORMATS / "events.csv", delimiter=",", names=True)
-    cuts = tb.Categorizer.load(FORMATS / "categorizer-1.json")
-    np.testing.assert_array_equal(cuts(truth["mass"], truth["score"]), truth["category"])
-    np.testing.assert_array_equal(cuts.fold_of(truth["event"]), truth["fold"])
-    assert cuts.training["method"] == "exact"
-
-    truth = truth[truth["category"] >= 0]
-    signal = truth["label"] == 1
-    sums = tb.TrainingSums.load(FORMATS / "sums-1.zip")
-    by_fold = np.bincount(truth["fold"].astype(int), truth["weight"] * signal)
-    np.testing.assert_allclose(sums.histogram["wy", :, sum, sum].values(), by_fold)
-    assert sums.coverage == {"b": {"b.root": [(0, 100)]}, "s": {"s.root": [(0, 100)]}}
-
-    templates = tb.Templates.load(FORMATS / "templates-1.zip")
-    assert templates.categorizer == cuts
-    by_category = np.bincount(truth["category"].astype(int), truth["weight"] * ~signal)
-    np.testing.assert_allclose(templates.histogram["b", "sfUp", :, sum].values(), 1.5 * by_category)
-
-    config = load_config(FORMATS / "configuration-1.yaml")
-    assert (config.axis[0].bins, config.train.max_mc_uncertainty, config.apply.events.format) == (
-        20,
-        0.3,
-        "parquet",
     )

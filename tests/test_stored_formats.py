@@ -1,0 +1,121 @@
+"""Files of every format version open, and say what the events that made them say."""
+
+from pathlib import Path
+
+import hist
+import numpy as np
+import pytest
+from helpers import bare_events, quiet
+
+import thickbrick_coffea as tb
+from thickbrick_coffea.cli.config import load_config
+
+FORMATS = Path(__file__).with_name("formats")
+PROCESSES = ["ggH", "VBF", "DY", "top"]
+
+
+def test_version_1_files_open():
+    truth = np.genfromtxt(FORMATS / "events.csv", delimiter=",", names=True)
+    cuts = tb.Categorizer.load(FORMATS / "categorizer-1.json")
+    np.testing.assert_array_equal(cuts(truth["mass"], truth["score"]), truth["category"])
+    np.testing.assert_array_equal(cuts.fold_of(truth["event"]), truth["fold"])
+    assert cuts.training["method"] == "exact"
+
+    truth = truth[truth["category"] >= 0]
+    signal = truth["label"] == 1
+    sums = tb.TrainingSums.load(FORMATS / "sums-1.zip")
+    by_fold = np.bincount(truth["fold"].astype(int), truth["weight"] * signal)
+    np.testing.assert_allclose(sums.histogram["wy", :, sum, sum].values(), by_fold)
+    assert sums.coverage == {"b": {"b.root": [(0, 100)]}, "s": {"s.root": [(0, 100)]}}
+
+    templates = tb.Templates.load(FORMATS / "templates-1.zip")
+    assert templates.categorizer == cuts
+    by_category = np.bincount(truth["category"].astype(int), truth["weight"] * ~signal)
+    np.testing.assert_allclose(templates.histogram["b", "sfUp", :, sum].values(), 1.5 * by_category)
+
+    config = load_config(FORMATS / "configuration-1.yaml")
+    assert (config.axis[0].bins, config.train.max_mc_uncertainty, config.apply.events.format) == (
+        20,
+        0.3,
+        "parquet",
+    )
+
+
+@pytest.fixture(scope="module")
+def events():
+    """Behind the files of version 2. "sfUp" is 1.5 times the weight; "scaleUp" adds 1 to x."""
+    return np.genfromtxt(FORMATS / "events-2.csv", delimiter=",", names=True)
+
+
+def outputs_of(events):
+    return {name: events[name] for name in PROCESSES}
+
+
+def test_version_2_categorizers_open(events):
+    cuts = tb.Categorizer.load(FORMATS / "categorizer-2.json")
+    given = events["mass"], outputs_of(events)
+    np.testing.assert_array_equal(cuts(*given), events["category"])
+    np.testing.assert_array_equal(cuts.fold_of(events["event"]), events["fold"])
+    np.testing.assert_array_equal(cuts(*given, fold=events["fold"]), events["cross_fit"])
+    assert [len(edges) for edges in cuts.bin_edges] == [7, 2]
+    assert cuts.names[1] == "category 1 (rich in VBF)"
+
+    cuts = tb.Categorizer.load(FORMATS / "categorizer-of-strengths-2.json")
+    np.testing.assert_array_equal(cuts(*given), events["of_strengths"])
+
+
+def test_version_2_templates_open(events):
+    templates = tb.Templates.load(FORMATS / "templates-2.zip")
+    assert templates.categorizer == tb.Categorizer.load(FORMATS / "categorizer-2.json")
+    assert templates.model.to_dict()["free"] == {"norm": ["top"]}
+    for i, name in enumerate(PROCESSES):
+        own = events[events["process"] == i]
+        weight = own["weight"] * (1 - own["control"])
+        np.testing.assert_allclose(
+            templates.histogram[name, "sfUp", :, sum].values(),
+            1.5 * np.bincount(own["cross_fit"].astype(int) + 1, weight, 3)[1:],
+        )
+        np.testing.assert_allclose(
+            templates.regions["CR"].histogram[name, "scaleUp", 0, :].values(),
+            np.histogram(own["mass"] + 1, [100, 125, 400], weights=own["weight"] - weight)[0],
+        )
+
+
+@pytest.mark.parametrize("name", ["sums-2.zip", "sums-of-outputs-2.zip"])
+def test_version_2_sums_open(name, events):
+    """With one category, the fit sees every variation and region that the sums hold."""
+    sums, model = tb.TrainingSums.load(FORMATS / name), tb.FitModel(free={"norm": "top"})
+    assert set(sums.outputs) == (set(PROCESSES) if "outputs" in name else set())
+    regions = {"SR": (0, np.linspace(110, 140, 7)), "CR": (1, np.array([100, 125, 400]))}
+    with quiet():
+        found = tb.train(sums, 1, model=model).expected_fit
+        truth = one_category_of(events, regions).expected_fit(model=model)
+    assert found.error == pytest.approx(truth.error, rel=1e-6)
+    assert found.impacts == pytest.approx(truth.impacts, rel=1e-4)
+    assert found.impacts.keys() == {"norm", "sf", "scale"}
+
+
+def one_category_of(events, regions):
+    axes = {name: hist.axis.Variable(edges, name="mass") for name, (_, edges) in regions.items()}
+    cuts = {"SR": tb.Categorizer(axes.pop("SR"), [])}
+    step, outputs = tb.ApplicationProcessor(None, cuts, control_regions=axes), []
+    for i, name in enumerate(PROCESSES):
+        own = events[events["process"] == i]
+        shifts = {"sfUp": {"weight": 1.5 * own["weight"]}, "scaleUp": {"x": own["mass"] + 1}}
+        shared = {"weight": own["weight"], "variations": shifts}
+        observables = {
+            region: tb.Observables(own["mass"], own["ggH"], mask=own["control"] == flag, **shared)
+            for region, (flag, _) in regions.items()
+        }
+        metadata = {"dataset": name, "role": "signal" if i < 2 else "background"}
+        outputs.append(step.fill(bare_events(len(own), metadata), observables))
+    return step.postprocess(outputs)
+
+
+def test_a_version_2_configuration_opens():
+    config = load_config(FORMATS / "configuration-2.yaml")
+    assert config.observe.score["VBF"] == "nn_vbf"
+    assert config.control_regions["top_region"].mask == ["has_b_jet"]
+    assert config.luminosity == {"2017": 41500, "2018": 59800}
+    assert tb.FitModel(**config.model).to_dict()["signals"]["mu_VBF"] == ["VBF"]
+    assert (config.train.rebin, config.report.energy) == (True, 13)
