@@ -57,11 +57,16 @@ def templates(events, cuts):
     )
 
 
-def test_the_default_leaves_no_bump_and_says_which_cuts_to_use():
-    result = tb.train(draw(0).sums(axis=AXIS), 2)
+@pytest.mark.parametrize("seed", [0, 2, 3, 4])
+def test_the_default_leaves_no_bump(seed):
+    result = tb.train(draw(seed).sums(axis=AXIS), 2)
     for _, b in by_category(draw(1), result.categorizer):
         # The noise of the training sample and of this one, at a third of an event each.
         assert fit(b)[0] / (2 / 3) / 17 < 2.5
+
+
+def test_the_result_says_which_cuts_to_use():
+    result = tb.train(draw(0).sums(axis=AXIS), 2)
     assert result.recommended is result.categorizer
     assert (
         fit(list(by_category(draw(1), result.flat_categorizer))[1][1].clip(0.1))[0] / (2 / 3) / 17

@@ -60,6 +60,11 @@ _WORTH_BLENDING = 0.005
 _WORTH_SMOOTHNESS = 0.009
 # Held-out figures are noisy. The smoothed yields see a loss of this share even where they do not.
 _PLAIN_LOSS = 0.015
+# A bump of about 5% is too much to keep for what may be noise. With ample simulation, where the
+# held-out loss is known to 2%, the smoothed yields can be trusted when they see next to none.
+_BUMPY, _WELL_KNOWN, _SLIGHT_LOSS = 0.5, 0.02, 0.004
+# Held-out events must then object more strongly, as the leader is the luckiest of several.
+_STRONG_EVIDENCE = 3.0
 _TRIFLE = 0.002  # of the distance, which is half as much of Z
 
 
@@ -204,11 +209,13 @@ class Candidates:
         problem = self.problem(self._settings.purity or CALIBRATED, left_out)
         return float(problem.gain(cell_sums(problem.tails, self.cuts(candidate, left_out))).sum())
 
-    def _falls_short(self, candidate: str, other: str, left_out: LeftOut) -> bool:
+    def _falls_short(
+        self, candidate: str, other: str, left_out: LeftOut, share: float = _PLAIN_LOSS
+    ) -> bool:
         if other == candidate or other not in self.names:
             return False
         own, theirs = (self.promise(name, left_out) for name in (candidate, other))
-        return own < theirs - _PLAIN_LOSS * abs(theirs)
+        return own < theirs - share * abs(theirs)
 
     def leader(self, scores: dict[str, HeldOutFigure], left_out: LeftOut) -> tuple[str, str]:
         best, why = FLAT, "no other candidate did better on held-out events"
@@ -230,17 +237,25 @@ class Candidates:
         least."""
         best, why = self.leader(scores, left_out)
         size = abs(scores[best].value)
+        losses = {name: (scores[best] - score).estimate() for name, score in scores.items()}
         close = [
             name
-            for name, score in scores.items()
-            if (loss := scores[best] - score).value
-            <= min(max(2 * loss.uncertainty, size / 500), _WORTH_SMOOTHNESS * size)
+            for name, (loss, uncertainty) in losses.items()
+            if loss <= min(max(_EVIDENCE * uncertainty, _TRIFLE * size), _WORTH_SMOOTHNESS * size)
             and not self._falls_short(name, best, left_out)
         ]
         sculpting = {name: self.sculpting(name, left_out) for name in close}
+        if min(sculpting.values()) > _BUMPY:
+            sculpting |= {
+                name: self.sculpting(name, left_out)
+                for name, (loss, uncertainty) in losses.items()
+                if loss <= _STRONG_EVIDENCE * uncertainty
+                and uncertainty <= _WELL_KNOWN * size
+                and not self._falls_short(name, best, left_out, _SLIGHT_LOSS)
+            }
         # The first that is clearly smoother than the best one, and not clearly rougher than any.
         least = min(sculpting.values()) + 0.005
         if sculpting[best] > least:
-            best = next(name for name in close if sculpting[name] <= least)
+            best = next(name for name in scores if sculpting.get(name, np.inf) <= least)
             why = "among equals on held-out events, they sculpt the background least"
         return Choice(best, f"Chose {DESCRIPTIONS[best]}: {why}", scores)
