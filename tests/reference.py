@@ -11,7 +11,7 @@ HEAD = """# Reference
 
 Everything public, as `import thickbrick_coffea as tb` gives it. These names and arguments keep
 working in later releases. A class with no signature is only ever returned to you. The page is made
-by `python tests/reference.py`."""
+from the docstrings by `make docs`. [The glossary](glossary.md) defines the terms."""
 RETURNED = {"Calibration", "Evaluation", "Scan", "Templates", "TrainingResult", "TrainingSums"}
 RETURNED |= {"ExpectedFit", "HypothesisResult", "AnalysisWarning", "InputError", "LostDataError"}
 
@@ -56,10 +56,12 @@ def member_names(kind):
 def members(kind):
     for name in member_names(kind):
         head, text = entry(kind, name)
+        if not text and f"`{name}`: " in described(kind):
+            continue
         summary, *details = text.split("\n\n")
         line = f"- `{head}`" + (": " + " ".join(summary.split()) if text else "")
         yield "\n".join(
-            [line, *(textwrap.indent(re.sub("^(?!-)", "- ", d), "  ") for d in details)]
+            [line, *(textwrap.indent(re.sub("^(?!-)", "- ", d), "    ") for d in details)]
         )
 
 
@@ -79,7 +81,8 @@ def render():
             parts.append(f"```text\n{call(name, thing)}\n```")
         parts.append(described(thing))
         if inspect.isclass(thing):
-            parts.append("\n".join(members(thing)))
+            listed = "\n".join(members(thing))
+            parts += ["Attributes and methods:", listed] if listed else []
     return "\n\n".join(filter(None, parts)) + "\n"
 
 

@@ -3,6 +3,8 @@
 import json
 import re
 import runpy
+import subprocess
+import sys
 from pathlib import Path
 
 import nbclient
@@ -33,7 +35,11 @@ def folder(tmp_path_factory):
 def test_examples_run(page, folder, monkeypatch):
     monkeypatch.chdir(folder)
     (folder / "page.py").write_text("\n".join(BLOCK.findall(page.read_text("utf-8"))), "utf-8")
-    assert "tb" in runpy.run_path("page.py")
+    if "Client(" in (folder / "page.py").read_text("utf-8"):
+        # Local workers import the script again, so only a real script shows a missing guard.
+        subprocess.run([sys.executable, "page.py"], check=True, timeout=300)
+    else:
+        assert "tb" in runpy.run_path("page.py", run_name="__main__")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -42,7 +48,7 @@ def test_links(page):
         path = page.parent / target
         assert path.exists()
         headings = re.findall(r"(?m)^#+ (.*)", path.read_text("utf-8")) if anchor else [""]
-        assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+        assert anchor in [re.sub(r"[^\w -]", "", one.lower()).replace(" ", "-") for one in headings]
 
 
 def test_the_notebook_runs(tmp_path):
