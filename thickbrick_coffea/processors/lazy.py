@@ -1,12 +1,13 @@
 """A pass on dask-awkward arrays, as `coffea.dataset_tools.apply_to_fileset` gives them."""
 
+import operator
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import dask
 import dask_awkward
-from coffea.processor import accumulate
 
 from ..samples.observables import Observables, changes, plain
 from ..samples.records import Dataset
@@ -28,6 +29,11 @@ def _replace_arrays(value: Any, kind: type, by: Callable[[Any], Any]) -> Any:
     if isinstance(value, list | tuple):
         return tuple(_replace_arrays(item, kind, by) for item in value)
     return value
+
+
+def _added(outputs: list[dict[str, Any]]) -> dict[str, Any]:
+    """The releases of coffea that have no Runner have no `accumulate` either."""
+    return {key: reduce(operator.add, (one[key] for one in outputs)) for key in outputs[0]}
 
 
 def fill_lazily(
@@ -63,5 +69,5 @@ def fill_lazily(
     outputs = [dask.delayed(fill)(partition) for partition in partitions]
     while len(outputs) > 1:
         groups = [outputs[i : i + _FAN_IN] for i in range(0, len(outputs), _FAN_IN)]
-        outputs = [dask.delayed(accumulate)(group) for group in groups]
+        outputs = [dask.delayed(_added)(group) for group in groups]
     return outputs[0]
