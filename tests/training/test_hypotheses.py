@@ -88,6 +88,16 @@ def test_each_mass_is_served_nearly_as_by_its_own_cuts(shared, mass):
     assert reported.limit_band[2] == pytest.approx(reported.limit.value)
 
 
+def test_no_mass_pays_alone_for_a_smooth_background():
+    """Here a constant efficiency looks as good on average, but costs the heaviest mass 4%."""
+    events = draw(8)
+    with quiet():
+        cuts = tb.train(sums_of(events), 1, reject=True, model=SCAN).categorizer
+        alone = sums_of(events, ["zprime_1000", "qcd"])
+        own = tb.train(alone, 1, reject=True, signal_strength="limit").categorizer
+    assert true_limit(cuts, 1000) < 1.015 * true_limit(own, 1000)
+
+
 def test_a_scan_that_is_added_up_gets_a_warning():
     with pytest.warns(tb.AnalysisWarning, match="look like the points of a scan"):
         summed = tb.train(sums_of(SAMPLE), 1, reject=True)

@@ -215,11 +215,30 @@ class Candidates:
         if other == candidate or other not in self.names:
             return False
         own, theirs = (self.promise(name, left_out) for name in (candidate, other))
-        return own < theirs - share * abs(theirs)
+        return own < theirs - share * self._stake(theirs)
+
+    def _stake(self, objective: float) -> float:
+        """What a loss is a share of. All of it may fall on one hypothesis."""
+        return abs(objective) / self._settings.hypotheses
+
+    def _may_fail_a_hypothesis(
+        self, candidate: str, scores: dict[str, HeldOutFigure], left_out: LeftOut
+    ) -> bool:
+        """An efficiency that suits most masses can be far off where background is scarce. The
+        noise of the other hypotheses hides that on held-out events, but the smoothed yields
+        show it."""
+        if self._settings.hypotheses == 1 or candidate not in (EFFICIENCY, EFFICIENCY_CURVES):
+            return False
+        if not self._falls_short(candidate, CURVES, left_out):
+            return False
+        lead = scores[candidate] - scores[CURVES]
+        return lead.value <= _EVIDENCE * lead.uncertainty
 
     def leader(self, scores: dict[str, HeldOutFigure], left_out: LeftOut) -> tuple[str, str]:
         best, why = FLAT, "no other candidate did better on held-out events"
         for candidate, score in scores.items():
+            if self._may_fail_a_hypothesis(candidate, scores, left_out):
+                continue
             lead, size = score - scores[best], abs(scores[best].value)
             needed = {BLENDED: _WORTH_BLENDING * size}.get(candidate, 0.0)
             if candidate == FREE and self._settings.purity in (None, "labels"):
@@ -236,7 +255,7 @@ class Candidates:
         """Among those that held-out events cannot tell from the leader, the one that sculpts
         least."""
         best, why = self.leader(scores, left_out)
-        size = abs(scores[best].value)
+        size = self._stake(scores[best].value)
         losses = {name: (scores[best] - score).estimate() for name, score in scores.items()}
         close = [
             name

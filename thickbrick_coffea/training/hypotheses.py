@@ -85,7 +85,8 @@ def train_for_hypotheses(
     automatic = procedure.categories == "auto"
     trial = replace(procedure, categories=_TRIAL_CATEGORIES) if automatic else procedure
     strengths = {name: trial.strength_for(goal, own) for name, own in members.items()}
-    result, trainers = procedure.run(1.0, _mixture(sums, members, strengths))
+    together = replace(procedure, settings=replace(procedure.settings, hypotheses=len(members)))
+    result, trainers = together.run(1.0, _mixture(sums, members, strengths))
     shared = fewest(trainers)
     alone = replace(procedure, categories=shared.categories)
     nominal = 1.0 if isinstance(wanted, str) else wanted

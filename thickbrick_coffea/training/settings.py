@@ -38,6 +38,8 @@ class Settings:
     rebin: bool
     #: The number of categories in each bin; 0 where it is the general one.
     regional: Array
+    #: How many signal hypotheses share the objective, in equal parts.
+    hypotheses: int = 1
 
     def counts(self, categories: int) -> Array:
         """The number of categories in each bin, given the general one."""
