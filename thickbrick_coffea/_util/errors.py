@@ -12,7 +12,7 @@ class InputError(ValueError):
     """Something given to this package cannot be used. The message says what to change."""
 
     #: The traceback on the worker, if it arose there under `run`.
-    details = ""
+    details: str = ""
 
 
 class LostDataError(InputError):
