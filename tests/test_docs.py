@@ -51,6 +51,7 @@ def test_links(page):
         assert anchor in [re.sub(r"[^\w -]", "", one.lower()).replace(" ", "-") for one in headings]
 
 
+@pytest.mark.slow
 def test_the_notebook_runs(tmp_path):
     notebook = nbformat.read(ROOT / "docs" / "coffea-casa.ipynb", as_version=4)
     nbclient.NotebookClient(

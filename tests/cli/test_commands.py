@@ -136,6 +136,7 @@ def test_help_imports_nothing_heavy():
 
 
 @pytest.mark.parametrize("executor", ["futures", "dask"])
+@pytest.mark.slow
 def test_ctrl_c_leaves_no_file_and_no_worker(configure, tmp_path, executor):
     slow = "import pathlib, time\ndef observe(events):\n"
     slow += "    pathlib.Path('busy').touch()\n    time.sleep(600)\n"
@@ -177,6 +178,7 @@ def test_demo(configure, tmp_path):
 
 
 @pytest.mark.new_coffea
+@pytest.mark.slow
 def test_the_default_demo_is_a_whole_search(configure, tmp_path):
     assert main(["demo", "--events", "30000", "--executor", "iterative"]) == 0
     templates = tb.Templates.load(tmp_path / "thickbrick-demo" / "templates.zip")
@@ -188,6 +190,7 @@ def test_the_default_demo_is_a_whole_search(configure, tmp_path):
     assert (tmp_path / "thickbrick-demo" / "report-figures" / "impacts.pdf").exists()
 
 
+@pytest.mark.slow
 def test_toy_figures(configure, tmp_path):
     assert main(["toy", "--events", "10000"]) == 0
     assert [path.read_bytes()[:4] for path in (tmp_path / "thickbrick-toy").iterdir()] == [
@@ -224,6 +227,7 @@ def test_a_model_a_control_region_and_two_years(configure, fileset, tmp_path):
 
 
 @pytest.mark.parametrize("labelled", [True, False])
+@pytest.mark.slow
 def test_init_takes_a_newcomer_from_a_file_to_a_report(
     labelled, tables, tmp_path, monkeypatch, capsys
 ):

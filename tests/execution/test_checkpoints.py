@@ -90,6 +90,7 @@ if __name__ == "__main__":
 
 
 @pytest.mark.parametrize("step", [training, application])
+@pytest.mark.slow
 def test_a_killed_driver_resumes_without_reading_again(fileset, tmp_path, step):
     (tmp_path / "fileset.json").write_text(json.dumps(fileset))
     (tmp_path / "driver.py").write_text(DRIVER)

@@ -96,6 +96,7 @@ def observe(events):
 """
 
 
+@pytest.mark.slow
 def test_bare_workers_over_tls_get_the_code_and_its_edits(fileset, tmp_path, monkeypatch):
     (package := tmp_path / "home" / "search").mkdir(parents=True)
     (package / "__init__.py").write_text(ANALYSIS.format(log=str(tmp_path / "loads")))

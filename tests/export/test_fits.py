@@ -205,6 +205,7 @@ def test_the_datacard_describes_its_shapes(templates, tmp_path):
         tb.export.combine_datacard(templates, tmp_path)
 
 
+@pytest.mark.slow
 def test_odd_names_stay_text_and_distinct(tmp_path):
     templates = oddly_named_templates()
     assert set(model_and_data(tb.export.pyhf_workspace(templates))[0].config.samples) == set(

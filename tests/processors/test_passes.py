@@ -80,6 +80,7 @@ def test_training_sums_are_normalised_and_free_of_data(sums, tables):
     np.testing.assert_allclose(by_fold, by_fold.mean(), rtol=0.12)
 
 
+@pytest.mark.slow
 def test_many_sparse_chunks_lose_nothing(fileset):
     one = {"zz": fileset["zz"]}  # 600 chunks: more than the driver unpacks at once
     assert_same(*(runner(chunksize=size)(one, training()) for size in (10, 5000)))

@@ -39,6 +39,7 @@ class Tags(HTMLParser):
         self.links += [value for key, value in attrs if key in ("src", "href")]
 
 
+@pytest.mark.slow
 def test_a_blind_page_does_not_depend_on_the_data(fileset, sums, tmp_path):
     result = tb.train(sums, 2, method="lloyd")
 
@@ -62,6 +63,7 @@ def test_a_blind_page_does_not_depend_on_the_data(fileset, sums, tmp_path):
         tb.report.write_html(tmp_path / "r.html", result, sums)
 
 
+@pytest.mark.slow
 def test_odd_names_stay_text(tmp_path):
     templates = oddly_named_templates()
     path = tb.report.write_html(

@@ -101,6 +101,7 @@ def test_a_model_without_uncertainties_changes_nothing():
     assert abs(tiny.significance.value - plain.significance.value) < tiny.significance.uncertainty
 
 
+@pytest.mark.slow
 def test_noise_in_a_shifted_template_is_no_constraint():
     """The shift leaves a flat background as it is, so it adds noise and else only a rate."""
     ratios = []
