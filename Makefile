@@ -63,6 +63,7 @@ bench: .venv/installed-test
 
 study: .venv/installed-test
 	$(SINGLE) $(BIN)/python -m benchmarks.statistics
+	$(SINGLE) $(BIN)/python -m benchmarks.demo
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv
