@@ -169,11 +169,7 @@ class Categorizer(Public[Thresholds], Summarised):
         if self.outputs:
             scores = [np.where(np.isin(one, list(sentinels)), np.nan, one) for one in scores]
             score = self._inner.score_of(columns, scores, fold, clamp)
-        result = self._inner.categorize(columns, score, fold, clamp)
-        for sentinel in sentinels:
-            for values in (one for one in (score, *columns) if one.dtype.kind == "f"):
-                result[values == sentinel] = -1
-        result = result.reshape(shape)
+        result = self._inner.categorize(columns, score, fold, clamp, sentinels).reshape(shape)
         return np.ma.array(result, mask=np.any(absent, axis=0)) if absent else result[()]
 
     def __call__(self, x: Any, score: Any, *, clamp: bool | None = None, fold: Any = None) -> Any:

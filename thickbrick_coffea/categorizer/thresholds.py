@@ -1,7 +1,7 @@
 """Score thresholds that depend on x: as they are stored, and as arrays that categorize."""
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -166,7 +166,12 @@ class Thresholds:
         return self.at(self.grid.centres, self.grid.size)
 
     def categorize(
-        self, x: Sequence[Array], score: Array, fold: Array | None = None, clamp: bool | None = None
+        self,
+        x: Sequence[Array],
+        score: Array,
+        fold: Array | None = None,
+        clamp: bool | None = None,
+        sentinels: Collection[float] = (),
     ) -> Array:
         grid, categories = self._grid(clamp), np.empty(len(score), np.int64)
         simple = len(x) == 1 and fold is None and not self.smooth
@@ -186,7 +191,11 @@ class Thresholds:
                 fine_bin = grid.index(columns, len(part))
                 levels = self._levels(columns, fine_bin, None if fold is None else fold[piece])
                 passed = (part >= levels).sum(axis=0) + ((fine_bin >= 0) & (not self.reject))
-            passed *= np.isfinite(part)
+            usable = np.isfinite(part)
+            for values in (one for one in (part, *columns) if one.dtype.kind == "f"):
+                for sentinel in sentinels:
+                    usable &= values != sentinel
+            passed *= usable
             passed -= 1
             categories[piece] = passed
         return categories

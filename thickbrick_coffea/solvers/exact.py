@@ -31,7 +31,8 @@ def best_partition(
         start = max(stop - step, 0)
         merits = merit(at[..., start:stop, None] - at[..., None, start + 1 :])
         merits[:, np.arange(start, stop)[:, None] >= np.arange(start + 1, nodes)] = -np.inf
-        for k in range(1, categories + 1):
+        best[1, :, start:stop] = merits[..., -1]
+        for k in range(2, categories + 1):
             totals = merits + best[k - 1, :, None, start + 1 :]
             following[k, :, start:stop] = start + 1 + first_best(totals)
             best[k, :, start:stop] = totals.max(axis=-1)
