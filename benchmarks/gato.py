@@ -1,7 +1,7 @@
 """Beside gato-hep, on a one-dimensional score: `pip install gato-hep; python -m benchmarks.gato`.
 
-Both cut a score with no x into the same number of categories, under the same limits. The true Z
-of their cuts is known in closed form, which stands for an unlimited held-out sample.
+Both cut a score with no x into the same number of categories, under the same requirements. The
+true Z of their cuts is known in closed form, which stands for an unlimited held-out sample.
 """
 
 from __future__ import annotations
@@ -36,11 +36,12 @@ def _true_z(thresholds: Array) -> float:
 
 def _ours(score: Array, label: Array, weight: Array, categories: int) -> Array:
     sums = tb.TrainingSums.from_arrays(None, score, label, weight, axis=None)
-    limits: dict[str, Any] = {
+    requirements: dict[str, Any] = {
         "min_background": MIN_BACKGROUND,
         "max_mc_uncertainty": MAX_MC_UNCERTAINTY,
     }
-    return tb.train(sums, categories, mc_statistics=False, **limits).categorizer.thresholds()[:, 0]
+    result = tb.train(sums, categories, mc_statistics=False, **requirements)
+    return result.categorizer.thresholds()[:, 0]
 
 
 def _gato(score: Array, label: Array, weight: Array, categories: int) -> Array:
@@ -67,7 +68,7 @@ def _gato(score: Array, label: Array, weight: Array, categories: int) -> Array:
 
 
 def main(repeats: int = 5) -> None:
-    print("events of each class, categories: true Z, seconds, runs that keep the limits")
+    print("events of each class, categories: true Z, seconds, runs that meet the requirements")
     for events, categories in ((5_000, 3), (5_000, 8), (100_000, 3)):
         for name, method in (("ours", _ours), ("gato-hep", _gato)):
             rows = []
