@@ -72,6 +72,17 @@ def test_neither_balance_nor_overconfidence_matters(form, best_z):
     assert judged(result.categorizer(truth.x, truth.score))[0] > 0.97 * best_z
 
 
+def test_the_last_digit_of_the_outputs_does_not_matter():
+    """Workers with different CPUs round a network's outputs differently."""
+    events, random = classified(2, 20_000), np.random.default_rng(0)
+    rounded = {k: v * (1 - 1e-9 * random.random(len(v))) for k, v in events.score.items()}
+    first, second = (
+        tb.train(events._replace(score=score).sums(folds=1), 3).categorizer(TRUTH.x, TRUTH.score)
+        for score in (events.score, rounded)
+    )
+    assert np.mean(first != second) < 1e-4
+
+
 def test_two_strengths_beat_the_largest_output(two):
     own, usual = (
         judged(c(TRUTH.x, TRUTH.score))[1] for c in (two.categorizer, two.flat_categorizer)
@@ -139,16 +150,23 @@ def test_pyhf_finds_our_errors_on_two_strengths(two, tmp_path):
     )
     own = templates(SAMPLE, two.categorizer)
     expected = own.expected_fit(model=model)
-    pyhf.set_backend("numpy", pyhf.optimize.minuit_optimizer(strategy=2))
     workspace = pyhf.Workspace(tb.export.pyhf_workspace(own, model=model))
     pdf = workspace.model()
-    fitted, correlations = pyhf.infer.mle.fit(
-        workspace.data(pdf), pdf, return_uncertainties=True, return_correlations=True
-    )
+    data = workspace.data(pdf)
+    best = pyhf.infer.mle.fit(data, pdf)
+
+    # Minuit's own estimate of this curvature moves by several percent with its strategy.
+    def slope(at, step):
+        return (pdf.logpdf(at - step, data) - pdf.logpdf(at + step, data))[0] / 4e-4
+
+    steps = 2e-4 * np.eye(len(best))
+    curvature = [[(slope(best + a, b) - slope(best - a, b)) / 4e-4 for a in steps] for b in steps]
     places = [pdf.config.par_slice(name).start for name in expected.errors]
-    np.testing.assert_allclose(fitted[places, 1], list(expected.errors.values()), rtol=0.02)
-    assert correlations[tuple(places)] == pytest.approx(
-        expected.correlations["mu_ggH", "mu_VBF"], abs=0.02
+    covariance = np.linalg.inv(curvature)[np.ix_(places, places)]
+    errors = np.sqrt(np.diag(covariance))
+    np.testing.assert_allclose(errors, list(expected.errors.values()), rtol=2e-3)
+    assert covariance[0, 1] / errors.prod() == pytest.approx(
+        expected.correlations["mu_ggH", "mu_VBF"], abs=2e-3
     )
     assert any(name.endswith("_VBF") for name in pdf.config.channels)
     assert "'map=.*/VBF$:mu_VBF[1,0," in tb.export.combine_datacard(own, tmp_path).read_text()

@@ -13,7 +13,6 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 
 from ..._util.arrays import Array, divide
-from ...binning.folds import hash_columns
 from ...categorizer.combination import MOST_EXPONENT
 from ...histograms.by_dataset import SUMW
 from ...histograms.dense import LeftOut
@@ -60,13 +59,13 @@ class Recalibrator:
         self.classes, outputs = np.array(pairs).T
         self._members = 1.0 * np.equal.outer(np.arange(count), self.classes)
         self._identity = np.eye(len(events.outputs))[outputs]
-        # Heavy events are taken for sure, and light ones by chance.
+        # Heavy events are all taken, and light ones at even steps through their sorted outputs. A
+        # hash would draw anew wherever another CPU rounds the classifier's last digit differently.
         wanted = divide(size, totals[events.process]) * _EVENTS / count
         self._chance = np.minimum(wanted, 1.0)
-        draws = (
-            hash_columns(list(events.nominal.outputs)) + hash_columns([np.arange(len(size))])
-        ) / 2.0**64
-        self._taken = np.flatnonzero(draws < self._chance)
+        order = np.lexsort([*events.nominal.outputs, events.bin, events.process])
+        steps = np.floor(np.cumsum(self._chance[order]) + 0.4871)
+        self._taken = order[np.diff(steps, prepend=0) > 0]
         self._latest: Array | None = None
 
     @property
