@@ -1,4 +1,4 @@
-"""The demo's gain on independent events: `python -m benchmarks.demo`, in about five minutes."""
+"""The demo's gain on independent events: `python -m benchmarks.demo`, in about six minutes."""
 
 import tempfile
 import warnings

@@ -37,8 +37,8 @@ class Process(NamedTuple):
 PROCESSES = {
     "ggH": Process("signal", 0.006, 125, 48, 0.7, 0.015, 0, 0.01, 0.25),
     "VBF": Process("signal", 0.0006, 125, 90, 0.3, 0.75, 0, 0, 0.25),
-    "Ztautau": Process("background", 3.0, 91.2, 26, 0.45, 0.002, 0.004, 0.05, 3),
-    "top": Process("background", 0.3, None, 70, 0.9, 0.004, 1, 0, 0.5),
+    "Ztautau": Process("background", 3.0, 91.2, 26, 0.45, 0.002, 0.004, 0.05, 6),
+    "top": Process("background", 0.3, None, 70, 0.9, 0.004, 1, 0, 1),
 }
 
 
@@ -107,7 +107,7 @@ def generate(process: Process, n: int, random: np.random.Generator) -> dict[str,
 
 
 def write_tautau_samples(folder: Path, *, events: int = 200_000, seed: int = 0) -> dict[str, Any]:
-    """About four times `events` in all, and pseudo-data. Returns the fileset, relative to
+    """About seven times `events` in all, and pseudo-data. Returns the fileset, relative to
     `folder`."""
     random, fileset, written = np.random.default_rng(seed), {}, 0
     for year, luminosity in LUMINOSITY.items():
