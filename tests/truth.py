@@ -5,6 +5,7 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
+from scipy.optimize import brentq
 from scipy.special import erf, expit
 
 #: Equation 2.3 of the paper, for one cell.
@@ -101,6 +102,19 @@ def asimov_z(s, b, variance):
     n = s + b
     terms = n * np.log(n * (b + v) / (b * b + n * v)) - b * b / v * np.log1p(v * s / (b * (b + v)))
     return np.sqrt(2 * terms.sum())
+
+
+def expected_limit(s, b, variance):
+    """The median CLs limit with that control sample, by a scan of each cell's background."""
+    s, b, simulated = s[b > 0], b[b > 0], b[b > 0] ** 2 / variance[b > 0]
+    factor = np.linspace(0.2, 1, 8001)[:, None]
+
+    def deviance(mu):
+        mean = factor * b + mu * s
+        terms = mean - b - b * np.log(mean / b) + simulated * (factor - 1 - np.log(factor))
+        return 2 * terms.min(axis=0).sum()
+
+    return brentq(lambda mu: deviance(mu) - 1.96**2, 1e-6, 1e3)
 
 
 def gaussian_z(s, b, variance):

@@ -5,7 +5,7 @@ import hist
 import numpy as np
 import pytest
 from helpers import AXIS, Events, quiet, scarce, toy_sums
-from truth import asimov_z, categorize, cell_sums, toy_cells
+from truth import asimov_z, categorize, cell_sums, expected_limit, toy_cells
 
 import thickbrick_coffea as tb
 from thickbrick_coffea._util.public import unwrap
@@ -95,6 +95,21 @@ def test_the_limit_counts_mc_statistics():
     with quiet():
         result = tb.train(sums.sums(axis=None, folds=1), 1, signal_strength="limit")
     assert 400 * result.signal_strength == pytest.approx(1.96 * (1e4 + 500**2) ** 0.5, rel=0.05)
+
+
+@pytest.mark.parametrize("model", [None, tb.FitModel()])
+@pytest.mark.parametrize("weight", [0.05, 1.0, 30.0])
+def test_every_limit_profiles_scarce_simulation(model, weight):
+    """With 15 simulated events, merely widening the variance would be off by up to 39%."""
+    label = np.arange(115) < 100
+    events = Events(None, np.full(115, 0.5), label, np.where(label, 0.1, weight))
+    with quiet():
+        sums = events.sums(axis=None, folds=1)
+        result = tb.train(sums, 1, signal_strength="limit", model=model)
+    true = expected_limit(*np.array([[10.0], [15 * weight], [15 * weight**2]]))
+    assert result.signal_strength == pytest.approx(true, rel=2e-3)
+    printed = [float(line.split()[-1]) for line in str(result).splitlines() if "  these c" in line]
+    assert printed == pytest.approx([true] * (2 if model else 1), rel=2e-3)
 
 
 def test_held_out_cells_are_those_of_each_fold_under_its_own_cuts():

@@ -7,8 +7,8 @@ import numpy as np
 import pyhf
 import pytest
 from helpers import quiet, templates_of
-from scipy.optimize import brentq
 from scipy.special import expit
+from truth import expected_limit
 
 import thickbrick_coffea as tb
 
@@ -46,8 +46,7 @@ def true_limit(cuts, mass):
 
     s, b = cells(f"zprime_{mass}"), cells("qcd")
     variance = cells("qcd", 2) * len(TRUTH["qcd"][0]) / len(SAMPLE["qcd"][0])
-    s, b, share = s[b > 0], b[b > 0], b[b > 0] / (b + variance)[b > 0]
-    return brentq(lambda mu: 2 * share @ (mu * s - b * np.log1p(mu * s / b)) - 1.96**2, 1e-6, 1e3)
+    return expected_limit(s, b, variance)
 
 
 SAMPLE, TRUTH = draw(0), draw(1, 100_000)

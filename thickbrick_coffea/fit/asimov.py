@@ -45,6 +45,12 @@ def gaussian_q0(signal: Array, background: Array, variance: Any) -> Array:
 
 
 def asimov_exclusion(signal: Array, background: Array, variance: Array) -> Array:
-    """What each cell adds to the statistic that excludes this signal, if there is none."""
-    distance = background * reverse_kl(divide(np.maximum(signal, 0.0), background))
-    return 2 * distance * divide(background, background + variance)
+    """What each cell adds to the statistic that excludes this signal, if there is none.
+
+    The simulation is a Poisson control sample here too, so the fit lowers the background a little.
+    """
+    ratio, event_weight = divide(np.maximum(signal, 0.0), background), divide(variance, background)
+    half, product = (1 + ratio) / 2, ratio * event_weight / (1 + event_weight)
+    drop = product / (half + np.sqrt(np.maximum(half**2 - product, 0.0)))
+    control = divide(reverse_kl(np.maximum(-drop, -1 + 1e-16)), event_weight)
+    return 2 * np.maximum(background, 0.0) * (reverse_kl(ratio - drop) + control)
