@@ -6,7 +6,8 @@ MAIN = -n 2 --dist loadfile --ignore tests/dask_awkward --ignore tests/xrootd --
 # The tests that depend on the release of coffea. Older ones warn of much that is not ours to mend.
 ON_OLDER = -n 2 --dist loadfile -m "not new_coffea and not slow" -o filterwarnings= --disable-warnings \
 	--ignore tests/processors/test_regions.py tests/processors tests/categorizer tests/cli \
-	tests/export tests/execution/test_bad_files.py
+	tests/export tests/execution/test_bad_files.py \
+	tests/samples/test_input.py::test_parquet_with_text_gaps_records_and_row_groups
 # XRootD's client would wait for minutes for a server that is down.
 IMPATIENT = XRD_CONNECTIONRETRY=1 XRD_CONNECTIONWINDOW=2 XRD_STREAMERRORWINDOW=0 XRD_TIMEOUTRESOLUTION=1
 

@@ -127,9 +127,8 @@ def observe(events):
 
 
 def runner(executor=None, **options):
-    executor = executor or processor.IterativeExecutor(
-        status=False, **({} if OLD_COFFEA else {"retries": 0})
-    )
+    retries = {"retries": 0} if hasattr(processor.IterativeExecutor, "retries") else {}
+    executor = executor or processor.IterativeExecutor(status=False, **retries)
     kind = processor.Runner
     if OLD_COFFEA:
 

@@ -7,7 +7,9 @@ no Runner, only dask-awkward. Nothing is imported here until it is needed.
 from __future__ import annotations
 
 import dataclasses
+import re
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from functools import cache, partial
 from importlib import import_module
 from typing import Any
@@ -23,6 +25,13 @@ def _version(package: str) -> str:
 @cache
 def is_coffea_07() -> bool:
     return _version("coffea").startswith("0.")
+
+
+@cache
+def drops_postprocessed() -> bool:
+    """Whether the Runner returns the chunks' added outputs, whatever `postprocess` returns."""
+    release = tuple(map(int, re.findall(r"\d+", _version("coffea"))[:3]))
+    return from_coffea("Runner") is not None and release < (2025, 10, 1)
 
 
 @cache
@@ -85,9 +94,13 @@ def at_leaves(function: Callable[..., Any], arrays: Sequence[Any]) -> Any:
 
 def source_of(events: Any) -> Any:
     """The open ROOT directory or Parquet file behind NanoEvents; None if it cannot be had."""
-    if not _is_awkward_1():
-        return getattr(events.attrs.get("@events_factory"), "file_handle", None)
-    factory = (events.behavior or {}).get("__events_factory__")
+    if _is_awkward_1():
+        factory = (events.behavior or {}).get("__events_factory__")
+    else:
+        factory = events.attrs.get("@events_factory")
+    if factory is not None and hasattr(factory, "file_handle"):
+        return factory.file_handle
+    # Before 2025.12, only the factory's cache holds the open tree.
     for opened in getattr(getattr(factory, "_mapping", None), "_cache", {}).values():
         if hasattr(getattr(opened, "file", None), "root_directory"):
             return opened.file.root_directory
@@ -104,9 +117,30 @@ def find_chunks(
     runner: Any, fileset: Mapping[str, Any], describe_parquet: Callable[[Any], Any]
 ) -> list[Any]:
     """Each dataset lists its files as {path: tree}. They are of the Runner's format."""
-    if not is_coffea_07():
-        runner.metadata_fetcher_parquet = describe_parquet
+    chunks = (_chunks_on_07 if is_coffea_07() else _chunks)(runner, fileset, describe_parquet)
+    # Older releases reverse the files, though mistakes are to show in the first.
+    files = ((name, path) for name, spec in fileset.items() for path in spec["files"])
+    place = {file: i for i, file in enumerate(files)}
+    return sorted(chunks, key=lambda chunk: place[chunk.dataset, chunk.filename])
+
+
+def _chunks(
+    runner: Any, fileset: Mapping[str, Any], describe_parquet: Callable[[Any], Any]
+) -> list[Any]:
+    runner.metadata_fetcher_parquet = describe_parquet
+    try:
         return list(runner.preprocess(fileset))
+    except NotImplementedError:
+        if runner.format != "parquet":
+            raise
+    # Before 2026.5 it refuses Parquet, but divides any file that it takes for ROOT.
+    runner.format, runner.metadata_fetcher_root = "root", partial(_on_last, describe_parquet)
+    return list(runner.preprocess(fileset))
+
+
+def _chunks_on_07(
+    runner: Any, fileset: Mapping[str, Any], describe_parquet: Callable[[Any], Any]
+) -> list[Any]:
     # It makes one chunk of each Parquet file, but divides ROOT files as it is told.
     if runner.format == "parquet":
         runner.format, runner.metadata_fetcher = "root", partial(_on_last, describe_parquet)
@@ -122,10 +156,7 @@ def find_chunks(
             for name, spec in fileset.items()
         }
         chunks += runner.preprocess(own, tree)
-    # It reverses the files, though mistakes are to show in the first.
-    files = ((name, path) for name, spec in fileset.items() for path in spec["files"])
-    place = {file: i for i, file in enumerate(files)}
-    return sorted(chunks, key=lambda chunk: place[chunk.dataset, chunk.filename])
+    return chunks
 
 
 def _on_last(describe: Callable[[Any], Any], *given: Any) -> Any:
@@ -156,12 +187,23 @@ def from_arrow(column: Any) -> Any:
     return ak.Array(column.to_pylist())
 
 
+def _numbers(column: Any) -> Any:
+    """Numbers or lists of them, in a type that cannot hold None: NanoEvents would skip that."""
+    ak, values = import_module("awkward"), column.combine_chunks()
+    if not hasattr(values := getattr(values, "storage", values), "value_lengths"):
+        return ak.Array(values.to_numpy(zero_copy_only=False))
+    flat = getattr(flat := values.flatten(), "storage", flat).to_numpy(zero_copy_only=False)
+    return ak.unflatten(flat, values.value_lengths().fill_null(0).to_numpy().astype("int64"))
+
+
 def parquet_events(rows: Any, schema: Any, metadata: dict[str, Any], length: int) -> Any:
     factory = import_module("coffea.nanoevents").NanoEventsFactory
     options = {"schemaclass": schema, "metadata": metadata, "entry_start": 0, "entry_stop": length}
     if not is_coffea_07():
-        return factory.from_parquet(rows, **options).events()
-    columns = {name: from_arrow(rows.read([name]).column(0)) for name in rows.schema_arrow.names}
+        # Several releases trip over a file that is already open. They get all its columns at once.
+        with suppress(UnboundLocalError):
+            return factory.from_parquet(rows, **options).events()
+    columns = {name: _numbers(rows.read([name]).column(0)) for name in rows.schema_arrow.names}
     source = import_module("coffea.nanoevents.mapping").SimplePreloadedColumnSource
     return factory.from_preloaded(
         source(columns, metadata["fileuuid"], length, "Events"), **options
@@ -176,8 +218,8 @@ def check_root_columns(text_columns: Sequence[str]) -> None:
 
 
 class PendingResult(Public[Any]):
-    """coffea 0.7's Runner returns the chunks' added outputs, and drops what `postprocess` returns.
-    So there the outputs come in this object, which `postprocess` turns into the result."""
+    """Where the Runner drops what `postprocess` returns, the outputs come in this object, which
+    `postprocess` turns into the result."""
 
     def __init__(self, outputs: Any) -> None:
         self.outputs = outputs

@@ -4,7 +4,7 @@ from typing import Any, TypeVar
 
 from coffea.processor import ProcessorABC
 
-from .._util.compatibility import PendingResult, is_coffea_07
+from .._util.compatibility import PendingResult, drops_postprocessed
 from .._util.errors import warn
 from .._util.public import Public
 from . import audit
@@ -23,7 +23,7 @@ class PassProcessor(Public[OwnPass], ProcessorABC):
         Returns:
             An output that coffea adds to those of the other chunks.
         """
-        return PendingResult(self.fill(events)) if is_coffea_07() else self.fill(events)
+        return PendingResult(self.fill(events)) if drops_postprocessed() else self.fill(events)
 
     def fill(self, events: Any, observables: Any = None, *, variation: str = "nominal") -> Any:
         """Like `process`, for use in your own processor.
