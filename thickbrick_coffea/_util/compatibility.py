@@ -187,13 +187,14 @@ def from_arrow(column: Any) -> Any:
     return ak.Array(column.to_pylist())
 
 
-def _numbers(column: Any) -> Any:
+def _numbers(array: Any) -> Any:
     """Numbers or lists of them, in a type that cannot hold None: NanoEvents would skip that."""
-    ak, values = import_module("awkward"), column.combine_chunks()
-    if not hasattr(values := getattr(values, "storage", values), "value_lengths"):
+    ak = import_module("awkward")
+    values = getattr(array, "storage", array)  # awkward writes extension types
+    if not hasattr(values, "value_lengths"):
         return ak.Array(values.to_numpy(zero_copy_only=False))
-    flat = getattr(flat := values.flatten(), "storage", flat).to_numpy(zero_copy_only=False)
-    return ak.unflatten(flat, values.value_lengths().fill_null(0).to_numpy().astype("int64"))
+    counts = values.value_lengths().fill_null(0).to_numpy().astype("int64")
+    return ak.unflatten(_numbers(values.flatten()), counts)
 
 
 def parquet_events(rows: Any, schema: Any, metadata: dict[str, Any], length: int) -> Any:
@@ -203,7 +204,10 @@ def parquet_events(rows: Any, schema: Any, metadata: dict[str, Any], length: int
         # Several releases trip over a file that is already open. They get all its columns at once.
         with suppress(UnboundLocalError):
             return factory.from_parquet(rows, **options).events()
-    columns = {name: _numbers(rows.read([name]).column(0)) for name in rows.schema_arrow.names}
+    columns = {
+        name: _numbers(rows.read([name]).column(0).combine_chunks())
+        for name in rows.schema_arrow.names
+    }
     source = import_module("coffea.nanoevents.mapping").SimplePreloadedColumnSource
     return factory.from_preloaded(
         source(columns, metadata["fileuuid"], length, "Events"), **options
