@@ -14,6 +14,9 @@ Array = npt.NDArray[Any]
 
 DEFAULT_SENTINELS = (-999.0,)
 MAX_OUTPUTS = 10
+#: Nearly half a step. Being odd, it keeps a running sum of equal weights from landing exactly on a
+#: level, where rounding would decide the side.
+ODD_OFFSET = 0.4871
 _CACHE_SIZED = 1 << 15
 
 

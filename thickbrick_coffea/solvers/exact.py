@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._util.arrays import Array, first_best
+from .._util.arrays import ODD_OFFSET, Array, first_best
 from ..histograms.dense import YIELDS, read_at
 from .objective import Problem, shares_below
 
@@ -94,8 +94,7 @@ def spread_nodes(problem: Problem, count: int, *, shared: bool = False) -> Array
     weights = np.stack([*problem.smoothed[YIELDS], problem.used_slices])
     shares = shares_below(weights.sum(axis=1, keepdims=True) if shared else weights)
     share = np.tensordot([0.45, 0.15, 0.4], shares, axes=1)
-    # The odd offset keeps equal weights from landing exactly on a level.
-    levels = (np.arange(count) + 0.4871) / count
+    levels = (np.arange(count) + ODD_OFFSET) / count
     inner = np.array([np.searchsorted(row, levels) for row in share]).clip(max=problem.width)
     return with_both_ends(inner, problem.width)
 

@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import expit
 
-from .._util.arrays import Array, divide
+from .._util.arrays import ODD_OFFSET, Array, divide
 from ..histograms.dense import BACKGROUND, YIELDS, read_at, sums_above
 from .exact import best_partition, with_both_ends
 from .objective import Problem
@@ -58,7 +58,7 @@ def spread_levels(problem: Problem, table: Array, count: int) -> Array:
     signal, background = 1 - divide(passing, passing[:, :1])
     reach = np.log(np.maximum(1 - background, 1e-5)) / np.log(1e-5)
     share = 0.6 * signal + 0.2 * background + 0.2 * reach
-    inner = np.searchsorted(share, (np.arange(count) + 0.4871) / count)
+    inner = np.searchsorted(share, (np.arange(count) + ODD_OFFSET) / count)
     return np.unique(np.r_[0, inner, table.shape[1] - 1].clip(max=table.shape[1] - 1))
 
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp, softmax
 
-from ..._util.arrays import Array, divide
+from ..._util.arrays import ODD_OFFSET, Array, divide
 from ...categorizer.combination import MOST_EXPONENT
 from ...histograms.by_dataset import SUMW
 from ...histograms.dense import LeftOut
@@ -64,7 +64,7 @@ class Recalibrator:
         wanted = divide(size, totals[events.process]) * _EVENTS / count
         self._chance = np.minimum(wanted, 1.0)
         order = np.lexsort([*events.nominal.outputs, events.bin, events.process])
-        steps = np.floor(np.cumsum(self._chance[order]) + 0.4871)
+        steps = np.floor(np.cumsum(self._chance[order]) + ODD_OFFSET)
         self._taken = order[np.diff(steps, prepend=0) > 0]
         self._latest: Array | None = None
 
