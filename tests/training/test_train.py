@@ -202,6 +202,17 @@ def test_sculpting_by_noise_is_predicted():
     assert observed == pytest.approx(predicted, rel=0.15)
 
 
+def test_the_noise_of_a_category_is_that_of_its_own_events():
+    """The cut removes a process of few heavy events, and leaves many light ones with a peak."""
+    random = np.random.default_rng(0)
+    x = np.r_[random.normal(125, 3, 8000), random.uniform(110, 140, 1000)]
+    score = np.repeat([0.9, 0.1], [8000, 1000])
+    weight = np.repeat([0.001, 1.0], [8000, 1000])
+    sums = Events(x, score, np.arange(9000) < 4000, weight).sums()
+    distance, noise = tb.evaluate(tb.Categorizer(AXIS, [0.5]), sums).sculpting[1]
+    assert distance > 0.4 and 0.01 < noise < 0.05
+
+
 def test_calibration_finds_the_true_p_despite_negative_weights():
     toy, random = tb.toy_sample(100_000, signal=1, background=9), np.random.default_rng(1)
     weight = toy.weight * np.where(random.random(200_000) < 0.2, -1, 1)

@@ -25,19 +25,29 @@ def shape_distance(first: Array, second: Array) -> float:
 
 
 def sculpting_of(cells: Array, uncut: Array) -> list[Sculpting]:
-    """For sums shaped (quantity, bin, category), and (quantity, bin) before any cut."""
+    """Returns the sculpting of each category.
+
+    `cells` is shaped (quantity, bin, category). `uncut`, before any cut, is (quantity, bin).
+    """
     inclusive = np.maximum(uncut[BACKGROUND], 0)
-    q, found = inclusive / inclusive.sum(), []
-    for background in np.maximum(cells[BACKGROUND], 0).T:
+    shape = inclusive / inclusive.sum()
+    by_category = []
+    for sums in np.moveaxis(cells, -1, 0):
+        background = np.maximum(sums[BACKGROUND], 0)
         total = background.sum()
         if total == 0:
-            found.append(Sculpting(0.0, 0.0))
+            by_category.append(Sculpting(0.0, 0.0))
             continue
         efficiency = min(total / inclusive.sum(), 1.0)
-        variance = efficiency * (1 - efficiency) * uncut[BACKGROUND_VARIANCE]
-        noise = divide(variance * (1 - q), q).sum() / total**2 / (8 * np.log(2))
-        found.append(Sculpting(shape_distance(background, inclusive), float(min(noise, 1) ** 0.5)))
-    return found
+        # The variance of (category − efficiency × inclusive), from the events inside and outside.
+        inside = sums[BACKGROUND_VARIANCE].sum()
+        outside = uncut[BACKGROUND_VARIANCE].sum() - inside
+        variance = (1 - efficiency) ** 2 * inside + efficiency**2 * outside
+        by_bin = variance * divide(uncut[BACKGROUND_VARIANCE], inside + outside)
+        noise = divide(by_bin * (1 - shape), shape).sum() / total**2 / (8 * np.log(2))
+        distance = shape_distance(background, inclusive)
+        by_category.append(Sculpting(distance, float(np.clip(noise, 0, 1) ** 0.5)))
+    return by_category
 
 
 def bumpiness(cells: Array, uncut: Array, terms: Array) -> float:
