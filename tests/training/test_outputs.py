@@ -6,7 +6,16 @@ import pyarrow.parquet as pq
 import pyhf
 import pytest
 from coffea import processor
-from helpers import AXIS, CLASSES, STRENGTHS, classified, runner, templates_of, write_tree
+from helpers import (
+    AXIS,
+    CLASSES,
+    STRENGTHS,
+    bare_events,
+    classified,
+    runner,
+    templates_of,
+    write_tree,
+)
 from scipy.special import softmax
 from truth import asimov_z
 
@@ -281,6 +290,30 @@ def test_thinning_is_bounded_unbiased_and_free_of_the_chunking(files, one, tmp_p
     ratio = found.background_variance.sum(axis=0) / one.in_sample.background_variance.sum(axis=0)
     assert ratio[-1] < 1.15 and ratio[0] > 2
     assert "Raise kept_megabytes" in " ".join(tb.train(first, 2).notes)
+
+
+@pytest.mark.parametrize("identified", [True, False])
+def test_thinning_does_not_depend_on_the_last_digits(identified):
+    def kept(jitter):
+        score = {name: values * (1 - jitter) for name, values in SAMPLE.score.items()}
+        first_pass = tb.TrainingProcessor(None, AXIS, kept_megabytes=0.1, folds=1)
+        chunks = []
+        for name in CLASSES:
+            events = tb.Observables(
+                SAMPLE.x,
+                score,
+                weight=SAMPLE.weight,
+                mask=SAMPLE.process == name,
+                event_id=np.arange(len(SAMPLE.x)) if identified else None,
+            )
+            role = "signal" if name in ("ggH", "VBF") else "background"
+            chunk = bare_events(len(SAMPLE.x), {"dataset": name, "role": role})
+            chunks.append(first_pass.fill(chunk, events))
+        return tb.evaluate(cuts, first_pass.postprocess(chunks)).background
+
+    cuts = tb.train(SAMPLE.sums(folds=1), 2).categorizer
+    assert not np.allclose(kept(0), tb.evaluate(cuts, SAMPLE.sums()).background)
+    np.testing.assert_allclose(kept(0), kept(1e-12), rtol=1e-9)
 
 
 def test_passes_over_the_data_improve_on_few_kept_events(files):

@@ -206,7 +206,7 @@ def test_the_noise_of_a_category_is_that_of_its_own_events():
     """The cut removes a process of few heavy events, and leaves many light ones with a peak."""
     random = np.random.default_rng(0)
     x = np.r_[random.normal(125, 3, 8000), random.uniform(110, 140, 1000)]
-    score = np.repeat([0.9, 0.1], [8000, 1000])
+    score = np.r_[random.uniform(0.6, 1, 8000), random.uniform(0, 0.4, 1000)]
     weight = np.repeat([0.001, 1.0], [8000, 1000])
     sums = Events(x, score, np.arange(9000) < 4000, weight).sums()
     distance, noise = tb.evaluate(tb.Categorizer(AXIS, [0.5]), sums).sculpting[1]

@@ -79,6 +79,9 @@ def _dataset(layout: SumsLayout, name: str, given: Observables) -> DatasetSums:
             fold = assign_folds(identifiers(given.event_id, length, events.indices), layout.folds)
         return events.label, fold
 
+    def identity(indices: Array) -> list[Array]:
+        return [indices] if given.event_id is None else identifiers(given.event_id, length, indices)
+
     def locate(events: Selection) -> tuple[Array, Array]:
         return layout.locate(events, *describe(events))
 
@@ -87,8 +90,7 @@ def _dataset(layout: SumsLayout, name: str, given: Observables) -> DatasetSums:
     varied: Any = varied_events(given, nominal, accepted, length, accept, cutflows)
     if layout.keeps_events(accepted):
         varied = list(varied)
-        identity = np.arange(length)
-        arrays |= layout.kept(given, accepted, varied, identity, describe, _MEGABYTES)
+        arrays |= layout.kept(given, accepted, varied, length, identity, describe, _MEGABYTES)
     if layout.variations:
         arrays |= layout.shifts(accepted, located, varied, locate)
     record = DatasetRecord(

@@ -1,11 +1,11 @@
 """The events that pass 1 keeps of a score with several outputs, which no histogram could hold.
 
 Each dataset keeps a table of bounded size. If its events do not fit, they are thinned by *priority
-sampling* (Duffield, Lund and Thorup, J. ACM 54, 32): an event's priority is a hash of it over its
-weight, and those with the lowest stay. The others' weight is made up for without bias. This is done
-within *strata* of like outputs, which all keep equally many. So the rare background events that
-look like signal stay, while the common ones are thinned. The result does not depend on the
-chunking.
+sampling* (Duffield, Lund and Thorup, J. ACM 54, 32): an event's priority is a hash of its identity
+over its weight, and those with the lowest stay. The others' weight is made up for without bias.
+This is done within *strata* of like outputs, which all keep equally many. So the rare background
+events that look like signal stay, while the common ones are thinned. The result does not depend on
+the chunking.
 """
 
 from __future__ import annotations
@@ -87,16 +87,30 @@ def _strata(bins: Array, outputs: Array, label: Array, fine_bins: int) -> Array:
     return np.ravel_multi_index([one.astype(np.intp) for one in places], shape)
 
 
+def _uniform(identifiers: list[Array], values: Array) -> Array:
+    """Returns a number in [0, 1) for each event, which is the same in every run.
+
+    CPUs round a network's last digits differently, so the values serve only for events that have
+    no identifier, and without those digits.
+    """
+    mantissa, exponent = np.frexp(values[: 0 if identifiers else None])
+    columns = [*identifiers, *np.rint(mantissa * 2**12).astype(np.int64), *exponent]
+    # A further column keeps this hash independent of the one that decides the fold.
+    salt = np.ones(values.shape[1], np.int64)
+    return (hash_columns([salt, *columns]) >> np.uint64(11)) / 2.0**53
+
+
 def table_of(
     columns: KeptColumns,
     views: dict[str, tuple[Selection, Array]],
-    identity: Array,
+    length: int,
+    identity: Callable[[Array], list[Array]],
     describe: Callable[[Selection], tuple[Any, Any]],
     fine_bins: int,
 ) -> Array:
-    """`views` holds the events and weights by variation, with the nominal first. `identity` has a
-    number for each event of the chunk, and `describe` gives labels and folds."""
-    used = np.zeros(len(identity), bool)
+    """`views` holds the events and weights by variation, with the nominal first. `identity` gives
+    the identifiers at some indices of the `length` events, and `describe` gives labels and folds."""
+    used = np.zeros(length, bool)
     for name, (events, _) in views.items():
         if list(events.outputs) != columns.outputs:
             raise InputError(
@@ -117,7 +131,7 @@ def table_of(
             table[np.ix_([bin_column, *others], rows)] = leading[:, rows] = own
             table[LABEL, rows], table[FOLD, rows] = describe(events)
     table[SIZE] = np.abs(table[[columns.view(name)[1] for name in views]]).max(axis=0).clip(1e-100)
-    chance = (hash_columns([identity[used], *leading]) >> np.uint64(11)) / 2.0**53
+    chance = _uniform(identity(np.flatnonzero(used)), leading)
     table[PRIORITY], table[CAP] = chance / table[SIZE], _NO_CAP
     table[STRATUM] = _strata(leading[0], leading[1:], table[LABEL], fine_bins)
     return thinned(columns, table.T)

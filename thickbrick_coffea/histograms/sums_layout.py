@@ -160,7 +160,8 @@ class SumsLayout(Stored):
         given: Observables,
         accepted: Selection,
         varied: Sequence[tuple[str, Selection, Array]],
-        identity: Array,
+        length: int,
+        identity: Callable[[Array], list[Array]],
         describe: Callable[[Selection], tuple[Any, Any]],
         megabytes: float,
     ) -> dict[str, Array]:
@@ -171,7 +172,7 @@ class SumsLayout(Stored):
         views = {NOMINAL: (accepted, accepted.weight)} | {
             name: (own, weight) for name, own, weight in varied
         }
-        return {columns.key: table_of(columns, views, identity, describe, self.fine_bins)}
+        return {columns.key: table_of(columns, views, length, identity, describe, self.fine_bins)}
 
     def locate(self, events: Selection, signal: Any, fold: Any) -> tuple[Array, Array]:
         """Each event's block, and its cell within the block."""

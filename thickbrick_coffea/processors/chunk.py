@@ -86,11 +86,18 @@ class Chunk:
         if self.file is None or not self.knows_entries:
             by_values = folds_by_values(accepted, self.length, count, [accepted.weight])
             return lambda events: by_values[events.indices]
+        return lambda events: assign_folds(self.identity(None, events.indices), count)
+
+    def identity(self, event_id: Any, indices: Array | slice) -> list[Array]:
+        """Returns whole numbers that tell these events from all others, or [] if there are none."""
+        if event_id is not None:
+            return identifiers(event_id, self.length, indices)
+        if self.file is None or not self.knows_entries:
+            return []
         # The name alone, so that a copy at another site keeps its folds.
         name = zlib.crc32(PurePosixPath(self.file.path).name.encode())
-        return lambda events: assign_folds(
-            [np.full(len(events), name), self.entries(events)], count
-        )
+        entries = self.entry_numbers[indices]
+        return [np.full(len(entries), name), entries]
 
 
 def genweight_column(events: Any, dataset: Dataset, name: str | None) -> Any:

@@ -1,6 +1,7 @@
 """Pass 1: the sums from which categories are trained."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -95,9 +96,10 @@ class TrainingPass(Pass):
         ):
             varied = varied_events(given, nominal, accepted, chunk.length, select, cutflows)
         if layout.keeps_events(accepted):
-            varied, entries = list(varied), chunk.entry_numbers
+            varied = list(varied)
+            identity = partial(chunk.identity, nominal.event_id)
             filled.arrays |= layout.kept(
-                given, accepted, varied, entries, describe, self.kept_megabytes
+                given, accepted, varied, chunk.length, identity, describe, self.kept_megabytes
             )
         if with_variations:
             filled.arrays |= layout.shifts(accepted, (block, cell), varied, locate)
