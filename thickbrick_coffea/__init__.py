@@ -23,19 +23,19 @@ if TYPE_CHECKING:
     from .fit.model import FitModel
     from .fit.templates import Templates
     from .histograms.training_sums import TrainingSums
+    from .objectives.distances import Distance
+    from .paper.lloyd_options import Lloyd
+    from .paper.stepping import lloyd_step
+    from .problem.calibration import Calibration, calibrate
     from .processors.application import ApplicationProcessor
     from .processors.event_output import EventOutput
     from .processors.training import TrainingProcessor
     from .samples.filesets import load_fileset
     from .samples.observables import Observables
     from .samples.toy import toy_sample
-    from .solvers.distances import Distance
-    from .solvers.lloyd_options import Lloyd
-    from .training.calibration import Calibration, calibrate
     from .training.evaluation import Evaluation, evaluate
     from .training.result import HypothesisResult, TrainingResult
     from .training.scan import Scan, scan
-    from .training.stepping import lloyd_step
     from .training.train import train
 
 _HOMES = {
@@ -56,13 +56,13 @@ _HOMES = {
     "samples.filesets": ("load_fileset",),
     "samples.observables": ("Observables",),
     "samples.toy": ("toy_sample",),
-    "solvers.distances": ("Distance",),
-    "solvers.lloyd_options": ("Lloyd",),
-    "training.calibration": ("Calibration", "calibrate"),
+    "objectives.distances": ("Distance",),
+    "paper.lloyd_options": ("Lloyd",),
+    "problem.calibration": ("Calibration", "calibrate"),
     "training.evaluation": ("Evaluation", "evaluate"),
     "training.result": ("HypothesisResult", "TrainingResult"),
     "training.scan": ("Scan", "scan"),
-    "training.stepping": ("lloyd_step",),
+    "paper.stepping": ("lloyd_step",),
     "training.train": ("train",),
 }
 __all__ = sorted(sum(_HOMES.values(), ("__version__", "export", "report")))

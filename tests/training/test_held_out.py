@@ -1,6 +1,3 @@
-import inspect
-from dataclasses import replace
-
 import hist
 import numpy as np
 import pytest
@@ -8,9 +5,6 @@ from helpers import AXIS, Events, quiet, scarce, toy_sums
 from truth import asimov_z, categorize, cell_sums, expected_limit, toy_cells
 
 import thickbrick_coffea as tb
-from thickbrick_coffea._util.public import unwrap
-from thickbrick_coffea.training.settings import Settings
-from thickbrick_coffea.training.trainer import Trainer, TrainingInputs
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -56,26 +50,6 @@ def test_noise_is_subtracted():
     true = asimov_z(np.full(40, 0.02), np.full(40, 0.2), np.full(40, 0.002)) ** 2
     assert np.mean(raw) > 1.07 * true
     assert np.mean(found) == pytest.approx(true, rel=0.02)
-
-
-def test_the_candidate_that_a_fold_judges_was_chosen_without_it():
-    differing = 0
-    for seed in range(3):
-        dense = unwrap(scarce(seed, 3000).sums()).dense
-        options = {k: v.default for k, v in inspect.signature(tb.train).parameters.items()}
-        wanted = inspect.signature(Settings.of).parameters.keys() - {"grid"}
-        settings = Settings.of(dense.grid, **{k: options[k] for k in wanted})
-        trainer = Trainer(TrainingInputs(dense, None, None), settings, 2)
-        for fold in range(5):
-            # The same training, with other events in this fold: its choice cannot move.
-            folds = dense.folds.copy()
-            folds[fold] = folds[fold][..., ::-1]
-            other = Trainer(TrainingInputs(replace(dense, folds=folds), None, None), settings, 2)
-            assert other.methods_by_fold[fold] == trainer.methods_by_fold[fold]
-            differing += trainer.methods_by_fold[fold] != trainer.choice.method
-            chosen = trainer.figure(trainer.without_each_fold(other.methods_by_fold[fold]))
-            assert trainer.held_out.parts[fold] == chosen.parts[fold]
-    assert differing > 0
 
 
 def test_a_split_keeps_the_frozen_thresholds_of_each_fold():

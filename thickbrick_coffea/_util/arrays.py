@@ -141,8 +141,8 @@ def floats_per_event(name: str, values: Any, length: int | None) -> Array:
 
 def divide(top: Any, bottom: Any) -> Array:
     """top / bottom, and zero where bottom is not positive."""
-    top, bottom = np.broadcast_arrays(top, bottom)
-    return np.divide(top, bottom, out=np.zeros(top.shape), where=bottom > 0)
+    quotient = np.zeros(np.broadcast(top, bottom).shape)
+    return np.divide(top, bottom, out=quotient, where=np.greater(bottom, 0))
 
 
 def first_best(values: Array) -> Array:

@@ -292,6 +292,12 @@ class Grid(Stored):
         moved = np.moveaxis(shaped, 1 + self.smooth_axis, len(self.shape))
         return moved.reshape(len(values), -1, self.shape[self.smooth_axis], *values.shape[2:])
 
+    def from_along_x(self, values: Array) -> Array:
+        """The inverse of `along_x`, for values whose first two axes are its two."""
+        by_bin = np.empty((self.size, *values.shape[2:]), values.dtype)
+        by_bin[self.along_x(np.arange(self.size)[None])[0]] = values
+        return by_bin
+
     @property
     def x(self) -> Component:
         """The first continuous component."""

@@ -21,9 +21,9 @@ from .._util.errors import InputError, suggestion
 from ..binning.slices import DEFAULT_SLICES
 from ..histograms.kept_events import DEFAULT_MEGABYTES
 from ..histograms.sums_layout import MAX_CELLS_PER_DATASET
+from ..paper.lloyd_options import Lloyd
 from ..samples.filesets import is_event_file
-from ..solvers.lloyd_options import Lloyd
-from ..training.settings import DEFAULT_MAX_MC_UNCERTAINTY
+from ..training.options import DEFAULT_MAX_MC_UNCERTAINTY
 
 
 def _as_list(value: Any) -> Any:

@@ -22,17 +22,17 @@ from ..binning.grid import Grid
 from ..categorizer.categorizer import Categorizer
 from ..execution.run import run
 from ..export.fit_input import hypotheses_of
-from ..fit.model import FitModel
+from ..fit.model import FitModel, stored_model
 from ..fit.templates import Templates
 from ..histograms.training_sums import TrainingSums
+from ..paper.lloyd_options import Lloyd
 from ..processors.application import ApplicationProcessor
 from ..processors.event_output import EventOutput
 from ..processors.training import TrainingProcessor
 from ..samples.filesets import load_fileset
 from ..samples.metadata import missing_role
-from ..solvers.lloyd_options import Lloyd
+from ..training.options import Options
 from ..training.scan import scan
-from ..training.settings import Settings
 from ..training.train import train
 from .config import Columns, Config
 from .execution import make_runner, schema_named
@@ -150,8 +150,8 @@ class Workflow:
 
     def _check_training(self, whole: bool) -> None:
         """What would otherwise only fail after the long pass."""
-        options = {key: value for key, value in self._training_options.items() if key != "model"}
-        Settings.of(unwrap(self._training_processor).layout.grid, **options)
+        options = self._training_options | {"model": stored_model(self._model)}
+        Options.of(unwrap(self._training_processor).layout.grid, **options)
         roles = {name: spec["metadata"].get("role") for name, spec in self._fileset.items()}
         observe = self.config.observe
         if isinstance(observe, Columns) and (observe.label is not None or observe.signals):

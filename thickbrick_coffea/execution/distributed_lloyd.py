@@ -10,24 +10,25 @@ import numpy as np
 from .._util.arrays import DEFAULT_SENTINELS, Array, as_sentinels
 from .._util.errors import InputError, check_count, check_positive, warn
 from .._util.logs import log, showing_progress
-from .._util.public import unwrap
+from .._util.public import unwrap, wrap
 from ..categorizer.categorizer import Categorizer
 from ..histograms.by_dataset import add_by_dataset
 from ..histograms.dense import YIELDS
 from ..histograms.score_sums import ScoreSums
+from ..objectives.distances import Distance, as_distance
+from ..paper.lloyd_options import Lloyd
+from ..paper.lloyd_runs import LloydRun, reassigned_share
+from ..paper.stepping import GuardedSteps, Stepper
+from ..problem.calibration import Calibration
 from ..processors.application import ApplicationProcessor
 from ..processors.training import TrainingProcessor
 from ..samples.filesets import load_fileset
 from ..samples.metadata import Luminosity
 from ..samples.observables import Observe
-from ..solvers.distances import Distance
-from ..solvers.lloyd_options import Lloyd
-from ..solvers.lloyd_runs import LloydRun, reassigned_share
-from ..training.calibration import Calibration
-from ..training.evaluation import in_categories
-from ..training.result import TrainingResult, about_cells, with_record
-from ..training.settings import DEFAULT_MAX_MC_UNCERTAINTY, make_objective
-from ..training.stepping import GuardedSteps, Stepper
+from ..training.diagnostics import about_cells
+from ..training.evaluation import Evaluation, in_categories
+from ..training.options import DEFAULT_MAX_MC_UNCERTAINTY, checked_requirements
+from ..training.result import TrainingResult, with_record
 from .distributed_partition import partition_by_passes
 from .run import ChunkPlan
 
@@ -105,7 +106,8 @@ def train_distributed(
     """
     if not isinstance(start, Categorizer):
         raise InputError("start must be a Categorizer, such as tb.Categorizer(axis, [0.5, 0.9]).")
-    objective = make_objective(distance, False, min_background, max_mc_uncertainty)
+    distance = as_distance(distance)
+    requirements = checked_requirements(min_background, max_mc_uncertainty)
     run = LloydRun(Lloyd(min_reassigned=min_reassigned, min_gain=min_gain, max_steps=max_steps))
     grid = unwrap(start).grid
 
@@ -113,11 +115,11 @@ def train_distributed(
         with showing_progress(progress):
             log.info(text)
 
-    options: dict[str, Any] = {"method": "distributed", "distance": objective.distance.name}
+    options: dict[str, Any] = {"method": "distributed", "distance": distance.name}
     options |= {
         "batch_size": batch_size,
         "training_ratio": training_ratio,
-        **vars(objective.requirements),
+        **vars(requirements),
     }
     if combination := unwrap(start).stored.combination:
         if combination.kind != "best" or batch_size is not None:
@@ -139,7 +141,7 @@ def train_distributed(
         result = partition_by_passes(
             lambda cuts: unwrap(chunks.run(apply(cuts))),
             unwrap(start).stored,
-            objective.requirements,
+            requirements,
             check_positive("signal_strength", signal_strength),
             run,
             say,
@@ -149,7 +151,9 @@ def train_distributed(
             result, options | {"model": start.training["model"], "datasets": list(simulation)}
         )
 
-    stepper = Stepper(grid, objective, start.reject, signal_strength, calibration, training_ratio)
+    stepper = Stepper(
+        grid, distance, requirements, start.reject, signal_strength, calibration, training_ratio
+    )
     stepper.sentinels = as_sentinels(sentinels)
 
     def processor(thresholds: Array) -> TrainingProcessor:
@@ -190,7 +194,7 @@ def train_distributed(
             break
 
     in_sample = in_categories(replace(dense, folds=steps.sums[None]))
-    notes, warnings = about_cells(in_sample, start.categories, objective.requirements, grid)
+    notes, warnings = about_cells(in_sample, start.categories, requirements, grid)
     warnings += sums.warnings + stepper.warnings(dense)
     warn(warnings)
     result = TrainingResult(
@@ -198,7 +202,7 @@ def train_distributed(
         method="lloyd",
         reason=f"Lloyd's algorithm over the data, as asked; stopped: {run.stopped}.",
         signal_strength=float(signal_strength),
-        in_sample=in_sample,
+        in_sample=wrap(Evaluation, in_sample),
         history=run.steps,
         stopped=run.stopped,
         notes=notes,

@@ -12,18 +12,18 @@ from .._util.errors import InputError, listing
 from .._util.public import unwrap, wrap
 from ..categorizer.categorizer import Categorizer
 from ..categorizer.thresholds import StoredThresholds, Thresholds
+from ..cuts.centres import Response, positive
+from ..cuts.search import CellRequirements
 from ..fit.model import FitModel
 from ..histograms.by_dataset import SUMW
 from ..histograms.dense import BACKGROUND, BACKGROUND_VARIANCE, QUANTITIES, SIGNAL, SIGNAL_VARIANCE
 from ..histograms.template_sums import TemplateSums
 from ..histograms.yields import RegionYields
+from ..paper.lloyd_runs import LloydRun
 from ..samples.records import NOMINAL
-from ..solvers.lloyd_runs import LloydRun
-from ..solvers.objective import CellRequirements
-from ..solvers.purity_vectors import positive
+from ..training.diagnostics import about_cells
 from ..training.evaluation import CellYields, Evaluation
-from ..training.outputs.response import response_of
-from ..training.result import TrainingResult, about_cells
+from ..training.result import TrainingResult
 
 #: Fills the templates of the simulation with a categorizer.
 Fill = Callable[[Categorizer], TemplateSums]
@@ -80,7 +80,7 @@ def partition_by_passes(
     while True:
         templates = fill(categorizer(rows))
         region = templates.for_the_fit()[0].with_signal_times(lambda _: strength)
-        response = response_of([region], unwrap(model), processes)
+        response = Response.of([region], unwrap(model), processes)
         yields, sums = _cells(region, processes)
         moved = 0.0
         if latest is not None:
@@ -107,14 +107,14 @@ def partition_by_passes(
         with_rejected = np.pad(yields, [(0, 0), (int(start.reject), 0), (0, 0)])
         rows = positive(response.step(with_rejected, start.reject) * factors @ members, closed)
 
-    in_sample = wrap(Evaluation, CellYields(best[2], best[2].sum(axis=-1), True, None))
+    in_sample = CellYields(best[2], best[2].sum(axis=-1), True, None)
     notes, warnings = about_cells(in_sample, start.categories, requirements, start.grid)
     return TrainingResult(
         categorizer=categorizer(best[1]),
         method="lloyd",
         reason=f"Lloyd's algorithm on all purities, over the data; stopped: {run.stopped}.",
         signal_strength=strength,
-        in_sample=in_sample,
+        in_sample=wrap(Evaluation, in_sample),
         model=model,
         history=run.steps,
         stopped=run.stopped,

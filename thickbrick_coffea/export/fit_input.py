@@ -152,7 +152,7 @@ class FitInput:
 
 def _highest_mu(likelihood: Likelihood, significance: float, asimov_mu: float) -> float:
     """Far enough for the limit, even if the data fluctuate upward."""
-    reach = [20 / significance, 3 * likelihood.limit(2)] if significance else []
+    reach = [20 / significance, 3 * likelihood.limits([2])[0]] if significance else []
     if (count := len(likelihood.predict.strengths)) > 1:
         reach.append(10 * np.diag(likelihood.covariance())[:count].max() ** 0.5)
     return float(f"{max(10.0, 2 * asimov_mu, *(one for one in reach if one < np.inf)):.2g}")

@@ -11,7 +11,6 @@ from ..binning.grid import Grid
 from ..histograms.by_dataset import SUMW
 from ..histograms.yields import RegionYields, Yields
 from ..samples.records import NOMINAL
-from .asimov import kl
 from .description import StoredModel
 
 FITTED = "background"
@@ -54,16 +53,16 @@ class BackgroundFunction:
         self.grid, edges, window = grid, np.array(grid.x.edges), model.blind_window
         self._known = np.ones(grid.x.size, bool) if window is None else ~grid.x.select(window)
         u = (2 * grid.x.centres - edges[0] - edges[-1]) / (edges[-1] - edges[0])
-        self._terms, self._widths = (
+        self.terms, self._widths = (
             np.polynomial.legendre.legvander(u, model.background_function),
             np.diff(edges),
         )
         #: For each value of the category axes.
-        self.ndf = int(self._known.sum()) - self._terms.shape[1]
+        self.ndf = int(self._known.sum()) - self.terms.shape[1]
         if self.ndf < 2:
             raise InputError(
                 f"A background_function of degree {model.background_function} needs at least "
-                f"{self._terms.shape[1] + 2} bins outside the blind window. Use more bins, or a "
+                f"{self.terms.shape[1] + 2} bins outside the blind window. Use more bins, or a "
                 f"lower degree."
             )
 
@@ -75,13 +74,10 @@ class BackgroundFunction:
 
     def _solve(self, weights: Array, values: Array) -> Array:
         """The polynomial, by bin, of weighted least squares. `values` come times the weights."""
-        matrix = (self._terms.T * weights[..., None, :]) @ self._terms
-        ridge = (1e-12 * weights.sum(axis=-1) + 1e-300)[..., None, None] * np.eye(
-            len(self._terms.T)
-        )
+        matrix = (self.terms.T * weights[..., None, :]) @ self.terms
+        ridge = (1e-12 * weights.sum(axis=-1) + 1e-300)[..., None, None] * np.eye(len(self.terms.T))
         return (
-            np.linalg.solve(matrix + ridge, (values @ self._terms)[..., None])[..., 0]
-            @ self._terms.T
+            np.linalg.solve(matrix + ridge, (values @ self.terms)[..., None])[..., 0] @ self.terms.T
         )
 
     def _fitted(self, events: Array, used: Array) -> Array:
@@ -96,12 +92,6 @@ class BackgroundFunction:
             if np.abs(step).max(initial=0) < 1e-6:
                 break
         return mean
-
-    def discovery(self, signal: Array, background: Array) -> Array:
-        """Z² of each category, from its signal and fitted background, shaped (bin, category)."""
-        (data,) = np.moveaxis(self.grid.along_x((np.maximum(signal, 0) + background)[None]), 2, -1)
-        mean = self._fitted(data, np.ones_like(self._known))
-        return 2 * (mean * kl(divide(data - mean, mean).clip(1e-16 - 1))).sum(axis=(0, -1))
 
     def __call__(self, cells: Array) -> Fitted:
         """From the signal, the background and its variance, shaped (3, bin, category)."""
@@ -129,13 +119,11 @@ class BackgroundFunction:
         return self._by_bin(self._solve(mean * self._known, mean * own) * self._known)
 
     def _by_bin(self, values: Array) -> Array:
-        by_bin = np.zeros((self.grid.size, values.shape[1]))
-        by_bin[self.grid.along_x(np.arange(self.grid.size)[None])[0]] = np.moveaxis(values, -1, 1)
-        return by_bin
+        return self.grid.from_along_x(np.moveaxis(values, -1, 1))
 
     def shapes(self, nominal: Array) -> list[Array]:
         """Up and down for each coefficient but the first, with the same total as the nominal."""
-        terms = self._terms[:, 1:] - np.average(self._terms[:, 1:], axis=0, weights=nominal)
+        terms = self.terms[:, 1:] - np.average(self.terms[:, 1:], axis=0, weights=nominal)
         terms *= SHAPE_PRIOR / np.abs(terms).max(axis=0, initial=0)
         return [nominal * (1 + np.outer([1, -1], term)) for term in terms.T]
 

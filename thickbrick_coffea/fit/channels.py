@@ -89,7 +89,11 @@ class _Rows:
 
 class _Builder:
     def __init__(
-        self, regions: Sequence[RegionYields], model: StoredModel | None, hypothesis: str | None
+        self,
+        regions: Sequence[RegionYields],
+        model: StoredModel | None,
+        hypothesis: str | None,
+        complete: bool,
     ) -> None:
         self._regions, self._modelled, self._model = (
             regions,
@@ -97,9 +101,9 @@ class _Builder:
             model or StoredModel(),
         )
         simulated = [one for region in regions for one in region.yields if one.role != "data"]
-        self._systematics = Systematics(
-            self._model, {v for one in simulated for v in one.sums} - {NOMINAL}
-        )
+        self._complete = complete
+        variations = {name for process in simulated for name in process.sums} - {NOMINAL}
+        self._systematics = Systematics(self._model, variations, complete=complete)
         self._signals = {one.process for one in simulated if one.role == "signal"}
         self._model.check_signals(self._signals)
         self._absent = {n for n in self._signals if not matches(n, self._model.chosen(hypothesis))}
@@ -167,7 +171,8 @@ class _Builder:
         for i, visible in enumerate(visible_cells(self._model, self._regions)):
             self._add_region(i, visible.ravel())
         years = {one.year for region in self._regions for one in region.yields if one.year}
-        self._model.check_selectors(self._places, years)
+        if self._complete:
+            self._model.check_selectors(self._places, years)
         self.result.notes += about_added_signals(self._signals, self._model)
         self._check_strengths()
         if idle := [repr(name) for name, acts in self._acts.items() if not acts]:
@@ -371,6 +376,12 @@ def _squared_as_filled(region: RegionYields, *cells: Array) -> float:
 
 
 def prepare_channels(
-    regions: Sequence[RegionYields], model: StoredModel | None = None, hypothesis: str | None = None
+    regions: Sequence[RegionYields],
+    model: StoredModel | None = None,
+    hypothesis: str | None = None,
+    *,
+    complete: bool = True,
 ) -> Channels:
-    return _Builder(regions, model, hypothesis).build()
+    """Returns the fit's channels. If the regions are not `complete`, they lack some signals, and
+    the model may name processes and variations that they do not hold."""
+    return _Builder(regions, model, hypothesis, complete).build()

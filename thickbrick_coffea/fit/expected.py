@@ -92,7 +92,7 @@ def expected_fit(channels: Channels, *, poisson: bool = False) -> ExpectedFit:
         )
     places = list(enumerate([*predict.constrained, *predict.free], len(strengths)))
     impacts = {name: float(covariance[0, k] / errors[k]) for k, name in places}
-    band = tuple(likelihood.limit(sigmas) for sigmas in (-2, -1, 0, 1, 2))
+    band = tuple(likelihood.limits((-2, -1, 0, 1, 2)))
     return ExpectedFit(
         significance=likelihood.discovery().deviance ** 0.5,
         significance_without_systematics=float(

@@ -34,7 +34,7 @@ class ChannelBins:
         return np.add.reduceat(values[..., self.cells], self.starts, axis=-1)
 
 
-def _parts(grid: Grid, named: bool) -> list[tuple[tuple[str, ...], Array]]:
+def bins_by_labels(grid: Grid, named: bool) -> list[tuple[tuple[str, ...], Array]]:
     """The bins of each value of the discrete axes, in the fit's order."""
     discrete = [i for i, c in enumerate(grid.components) if named and c.kind == "category"]
     order, centres, parts = grid.unrolled, grid.centres, []
@@ -61,7 +61,7 @@ def channel_bins(
     `backgrounds` is shaped (variation, category, bin), with the nominal first.
     """
     grid, found = region.grid, []
-    for labels, bins in _parts(grid, named):
+    for labels, bins in bins_by_labels(grid, named):
         where = "".join(f" of {name}" for name in (*labels, region.name) if name)
         for c in np.flatnonzero(~occupied[:, bins].any(axis=1)):
             notes.append(f"Category {c}{where} holds no events, and has no channel.")

@@ -5,7 +5,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import brentq, minimize
+from scipy.optimize import minimize
 from scipy.special import ndtr, ndtri
 
 from .._util.arrays import Array, divide
@@ -15,6 +15,11 @@ from .prediction import Prediction
 
 #: Keeps a parameter that nothing measures from making a matrix singular.
 RIDGE = 1e-10
+_NEWTON_STEPS = 8
+#: A fit ends when its next step would gain less than this share of the deviance.
+_TOLERANCE = 1e-5
+#: A limit is infinite if it lies further above that of the data's own scatter, as a logarithm.
+_LOG_REACH = 17
 
 
 class Profiled(NamedTuple):
@@ -23,6 +28,20 @@ class Profiled(NamedTuple):
     parameters: Array
     #: The expected events in each bin.
     mean: Array
+
+
+class _Point(NamedTuple):
+    """A `Profiled` on the way, with the derivatives of the deviance and of the means."""
+
+    deviance: float
+    parameters: Array
+    mean: Array
+    gradient: Array
+    slopes: Array
+
+
+def _log_root(fit: Profiled) -> float:
+    return float(np.log(max(fit.deviance, 1e-300)) / 2)
 
 
 def _positive_root(a: Array, b: Array, c: Array) -> Array:
@@ -61,11 +80,8 @@ class Likelihood:
         factor = _positive_root(background, linear, weight * (signal - data) - signal).clip(1e-12)
         return factor, divide((factor - 1) ** 2, self._spread)
 
-    def _deviance(
-        self, parameters: Array, strength: float, data: Array, used: Array
-    ) -> tuple[float, Array, Array]:
-        """With its gradient, and the expected events."""
-        expected = self.predict(parameters)
+    def _deviance(self, parameters: Array, strength: float, data: Array, used: Array) -> _Point:
+        expected = self.predict(parameters) if parameters.any() else self.nominal
         signal = np.maximum(strength * expected.signals.sum(axis=0), 0)
         background = np.maximum(expected.background, 1e-6 * self.background)
         factor, constraint = self._mc_factors(signal, background, data)
@@ -74,31 +90,42 @@ class Likelihood:
         excess = np.maximum(data / mean - 1, 1e-16 - 1) * used
         value = 2 * mean @ kl(excess) + constraint @ used + self._prior @ parameters**2
         slopes = expected.background_slopes * (factor * (background == expected.background))
-        slopes += expected.signal_slopes.sum(axis=1) * (strength * (signal > 0))
-        return float(value), 2 * (self._prior * parameters - slopes @ excess), mean
+        if strength:
+            slopes += expected.signal_slopes.sum(axis=1) * (strength * (signal > 0))
+        gradient = 2 * (self._prior * parameters - slopes @ excess)
+        return _Point(float(value), parameters, mean, gradient, slopes * used)
 
-    def profile(self, strength: float, data: Array, used: Array | None = None) -> Profiled:
-        """The best fit to the data in the bins that are used, with all signals at one strength."""
+    def _curvature(self, point: _Point) -> Array:
+        """Returns the deviance's second derivatives, as Gauss and Newton estimate them."""
+        weighted = point.slopes / (point.mean + self._spread * point.mean**2)
+        return 2 * (weighted @ point.slopes.T + np.diag(np.maximum(self._prior, 1e-3)))
+
+    def profile(
+        self, strength: float, data: Array, used: Array | None = None, start: Array | None = None
+    ) -> Profiled:
+        """Returns the best fit to the data in the used bins, with all signals at one strength."""
         used = np.ones(len(data), bool) if used is None else used
-        best = np.zeros(self.predict.size)
-        start, _, mean = self._deviance(best, strength, data, used)
-        if len(best) and start > 0:
-            # In these units the deviance is 1 at the start, and about equally curved every way.
-            slopes = self.nominal.background_slopes + strength * self.nominal.signal_slopes.sum(
-                axis=1
-            )
-            curvature = slopes * (used / (mean + self.variance)) @ slopes.T + np.diag(
-                self._prior + 1e-3
-            )
-            units = np.linalg.inv(np.linalg.cholesky(curvature)).T * (start / 2) ** 0.5
+        parameters = np.zeros(self.predict.size) if start is None else start
+        point = self._deviance(parameters, strength, data, used)
+        for _ in range(_NEWTON_STEPS):
+            step = np.linalg.solve(self._curvature(point), point.gradient)
+            if step @ point.gradient <= _TOLERANCE * point.deviance:
+                return Profiled(*point[:3])
+            trial = self._deviance(point.parameters - step, strength, data, used)
+            if not trial.deviance < point.deviance:
+                break
+            point = trial
 
-            def scaled(step: Array) -> tuple[float, Array]:
-                value, gradient, _ = self._deviance(units @ step, strength, data, used)
-                return value / start, gradient @ units / start
+        # Far from the nominal, those steps can overshoot or crawl. In these units the deviance is
+        # 1 at the start, and about equally curved every way.
+        units = np.linalg.inv(np.linalg.cholesky(self._curvature(point))).T * point.deviance**0.5
 
-            best = units @ minimize(scaled, best, jac=True, method="BFGS", tol=1e-6).x
-        value, _, mean = self._deviance(best, strength, data, used)
-        return Profiled(value, best, mean)
+        def scaled(step: Array) -> tuple[float, Array]:
+            moved = self._deviance(point.parameters + units @ step, strength, data, used)
+            return moved.deviance / point.deviance, moved.gradient @ units / point.deviance
+
+        best = minimize(scaled, np.zeros(len(units)), jac=True, method="BFGS", tol=1e-4).x
+        return Profiled(*self._deviance(point.parameters + units @ best, strength, data, used)[:3])
 
     def discovery(self) -> Profiled:
         """The fit without signal to the Asimov data with it. Its deviance is Z²."""
@@ -108,22 +135,40 @@ class Likelihood:
         """The fit with a signal to the Asimov data without it."""
         return self.profile(strength, self.background)
 
-    def limit(self, sigmas: float = 0.0) -> float:
-        """The expected CLs limit at 95% on the strength: its median, or so many σ above that."""
-        wanted = ndtri(1 - 0.05 * ndtr(sigmas)) + sigmas
+    def limits(self, sigmas: Sequence[float]) -> list[float]:
+        """Returns expected CLs limits at 95% on the strength, at so many σ above their median."""
         if not self.signal.any():
-            return np.inf
-
-        def shortfall(strength: float) -> float:
-            return float(np.sqrt(self.exclusion(strength).deviance) - wanted)
-
-        # No uncertainty but the data's: the limit is above this.
-        low = 0.5 * wanted / np.sqrt((self.signal**2 / self.background).sum())
-        for _ in range(12):
-            if shortfall(4 * low) > 0:
-                return float(brentq(shortfall, low, 4 * low, rtol=1e-5, xtol=1e-300))
-            low *= 4
-        return np.inf
+            return [np.inf] * len(sigmas)
+        # The root of the deviance is nearly a power of the strength. So secant steps in their
+        # logarithms converge fast, and each limit can start from the one before.
+        log_strength = -np.log((self.signal**2 / self.background).sum()) / 2
+        highest = log_strength + _LOG_REACH
+        fit = self.exclusion(np.exp(log_strength))
+        power = 1.0
+        limits = []
+        for sigma in sigmas:
+            wanted = np.log(ndtri(1 - 0.05 * ndtr(sigma)) + sigma)
+            below = -np.inf
+            above = np.inf
+            for _ in range(100):
+                shortfall = wanted - _log_root(fit)
+                if abs(shortfall) < 2e-5 * power or log_strength > highest or above - below < 1e-5:
+                    break
+                if shortfall > 0:
+                    below = log_strength
+                else:
+                    above = log_strength
+                step = float(np.clip(shortfall / power, -2, 2))
+                if not below < log_strength + step < above:
+                    step = (below + above) / 2 - log_strength
+                log_strength += step
+                before = _log_root(fit)
+                start = fit.parameters * np.exp(step) if abs(step) < 0.5 else None
+                fit = self.profile(np.exp(log_strength), self.background, start=start)
+                if abs(step) > 1e-3:
+                    power = float(np.clip((_log_root(fit) - before) / step, 0.01, 2))
+            limits.append(float(np.exp(log_strength)) if log_strength <= highest else np.inf)
+        return limits
 
     @property
     def names(self) -> list[str]:
@@ -150,12 +195,3 @@ class Likelihood:
 def inverse(information: Array) -> Array:
     scale = np.sqrt(np.outer(*[np.diag(information).clip(1e-300)] * 2).clip(1e-300))
     return np.linalg.inv(information / scale + RIDGE * np.eye(len(scale))) / scale
-
-
-def directions(covariance: Array, strengths: Sequence[int]) -> Array:
-    """The rows L that say what a cell is worth to the errors on these strengths.
-
-    A cell with the slopes d and the variance V lowers the sum of their log(error²) by |L·d|² / V,
-    to first order.
-    """
-    return covariance[strengths] / np.sqrt(np.diag(covariance))[strengths, None]

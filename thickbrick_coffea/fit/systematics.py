@@ -18,24 +18,28 @@ _LIKE_A_SET = 8  # so many numbered variations without a side are replicas or ei
 class Systematics:
     """What each variation is to the fit: a side of a systematic, or a member of a group."""
 
-    def __init__(self, model: StoredModel, variations: Collection[str]) -> None:
+    def __init__(
+        self, model: StoredModel, variations: Collection[str], *, complete: bool = True
+    ) -> None:
+        """If the variations are `complete`, each that the model names must be among them."""
         self._model = model
+        require = _require if complete else lambda *_: None
         parts: dict[str, tuple[str, str]] = {}
         for name, pair in model.pairs.items():
             parts |= {pair.up: (name, "up"), pair.down: (name, "down")}
-        _require(parts, variations, "pairs")
+        require(parts, variations, "pairs")
         for kind in _GROUPS:
             for name, patterns in getattr(model, kind).items():
-                _require(patterns, variations, kind)
+                require(patterns, variations, kind)
                 parts |= {one: (name, kind) for one in variations if matches(one, patterns)}
         parts |= sides(set(variations) - parts.keys())
         known = {name for name, _ in parts.values()}
-        _require(
+        require(
             {*model.variations, *model.ignore} - {"*"}, known | parts.keys(), "variations or ignore"
         )
         for field in ("smooth", "decorrelate"):
-            _require(set(getattr(model, field)) - {"*"}, known | model.correlate.keys(), field)
-        _require([name for names in model.correlate.values() for name in names], known, "correlate")
+            require(set(getattr(model, field)) - {"*"}, known | model.correlate.keys(), field)
+        require([name for names in model.correlate.values() for name in names], known, "correlate")
 
         def wanted(patterns: Sequence[str]) -> set[str]:
             return {

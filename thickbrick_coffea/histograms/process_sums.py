@@ -1,6 +1,7 @@
 """The training sums by process and variation, and the yields that any cuts would leave of them."""
 
-from collections.abc import Callable, Sequence
+import copy
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -30,7 +31,9 @@ class ProcessSlices(NamedTuple):
 
 
 @dataclass
-class _Process:
+class Process:
+    """One process in one year, or in all. Its name is the one that the fit gives it."""
+
     name: str
     role: str
     year: str | None
@@ -52,23 +55,23 @@ class ProcessSums:
         self.starts, self._block_of = np.unique(
             self._slice_of[:: self.layout.shift_step], return_inverse=True
         )
-        self._processes = self._gathered(sums)
-        self._shifts = [np.array(list(one.shifts.values())) for one in self._processes]
-        for one, stacked in zip(self._processes, self._shifts, strict=True):
+        self.processes = self._gathered(sums)
+        self._shifts = [np.array(list(one.shifts.values())) for one in self.processes]
+        for one, stacked in zip(self.processes, self._shifts, strict=True):
             one.shifts = dict(zip(one.shifts, stacked, strict=True))
 
-    def _gathered(self, sums: ScoreSums) -> list[_Process]:
-        shape, found = (self.layout.folds, self.layout.fine_bins), dict[object, _Process]()
+    def _gathered(self, sums: ScoreSums) -> list[Process]:
+        shape, found = (self.layout.folds, self.layout.fine_bins), dict[object, Process]()
         matches = match_alternatives(sums.datasets_in_use)
 
-        def process(dataset: Dataset, role: str) -> _Process:
+        def process(dataset: Dataset, role: str) -> Process:
             name = role if dataset.process == UNNAMED else dataset.process
             if (key := (name, role, dataset.year or "")) not in found:
                 empty = np.zeros((shape[0], 2, shape[1], self.dense.width))
-                found[key] = _Process(name, role, dataset.year, empty)
+                found[key] = Process(name, role, dataset.year, empty)
             return found[key]
 
-        def shift(own: _Process, variation: str) -> Array:
+        def shift(own: Process, variation: str) -> Array:
             if variation not in own.shifts:
                 own.shifts[variation] = np.zeros((*shape, len(self.starts)))
             return own.shifts[variation]
@@ -97,7 +100,23 @@ class ProcessSums:
                 own.nominal[..., slices] += scaled * [[[scale]], [[scale**2]]]
                 for name in {*replaced, *part.record.separate_shifts}:
                     shift(own, name)[..., j] -= scale * block[SUMW].sum(axis=-1)
-        return [found[key] for key in sorted(found, key=str)]
+        processes = [found[key] for key in sorted(found, key=str)]
+        named = distinctly_named([Yields(process.name, process.role, {}) for process in processes])
+        for process, yields in zip(processes, named, strict=True):
+            process.name = yields.process
+        return processes
+
+    def with_signals(self, names: Collection[str]) -> "ProcessSums":
+        """Returns these sums with the backgrounds, and only the named signals."""
+        kept = [
+            i
+            for i, process in enumerate(self.processes)
+            if process.role != "signal" or process.name in names
+        ]
+        part = copy.copy(self)
+        part.processes = [self.processes[i] for i in kept]
+        part._shifts = [self._shifts[i] for i in kept]  # noqa: SLF001
+        return part
 
     def _region(
         self, grid: Grid, nominal: Sequence[Array], shifts: Sequence[Array]
@@ -109,9 +128,9 @@ class ProcessSums:
                 {NOMINAL: own, **dict(zip(one.shifts, (own[SUMW] + moved)[:, None], strict=True))},
                 one.year,
             )
-            for one, own, moved in zip(self._processes, nominal, shifts, strict=True)
+            for one, own, moved in zip(self.processes, nominal, shifts, strict=True)
         ]
-        return RegionYields(self.layout.region, self.layout.control, grid, distinctly_named(yields))
+        return RegionYields(self.layout.region, self.layout.control, grid, yields)
 
     def without(self, left_out: LeftOut) -> list[ProcessSlices]:
         """Each process in the other folds, scaled as `DenseSums.without` scales them."""
@@ -122,28 +141,12 @@ class ProcessSums:
                 np.tensordot(weights, one.nominal, 1),
                 np.tensordot(shifts, weights, (1, 0)) if len(shifts) else none,
             )
-            for one, shifts in zip(self._processes, self._shifts, strict=True)
+            for one, shifts in zip(self.processes, self._shifts, strict=True)
         ]
 
-    @property
-    def roles(self) -> list[str]:
-        return [one.role for one in self._processes]
-
-    @property
-    def names(self) -> list[str]:
-        """As the fit has them."""
-        return [
-            one.process
-            for one in distinctly_named([Yields(p.name, p.role, {}) for p in self._processes])
-        ]
-
-    def dense_with(self, factor_of: Callable[[str], float]) -> DenseSums:
-        """The dense sums, with each signal process scaled by its factor."""
-        signal = sum(
-            one.nominal * [[[factor_of(name)]], [[factor_of(name) ** 2]]]
-            for name, one in zip(self.names, self._processes, strict=True)
-            if one.role == "signal"
-        )
+    def dense_of_processes(self) -> DenseSums:
+        """Returns the dense sums with only the signals that are among `processes`."""
+        signal = sum(process.nominal for process in self.processes if process.role == "signal")
         folds = self.dense.folds.copy()
         folds[:, [SIGNAL, SIGNAL_VARIANCE]] = signal
         folds[:, SIGNAL_P] = folds[:, SIGNAL] * expit(self.dense.middles)

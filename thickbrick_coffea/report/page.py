@@ -24,8 +24,8 @@ from ..fit.expected import expected_fit
 from ..fit.model import FitModel
 from ..fit.templates import Templates, visible_data
 from ..histograms.training_sums import TrainingSums
-from ..training.calibration import calibrate
-from ..training.outputs.events import on_one_score
+from ..problem.calibration import calibrate
+from ..problem.events import on_one_score
 from ..training.result import TrainingResult
 from ..training.scan import Scan
 from ..training.tables import table_of_figures

@@ -15,9 +15,9 @@ from ..categorizer.categorizer import Categorizer
 from ..categorizer.curves import CLOSED
 from ..histograms.dense import BACKGROUND, YIELDS
 from ..histograms.training_sums import TrainingSums, trainable_sums
-from ..training.calibration import Calibration
+from ..problem.calibration import Calibration
+from ..problem.events import on_one_score
 from ..training.evaluation import evaluate
-from ..training.outputs.events import on_one_score
 from ..training.result import TrainingResult, in_sample_z
 from ..training.scan import Scan
 from .signal_plots import draw_categories_of_outputs

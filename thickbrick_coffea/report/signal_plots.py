@@ -13,8 +13,8 @@ from ..categorizer.thresholds import StoredThresholds
 from ..fit.hypotheses import scanned_values
 from ..histograms.kept_events import View
 from ..histograms.score_sums import ScoreSums
-from ..training.outputs.events import OutputEvents
-from ..training.outputs.recalibration import Recalibrator
+from ..problem.events import OutputEvents
+from ..problem.recalibration import Recalibrator
 from ..training.result import TrainingResult
 from .style import cut_colour, drawing, legend
 
@@ -66,7 +66,7 @@ def draw_categories_of_outputs(ax: Axes, stored: StoredThresholds, sums: ScoreSu
     own = Recalibrator(events).signal_outputs
     pair = [*own, *(k for k in range(len(events.outputs)) if k not in own), 0][:2]
     values = shown.outputs[pair] if events.logits else shown.outputs[pair].clip(1e-4, 1 - 1e-4)
-    category = events.categorizer(stored)(shown).astype(int)
+    category = events.categories(stored, shown)
     ax.scatter(
         values[0],
         values[1],

@@ -12,8 +12,8 @@ from matplotlib.patches import Patch
 from .._io.files import PathLike, atomic, refuse_existing, within
 from ..categorizer.categorizer import Categorizer
 from ..histograms.training_sums import TrainingSums
+from ..paper.lloyd_options import Lloyd
 from ..samples.toy import HALF_WIDTH, toy_ratio, toy_sample
-from ..solvers.lloyd_options import Lloyd
 from ..training.evaluation import evaluate
 from ..training.train import train
 from .plots import plot_thresholds

@@ -1,1 +1,1 @@
-"""`train`: options, calibration, candidates, cross-validation and the result."""
+"""`train`: its options, the cross-validation, the choice among candidates, and the result."""

@@ -21,12 +21,12 @@ from ..histograms.dense import (
     merged_cells,
 )
 from ..histograms.training_sums import TrainingSums, trainable_sums
+from ..objectives.distances import PAPER_DISTANCES
+from ..problem.events import on_one_score
+from ..problem.placement import cells_at, constant_in_fine_bins, to_slice_positions
+from ..problem.purity import PurityEstimates
 from ..samples.selection import OFF_AXIS
-from ..solvers.distances import PAPER_DISTANCES
-from .outputs.events import on_one_score
-from .placement import cells_at, constant_in_fine_bins, to_slice_positions
 from .sculpting import Sculpting, sculpting_of
-from .smoothed_yields import SmoothedYields
 
 
 @dataclass(frozen=True)
@@ -45,6 +45,7 @@ class CellYields:
 
     @property
     def in_the_fit(self) -> Array:
+        """The cells, with each run of merged bins added into its first."""
         return merged_cells(self.cells, self.first)
 
 
@@ -79,7 +80,8 @@ class Evaluation(Public[CellYields], Summarised):
     @property
     def normalised_distances(self) -> dict[str, float]:
         """In the paper's normalisation, per expected event."""
-        events, values = self._inner.inclusive[YIELDS].sum(), self.distances
+        events = self._inner.inclusive[YIELDS].sum()
+        values = self.distances
         return {d.name: float(d.normalisation * values[d.name] / events) for d in PAPER_DISTANCES}
 
     @cached_property
@@ -87,7 +89,7 @@ class Evaluation(Public[CellYields], Summarised):
         """The distances for C → ∞, from the calibrated p. Raw labels would bias them upward."""
         if self._inner.sliced is None:
             raise InputError("The limit C → ∞ needs slices. Fill the sums without a categorizer.")
-        finest = SmoothedYields(self._inner.sliced, None).estimate("calibrated")
+        finest = PurityEstimates(self._inner.sliced).sums("calibrated")
         return _distances(finest, signed=True)
 
     def significance(self, *, mc_statistics: bool = True) -> float:
@@ -111,15 +113,11 @@ class Evaluation(Public[CellYields], Summarised):
 
     def _summary(self) -> Summary:
         normalised = self.normalised_distances
+        rows = [[name, f"{v:.6g}", f"{normalised[name]:.6g}"] for name, v in self.distances.items()]
+        note = "The cells are estimates: the sums cannot tell just which events pass these cuts."
+        title = f"Z = {self.significance():.4g}, with MC statistics"
         return Summary(
-            f"Z = {self.significance():.4g}, with MC statistics",
-            ["distance", "value", "normalised"],
-            [[name, f"{v:.6g}", f"{normalised[name]:.6g}"] for name, v in self.distances.items()],
-            []
-            if self.exact
-            else [
-                "The cells are estimates: the sums cannot tell just which events pass these cuts."
-            ],
+            title, ["distance", "value", "normalised"], rows, [] if self.exact else [note]
         )
 
 
@@ -132,26 +130,19 @@ def _distances(sums: Array, *, signed: bool = False) -> dict[str, float]:
     }
 
 
-def evaluate_on(thresholds: Thresholds, dense: DenseSums) -> Evaluation:
+def cell_yields(thresholds: Thresholds, dense: DenseSums) -> CellYields:
+    """Returns the cells that some thresholds make of sliced sums."""
     positions = to_slice_positions(thresholds, dense)
     inclusive = dense.grid.sum_fine_bins(dense.total).sum(axis=-1)
     exact = bool(constant_in_fine_bins(thresholds, dense) and not (positions % 1).any())
-    return wrap(
-        Evaluation,
-        CellYields(
-            cells_at(dense, positions),
-            inclusive,
-            exact,
-            dense,
-            thresholds.stored.first_of_each_run(dense.grid),
-        ),
-    )
+    first = thresholds.stored.first_of_each_run(dense.grid)
+    return CellYields(cells_at(dense, positions), inclusive, exact, dense, first)
 
 
-def in_categories(dense: DenseSums, first: Array | None = None) -> Evaluation:
-    """For sums whose slices are a categorizer's rejected events and categories."""
+def in_categories(dense: DenseSums, first: Array | None = None) -> CellYields:
+    """Returns the cells of sums whose slices are the rejected events and then the categories."""
     total = dense.grid.sum_fine_bins(dense.total)
-    return wrap(Evaluation, CellYields(total[..., 1:], total.sum(axis=-1), True, None, first))
+    return CellYields(total[..., 1:], total.sum(axis=-1), True, None, first)
 
 
 def evaluate(
@@ -178,22 +169,21 @@ def evaluate(
     filled_with = unwrap(sums).layout.categorizer if isinstance(sums, TrainingSums) else None
     if filled_with is not None and filled_with.digest() == thresholds.stored.digest():
         unwrap(sums).dense.require_both_classes()
-        return in_categories(
-            unwrap(sums).dense.scaled(strength),
-            filled_with.first_of_each_run(unwrap(sums).layout.grid),
-        )
+        first = filled_with.first_of_each_run(unwrap(sums).layout.grid)
+        return wrap(Evaluation, in_categories(unwrap(sums).dense.scaled(strength), first))
     trainable_sums(sums, or_outputs=True)
     stored, inner = on_one_score(thresholds.stored, unwrap(sums))
     thresholds = Thresholds(stored)
-    dense, own = inner.dense, thresholds.grid
-    pairs = zip(own.components, dense.grid.components, strict=False)
+    dense = inner.dense
+    grid = thresholds.grid
+    pairs = zip(grid.components, dense.grid.components, strict=False)
     ends = [
         (a.edges[0] - b.edges[0], b.edges[-1] - a.edges[-1])
         for a, b in pairs
         if a.edges and b.edges
     ]
     within_the_sums = all(min(pair) >= 0 for pair in ends)
-    if dense.grid.clamp and own.components and not own.clamp:
+    if dense.grid.clamp and grid.components and not grid.clamp:
         # The categorizer rejects the events that the sums have moved onto the axis.
         known = within_the_sums and inner.keeps_clamped_apart
         dense = inner.dense_of(with_clamped=False) if within_the_sums else dense
@@ -201,6 +191,6 @@ def evaluate(
         known = within_the_sums
     else:
         off_axis = any(OFF_AXIS in counts for counts in sums.cutflow.values())
-        known = not (ends and off_axis) or (within_the_sums and not own.clamp)
-    found = unwrap(evaluate_on(thresholds, dense.scaled(strength)))
-    return wrap(Evaluation, replace(found, exact=found.exact and known))
+        known = not (ends and off_axis) or (within_the_sums and not grid.clamp)
+    cells = cell_yields(thresholds, dense.scaled(strength))
+    return wrap(Evaluation, replace(cells, exact=cells.exact and known))

@@ -1,31 +1,39 @@
 """What a training gives, and what it says about itself."""
 
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._util.arrays import Array
 from .._util.errors import InputError, listing
 from .._util.estimate import Estimate
 from .._util.public import unwrap, wrap
 from .._util.summary import Summarised, Summary
-from ..binning.grid import Grid
 from ..categorizer.categorizer import Categorizer
 from ..categorizer.thresholds import Thresholds
-from ..fit.asimov import asimov_q0
 from ..fit.expected import ExpectedFit, describe_correlations
 from ..fit.model import FitModel
-from ..histograms.dense import BACKGROUND, BACKGROUND_VARIANCE, VARIANCES, YIELDS
-from ..solvers.lloyd_runs import Step
-from ..solvers.objective import CellRequirements
+from ..paper.lloyd_runs import Step
 from .evaluation import Evaluation
-from .sculpting import shape_distance
 from .strength import factor_needed
 from .tables import flat_cuts_in_words, naming_x, percent, table_of_figures
 
-_SIGMAS_TO_CLAIM, _LEAST_CLAIM = 2.0, 0.002
-_STRONG_SCULPTING = 0.2  # as a Jensen–Shannon distance
+_SIGMAS_TO_CLAIM = 2.0
+_LEAST_CLAIM = 0.002
+
+
+def _is_clear(change: Estimate) -> bool:
+    """Returns whether a gain or a loss is both significant and large enough to matter."""
+    return abs(change.value) > max(_SIGMAS_TO_CLAIM * change.uncertainty, _LEAST_CLAIM)
+
+
+class ScepticalFit(NamedTuple):
+    """The figures of a fit that trusts the model less. Without folds, they are in sample."""
+
+    significance: Estimate
+    flat_significance: Estimate
+    gain: Estimate | None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,7 +56,7 @@ class HypothesisResult:
         """The limit at −2σ, −1σ, its median, +1σ and +2σ."""
         fit = self.expected_fit
         scale = self.limit.value / fit.limit if self.limit and fit.limit < np.inf else 1.0
-        return tuple(scale * one for one in fit.limit_band)
+        return tuple(scale * limit for limit in fit.limit_band)
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -91,6 +99,13 @@ class TrainingResult(Summarised):
     errors: dict[str, Estimate] = field(default_factory=dict)
     #: The same for the best flat cuts.
     flat_errors: dict[str, Estimate] = field(default_factory=dict)
+    #: With nuisance parameters: the `significance`, `flat_significance` and `gain` in each of three
+    #: fits that trust the model less, by its name.
+    sceptical_fits: dict[str, ScepticalFit] = field(default_factory=dict)
+    #: The share of the signal that the cuts of two folds put in different categories, on average.
+    movement: float | None = None
+    #: The same for the best flat cuts.
+    flat_movement: float | None = None
     #: False if a categorizer that it started from may have seen the held-out events.
     independent: bool = True
     #: The share of Z that smooth or constant-efficiency cuts give up, beside the default.
@@ -111,7 +126,7 @@ class TrainingResult(Summarised):
         """Whether it beats flat cuts by over two standard deviations, and enough to matter."""
         if self.gain is None or self.method == "flat" or not self.independent:
             return False
-        return self.gain.value > max(_SIGMAS_TO_CLAIM * self.gain.uncertainty, _LEAST_CLAIM)
+        return self.gain.value > 0 and _is_clear(self.gain)
 
     @property
     def verdict(self) -> str:
@@ -124,7 +139,7 @@ class TrainingResult(Summarised):
         return f"{self._figures()} {naming_x(self._comparison(), self.categorizer)}"
 
     def _figures(self) -> str:
-        if losses := {name: one.loss for name, one in self.hypotheses.items() if one.loss}:
+        if losses := {name: h.loss for name, h in self.hypotheses.items() if h.loss}:
             worst = max(losses, key=losses.__getitem__)
             return (
                 f"These cuts serve {len(self.hypotheses)} hypotheses. Beside cuts of its own, "
@@ -136,16 +151,19 @@ class TrainingResult(Summarised):
         return f"Z = {self.significance} on held-out events."
 
     def _comparison(self) -> str:
-        gain, these, usual = self.gain, "Cuts that depend on x", "the best flat cuts"
-        if cuts_on_largest(self.flat_categorizer):
-            these, usual = "Categories from all outputs", "flat cuts on the largest output"
+        gain = self.gain
+        these = "Cuts that depend on x"
+        usual = "the best flat cuts"
+        if _cuts_on_largest(self.flat_categorizer):
+            these = "Categories from all outputs"
+            usual = "flat cuts on the largest output"
         if gain is None:
             return "There is too little signal or simulation to compare with flat cuts."
         if gain == (0, 0):
             return f"{these} bring no measurable gain, so these are flat."
         if self.gains:
             return f"{these} gain {percent(gain)} over {usual}."
-        if gain.value < -max(_SIGMAS_TO_CLAIM * gain.uncertainty, _LEAST_CLAIM):
+        if gain.value < 0 and _is_clear(gain):
             return f"These cuts bring no gain: beside {usual}, {percent(gain)}."
         usual = usual.removeprefix("the best ")
         return f"{these} bring no measurable gain over {usual}: {percent(gain)}."
@@ -155,33 +173,44 @@ class TrainingResult(Summarised):
         """With several strengths, the correlation of each pair in the expected fit."""
         return self.expected_fit.correlations if self.expected_fit else {}
 
-    def _why_these(self) -> str | None:
-        """None if the flat cuts are the better choice."""
+    def _advice(self) -> tuple[bool, str]:
+        """Returns whether to use these cuts and not the flat ones, and why."""
         if self.flat_categorizer is None or self.flat_in_sample is None or self.gain is None:
-            return "nothing was found that they could be compared with"
-        if self.method == "flat" or self.gains:
-            return "they are flat" if self.method == "flat" else "they beat the best flat ones"
-        own, flat = (
-            max(s.distance - s.noise for s in e.sculpting)
-            for e in (self.in_sample, self.flat_in_sample)
+            return True, "nothing was found that they could be compared with"
+        if self.method == "flat":
+            return True, "they are flat"
+        gains = {name: fit.gain for name, fit in self.sceptical_fits.items() if fit.gain}
+        clear = {name: gain for name, gain in gains.items() if _is_clear(gain) and self.independent}
+        for name, gain in sorted(clear.items(), key=lambda item: item[1]):
+            if -gain.value > max(self.gain.value, 0):
+                return False, f"with {name}, the others lose more than they gain in the stated fit"
+        if self.gains:
+            return True, "they beat the best flat ones"
+        for name, gain in clear.items():
+            if gain.value > max(-self.gain.value, 0):
+                return True, f"they beat the best flat ones with {name}"
+        these, flat = (
+            max(s.distance - s.noise for s in evaluation.sculpting)
+            for evaluation in (self.in_sample, self.flat_in_sample)
         )
-        if flat > max(own, 0) + 0.01:
-            return "they change the shape of the background less than flat ones"
-        return None
+        if flat > max(these, 0) + 0.01:
+            return True, "they change the shape of the background less than flat ones"
+        return False, "they do as well, and are simpler"
 
     @property
     def recommended(self) -> Categorizer:
         """The one to use: `categorizer`, or `flat_categorizer` if nothing speaks for more."""
-        return self.categorizer if self._why_these() else self.flat_categorizer or self.categorizer
+        return self.categorizer if self._advice()[0] else self.flat_categorizer or self.categorizer
 
     @property
     def recommendation(self) -> str:
         """Which cuts to use and why, in a sentence."""
-        if why := self._why_these():
+        these, why = self._advice()
+        if these:
             return f"Use these cuts: {why}."
         return (
-            "Use the flat cuts: they do as well, and are simpler. They are the result's "
-            'flat_categorizer, and what the method "flat" gives.'
+            f"Use the flat cuts: {why}. They are the result's flat_categorizer, and what the "
+            'method "flat" gives.'
         )
 
     def _headline(self) -> str:
@@ -189,182 +218,117 @@ class TrainingResult(Summarised):
         return f"{self.categorizer.categories} categories, Z = {z}"
 
     def _summary(self) -> Summary:
-        table = table_of_figures(_findings(self), self.categorizer.categories)
+        table = table_of_figures(figures_of(self), self.categorizer.categories)
+        lines = [self.verdict, self.recommendation]
+        if self.recommended is self.categorizer:
+            lines.append(self.reason)
+        if self.limit and not self.hypotheses:
+            lines.append(
+                f"Expected limit at 95% on held-out events: {self.limit} times the signal."
+            )
+        lines += describe_correlations(self.correlations)
+        if self.movement is not None and self.flat_movement is not None:
+            lines.append(
+                f"From one fold's cuts to another's, {self.movement:.1%} of the signal changes "
+                f"category; with flat cuts, {self.flat_movement:.1%}."
+            )
         sculpting = ", ".join(f"{s.distance:.3f} ({s.noise:.3f})" for s in self.in_sample.sculpting)
-        return Summary(
-            table.title,
-            table.columns,
-            table.rows,
-            [
-                self.verdict,
-                self.recommendation,
-                *[self.reason] * (self.recommended is self.categorizer),
-                *[f"Expected limit at 95% on held-out events: {self.limit} times the signal."]
-                * bool(self.limit and not self.hypotheses),
-                *describe_correlations(self.correlations),
-                f"Change of each category's background shape, from 0 to 1 (and what noise alone "
-                f"gives): {sculpting}.",
-                *self.notes,
-                *(f"Warning: {text}" for text in self.warnings),
-            ],
+        lines.append(
+            "Change of each category's background shape, from 0 to 1 (and what noise alone "
+            f"gives): {sculpting}."
         )
+        lines += self.notes + [f"Warning: {text}" for text in self.warnings]
+        return Summary(table.title, table.columns, table.rows, lines)
 
 
 def in_sample_z(result: TrainingResult) -> tuple[float, float | None]:
-    """Of its cuts and of the best flat ones, with the model's systematics if there is one."""
+    """Returns Z of its cuts and of the best flat ones, with the model's systematics if any."""
     if result.expected_fit and result.flat_expected_fit:
         return result.expected_fit.significance, result.flat_expected_fit.significance
     flat = result.flat_in_sample
     return result.in_sample.significance(), flat.significance() if flat else None
 
 
-def cuts_on_largest(categorizer: Categorizer | None) -> bool:
+def _cuts_on_largest(categorizer: Categorizer | None) -> bool:
     combination = unwrap(categorizer).stored.combination if categorizer else None
     return combination is not None and combination.kind == "largest"
 
 
-def _hypotheses_record(result: TrainingResult) -> dict[str, Any]:
-    return {
-        name: {
-            "significance": list(one.significance or (one.expected_fit.significance, 0.0)),
-            "limit_band": list(one.limit_band) if np.isfinite(one.limit_band).all() else None,
-            **{
-                key: (value := getattr(one, key)) and list(value)
-                for key in ("limit", "loss", "gain")
-            },
-        }
-        for name, one in result.hypotheses.items()
-    }
+def _as_list(estimate: Estimate | None) -> list[float] | None:
+    return None if estimate is None else list(estimate)
 
 
-def about_cells(
-    evaluation: Evaluation, wanted: Array | int, requirements: CellRequirements, grid: Grid
-) -> tuple[list[str], list[str]]:
-    """Notes on the bins that could not have all their categories, and warnings."""
-    sums, inclusive = unwrap(evaluation).cells, unwrap(evaluation).inclusive
-    filled = (sums[BACKGROUND_VARIANCE] > 0).sum(axis=1)
-    broken = requirements.broken(unwrap(evaluation).in_the_fit).any(axis=1)
-    wanted = 0 if unwrap(evaluation).first is not None else wanted
-    occupied = inclusive[VARIANCES].any(axis=0)
-    rejected = occupied & ~sums[VARIANCES].any(axis=(0, 2))
-    notes, warnings, fitted = [], [], unwrap(evaluation).in_the_fit[BACKGROUND]
-
-    def name(bins: Any) -> str:
-        return grid.describe(np.flatnonzero(bins), most=grid.size if grid.size <= 60 else 30)
-
-    if (fewer := (filled < wanted) & occupied & ~broken & ~rejected).any():
-        notes.append(
-            f"These bins have too little background for all categories, so they use fewer, and "
-            f"the others stay empty: {name(fewer)}."
-        )
-    if not occupied.all():
-        notes.append(
-            f"These bins hold no simulation, and follow other bins' cuts: {name(~occupied)}."
-        )
-    if (few := int(((fitted > 0) & (fitted < 1)).sum())) > 0:
-        notes.append(
-            f"{few} cell(s) expect under one background event, where the asymptotic Z is only a "
-            "guide. min_background sets a floor."
-        )
-    if (below := rejected & ~requirements.broken(inclusive)).any():
-        notes.append(f"In these bins, all events are rejected: {name(below)}.")
-    if (rejected := rejected & ~below).any():
-        warnings.append(
-            f"No cell of these bins can meet the requirements, so all their events are rejected: "
-            f"{name(rejected)}. Widen them, or loosen the requirements."
-        )
-    if broken.any():
-        warnings.append(
-            f"These bins fail the requirements even so, since their events cannot be merged "
-            f"further or "
-            f"rejected: {name(broken)}. Widen them, loosen the requirements, or pass reject=True."
-        )
-    return notes, warnings
+def _in_sample_limit(result: TrainingResult, fit: ExpectedFit | Evaluation | None) -> float | None:
+    """Returns the limit for the signal as it is normalised, if there is one."""
+    limit = fit.limit if isinstance(fit, ExpectedFit) else np.inf
+    if isinstance(fit, Evaluation):
+        with suppress(InputError):
+            limit = factor_needed("limit", unwrap(fit).in_the_fit)
+    return limit * result.signal_strength if limit < np.inf else None
 
 
-def about_sculpting(evaluation: Evaluation) -> list[str]:
-    """A warning if the cuts carve the most sensitive category's background into the signal's
-    shape."""
-    signal, inclusive = np.maximum(unwrap(evaluation).inclusive[YIELDS], 0)
-    squared = asimov_q0(evaluation.signal, evaluation.background, evaluation.background_variance)
-    distance, noise = evaluation.sculpting[c := int(squared.sum(axis=0).argmax())]
-    before, after = (
-        shape_distance(np.maximum(b, 0), signal) for b in (inclusive, evaluation.background[:, c])
-    )
-    if distance < max(5 * noise, _STRONG_SCULPTING) or after > before - _STRONG_SCULPTING / 2:
-        return []
-    return [
-        f"The cuts sculpt the background of category {c}: its shape becomes "
-        "much like the signal's. The fit then depends on the simulation having that shape right. "
-        'To leave the shape as it is, train with method="constant_efficiency".'
-    ]
-
-
-def _limits(result: TrainingResult) -> dict[str, float | None]:
-    """In sample, and for the signal as it is normalised."""
-
-    def limit(fit: ExpectedFit | None, cells: Evaluation | None) -> float | None:
-        try:
-            found = fit.limit if fit else factor_needed("limit", cells) if cells else np.inf
-        except InputError:
-            return None
-        return found * result.signal_strength if found < np.inf else None
-
-    found = {
-        "in_sample_limit": limit(result.expected_fit, result.in_sample),
-        "flat_in_sample_limit": limit(result.flat_expected_fit, result.flat_in_sample),
-    }
-    if result.expected_fit is not None and not result.expected_fit.background_fits:
-        found["in_sample_limit_without_systematics"] = limit(None, result.in_sample)
-        found["in_sample_significance_without_systematics"] = result.in_sample.significance()
-    return found
-
-
-def _findings(result: TrainingResult) -> dict[str, Any]:
+def figures_of(result: TrainingResult) -> dict[str, Any]:
+    """Returns a result as plain values. Categorizers store these keys, so none may change."""
     flat = result.flat_categorizer
-    return _limits(result) | {
-        "baseline": "cuts on the largest output" if cuts_on_largest(flat) else "best flat cuts",
+    figures: dict[str, Any] = {
+        "in_sample_limit": _in_sample_limit(result, result.expected_fit or result.in_sample),
+        "flat_in_sample_limit": _in_sample_limit(
+            result, result.flat_expected_fit or result.flat_in_sample
+        ),
+        "baseline": "cuts on the largest output" if _cuts_on_largest(flat) else "best flat cuts",
         "flat_cuts": flat_cuts_in_words(unwrap(flat)) if flat else None,
         "chosen": result.method,
-        "reason": result.reason,
-        "verdict": result.verdict,
-        "recommendation": result.recommendation,
         "solved_signal_strength": result.signal_strength,
         "in_sample_significance": in_sample_z(result)[0],
         "flat_in_sample_significance": in_sample_z(result)[1],
-        "significance_without_systematics": result.significance_without_systematics
-        and list(result.significance_without_systematics),
-        "limit": result.limit and list(result.limit),
-        "significance": result.significance and list(result.significance),
-        "flat_significance": result.flat_significance and list(result.flat_significance),
-        "hypotheses": _hypotheses_record(result),
-        "errors": {n: list(e) for n, e in result.errors.items() if e.value < np.inf},
-        "flat_errors": {n: list(e) for n, e in result.flat_errors.items() if e.value < np.inf},
-        "gain": result.gain and list(result.gain),
-        "independent": result.independent,
         "history": [list(step) for step in result.history],
-        "stopped": result.stopped,
-        "notes": result.notes,
-        "warnings": result.warnings,
     }
+    if result.expected_fit is not None and not result.expected_fit.background_fits:
+        figures["in_sample_limit_without_systematics"] = _in_sample_limit(result, result.in_sample)
+        figures["in_sample_significance_without_systematics"] = result.in_sample.significance()
+    for name in ("reason", "verdict", "recommendation", "stopped", "notes", "warnings"):
+        figures[name] = getattr(result, name)
+    for name in ("independent", "movement", "flat_movement"):
+        figures[name] = getattr(result, name)
+    for name in (
+        "significance",
+        "flat_significance",
+        "significance_without_systematics",
+        "limit",
+        "gain",
+    ):
+        figures[name] = _as_list(getattr(result, name))
+    for name in ("errors", "flat_errors"):
+        figures[name] = {k: list(e) for k, e in getattr(result, name).items() if e.value < np.inf}
+    figures["sceptical_fits"] = {
+        name: {key: _as_list(estimate) for key, estimate in fit._asdict().items()}
+        for name, fit in result.sceptical_fits.items()
+    }
+    figures["hypotheses"] = {
+        name: {
+            "significance": list(h.significance or (h.expected_fit.significance, 0.0)),
+            "limit_band": list(h.limit_band) if np.isfinite(h.limit_band).all() else None,
+            **{key: _as_list(getattr(h, key)) for key in ("limit", "loss", "gain")},
+        }
+        for name, h in result.hypotheses.items()
+    }
+    return figures
 
 
 def with_record(result: TrainingResult, options: dict[str, Any]) -> TrainingResult:
-    """With its options and findings written into the categorizer."""
-    result = replace(result, reason=naming_x(result.reason, result.categorizer))
-    findings = _findings(result)
-    stored = unwrap(result.categorizer).stored.model_copy(update={"training": options | findings})
-    result = replace(result, categorizer=wrap(Categorizer, Thresholds(stored)))
-    if result.flat_categorizer is None:
-        return result
-    figures = {
-        name: findings[f"flat_{name}"] for name in ("significance", "in_sample_significance")
-    }
-    own = {
+    """Returns the result with its options and its figures written into its categorizers."""
+
+    def recorded(categorizer: Categorizer, record: dict[str, Any]) -> Categorizer:
+        stored = unwrap(categorizer).stored.model_copy(update={"training": options | record})
+        return wrap(Categorizer, Thresholds(stored))
+
+    figures = figures_of(result)
+    of_flat = {
         "method": "flat",
         "chosen": "flat",
         "verdict": "These are the best flat cuts.",
-        **figures,
+        "significance": figures["flat_significance"],
+        "in_sample_significance": figures["flat_in_sample_significance"],
     }
-    flat = unwrap(result.flat_categorizer).stored.model_copy(update={"training": options | own})
-    return replace(result, flat_categorizer=wrap(Categorizer, Thresholds(flat)))
+    flat = result.flat_categorizer and recorded(result.flat_categorizer, of_flat)
+    return replace(result, categorizer=recorded(result.categorizer, figures), flat_categorizer=flat)

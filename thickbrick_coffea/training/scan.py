@@ -39,7 +39,7 @@ class Scan(Summarised):
             "Expected significance",
             columns,
             rows,
-            [f"Limit C → ∞: {self.limit:.4g}"] * (self.limit > 0),
+            [f"Limit C → ∞: {self.limit:.4g}"] if self.limit > 0 else [],
         )
 
 

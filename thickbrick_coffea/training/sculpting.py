@@ -18,9 +18,10 @@ class Sculpting(NamedTuple):
 
 
 def shape_distance(first: Array, second: Array) -> float:
-    """The Jensen–Shannon distance (base 2) of two histograms."""
-    p, q = divide(first, first.sum()), divide(second, second.sum())
-    divergence = sum(xlogy(one, divide(2 * one, p + q)).sum() for one in (p, q)) / (2 * np.log(2))
+    """Returns the Jensen–Shannon distance (base 2) of two histograms."""
+    p = divide(first, first.sum())
+    q = divide(second, second.sum())
+    divergence = sum(xlogy(h, divide(2 * h, p + q)).sum() for h in (p, q)) / (2 * np.log(2))
     return float(max(divergence, 0) ** 0.5)
 
 
@@ -48,20 +49,3 @@ def sculpting_of(cells: Array, uncut: Array) -> list[Sculpting]:
         distance = shape_distance(background, inclusive)
         by_category.append(Sculpting(distance, float(np.clip(noise, 0, 1) ** 0.5)))
     return by_category
-
-
-def bumpiness(cells: Array, uncut: Array, terms: Array) -> float:
-    """The most that any category's share of the background scatters about a smooth curve in x,
-    beyond noise and relative to its mean. The curve is a sum of these terms."""
-    total, variance, worst = np.maximum(uncut[BACKGROUND], 0), uncut[BACKGROUND_VARIANCE], 0.0
-    events = divide(total**2, variance)
-    freedom = (events > 0).sum() - terms.shape[1]
-    for background in cells[BACKGROUND].T if freedom > 0 else ():
-        share, mean = divide(background, total), divide(background.sum(), total.sum()).clip(1e-9, 1)
-        weight = np.sqrt(events)
-        misfit = (
-            terms @ np.linalg.lstsq(terms * weight[:, None], share * weight, rcond=None)[0] - share
-        )
-        excess = events @ misfit**2 - freedom * mean * (1 - mean)
-        worst = max(worst, float(np.sqrt(max(excess, 0) / events.sum()) / mean))
-    return worst

@@ -7,46 +7,73 @@ from scipy.optimize import brentq
 
 from .._util.arrays import Array
 from .._util.errors import InputError
-from .._util.public import unwrap
+from .._util.estimate import Estimate
+from ..categorizer.thresholds import StoredThresholds, Thresholds
 from ..fit.asimov import asimov_exclusion, asimov_q0
 from ..fit.likelihood import Likelihood
 from ..histograms.dense import BACKGROUND, BACKGROUND_VARIANCE, SIGNAL
-from .evaluation import Evaluation
+from ..problem.problem import Problem
+from .cross_validation import HeldOut
+from .evaluation import cell_yields
 
-#: What each cell adds to Z², and the Z to reach. The median CLs limit at 95% has √q = 1.96.
-GOALS: dict[str, tuple[Callable[[Array, Array, Array], Array], float]] = {
-    "discovery": (asimov_q0, 5.0),
-    "limit": (asimov_exclusion, 1.959964),
-}
+#: The Z to reach. The median CLs limit at 95% has √q = 1.96.
+_GOALS = {"discovery": 5.0, "limit": 1.959964}
 
 
-def factor_needed(goal: str, cells: Evaluation | Likelihood) -> float:
-    squared, z = GOALS[goal]
+def factor_needed(goal: str, fit: Array | Likelihood) -> float:
+    """Returns the factor on the signal that reaches a goal, in a fit or in the sums of cells."""
 
     def shortfall(log_factor: float) -> float:
         factor = np.exp(log_factor)
-        if isinstance(cells, Likelihood):
-            truth, tested = (0.0, factor) if goal == "limit" else (cells.signal * factor, 0.0)
-            return cells.profile(tested, cells.background + truth).deviance - z * z
-        s, b, variance = unwrap(cells).in_the_fit[[SIGNAL, BACKGROUND, BACKGROUND_VARIANCE]]
-        return float(squared(s * factor, b, variance).sum() - z * z)
+        if not isinstance(fit, Likelihood):
+            statistic = asimov_exclusion if goal == "limit" else asimov_q0
+            squared = statistic(
+                fit[SIGNAL] * factor, fit[BACKGROUND], fit[BACKGROUND_VARIANCE]
+            ).sum()
+        elif goal == "limit":
+            squared = fit.exclusion(factor).deviance
+        else:
+            squared = fit.profile(0.0, fit.background + fit.signal * factor).deviance
+        return float(np.log(max(squared, 1e-300) / _GOALS[goal] ** 2))
 
-    low = next((power for power in range(0, -31, -2) if shortfall(power) < 0), None)
-    high = next((power for power in range(0, 31, 2) if shortfall(power) > 0), None)
-    if low is None or high is None:
-        raise InputError(
-            f"No signal strength reaches the {goal} with this simulation and these requirements. "
-            "Give signal_strength as a number."
-        )
-    return float(np.exp(brentq(shortfall, low, high, xtol=1e-9)))
+    direction = 2 if shortfall(0) < 0 else -2
+    for power in range(direction, 16 * direction, direction):
+        if shortfall(power) * direction > 0:
+            return float(np.exp(brentq(shortfall, power - direction, power, xtol=1e-6)))
+    raise InputError(
+        f"No signal strength reaches the {goal} with this simulation and these requirements. "
+        "Give signal_strength as a number."
+    )
 
 
-def solve_strength(goal: str, trained_at: Callable[[float], Evaluation | Likelihood]) -> float:
-    """The cuts depend on the strength and it on them, so alternate until it settles."""
-    strength = 1.0
+def solve_strength(
+    goal: str, problem: Problem, best_cuts: Callable[[Problem], StoredThresholds], tolerance: float
+) -> Problem:
+    """Returns the problem at the strength that reaches a goal.
+
+    The cuts depend on the strength and it on them, so the two are found by turns.
+    """
     for _ in range(6):
-        factor = factor_needed(goal, trained_at(strength))
-        strength *= factor
-        if abs(factor - 1) < 2e-3:
+        cuts = best_cuts(problem)
+        if problem.analysis.has_nuisances:
+            fit = Likelihood(problem.channels(cuts, unseen=()).channels, poisson=True)
+            factor = factor_needed(goal, fit)
+        else:
+            cells = cell_yields(Thresholds(cuts), problem.dense(cuts.combination))
+            factor = factor_needed(goal, cells.in_the_fit)
+        problem = problem.at(problem.signal.strength * factor)
+        if abs(np.log(factor)) < tolerance:
             break
-    return strength
+    return problem
+
+
+def limit_from(exclusion: HeldOut, strength: float) -> Estimate | None:
+    """Returns the limit, from the statistic that excludes a strength near it.
+
+    There, the root of the statistic is about proportional to the strength.
+    """
+    root, uncertainty = exclusion.root()
+    if not root:
+        return None
+    limit = strength * _GOALS["limit"] / root
+    return Estimate(limit, limit * uncertainty / root)

@@ -15,32 +15,37 @@ from ..categorizer.thresholds import Thresholds
 
 
 def percent(share: Estimate) -> str:
+    """Returns a share in percent, with its uncertainty."""
     return f"({Estimate(100 * share.value, 100 * share.uncertainty)})%"
 
 
-def table_of_hypotheses(record: dict[str, Any]) -> Summary:
-    held_out = any(one["limit"] for one in record.values())
+def _table_of_hypotheses(record: dict[str, Any]) -> Summary:
+    held_out = any(entry["limit"] for entry in record.values())
     rows = [
         [
             name,
-            str(Estimate(*one["significance"])) if held_out else f"{one['significance'][0]:.4g}",
-            f"{one['limit_band'][2]:.3g}" if one["limit_band"] else "-",
-            *(percent(Estimate(*one[key])) if one[key] else "-" for key in ("loss", "gain")),
+            str(Estimate(*entry["significance"]))
+            if held_out
+            else f"{entry['significance'][0]:.4g}",
+            f"{entry['limit_band'][2]:.3g}" if entry["limit_band"] else "-",
+            *(percent(Estimate(*entry[key])) if entry[key] else "-" for key in ("loss", "gain")),
         ]
-        for name, one in record.items()
+        for name, entry in record.items()
     ]
     columns = ["hypothesis", "Z", "limit", "loss to own cuts", "gain over flat"]
     return Summary(f"Each hypothesis, {'held out' if held_out else 'in sample'}", columns, rows)
 
 
 def naming_x(text: str, categorizer: Categorizer) -> str:
+    """Returns the text with x replaced by the names of the categorizer's axes."""
     name = " and ".join(unwrap(categorizer).grid.names) or "x"
     return re.sub(r"\bx\b", lambda _: name, text)
 
 
 def flat_cuts_in_words(flat: Thresholds) -> list[str]:
-    """Where each of its categories begins, in most bins."""
-    combination, words = flat.stored.combination, ["all the rest"] * (not flat.reject)
+    """Returns where each of its categories begins, in most bins."""
+    combination = flat.stored.combination
+    words = [] if flat.reject else ["all the rest"]
     outputs = combination.classes if combination and combination.kind == "largest" else ()
     usual = (np.unique(row, return_counts=True) for row in flat.knots[:, 0])
     levels = [float(values[counts.argmax()]) for values, counts in usual]
@@ -52,7 +57,7 @@ def flat_cuts_in_words(flat: Thresholds) -> list[str]:
         else:
             # The outputs lie one after another along the score, each 2 above the last.
             first, last = (
-                min(int(one + 0.75) // 2, len(outputs) - 1) for one in (level, following - 1e-9)
+                min(int(end + 0.75) // 2, len(outputs) - 1) for end in (level, following - 1e-9)
             )
             later = "".join(f", or {name} the largest" for name in outputs[first + 1 : last + 1])
             words.append(f"{outputs[first]} ≥ {max(level - 2 * first, 0):.4g}{later}")
@@ -60,18 +65,16 @@ def flat_cuts_in_words(flat: Thresholds) -> list[str]:
 
 
 def table_of_figures(record: Mapping[str, Any], categories: int) -> Summary:
-    """Records of format version 1 lack some of the entries."""
+    """Returns the table of a record. Those of earlier releases lack some of the entries."""
     if record.get("hypotheses"):
-        return table_of_hypotheses(record["hypotheses"])
+        return _table_of_hypotheses(record["hypotheses"])
 
     def row(label: str, held_out: Any, *in_sample: Any) -> list[str]:
-        numbers = (f"{one:.4g}" if one else "-" for one in in_sample)
+        numbers = (f"{value:.4g}" if value else "-" for value in in_sample)
         return [label, str(Estimate(*held_out)) if held_out else "-", *numbers]
 
-    usual, fields = (
-        record.get("baseline", "best flat cuts"),
-        ("significance", "in_sample_significance", "in_sample_limit"),
-    )
+    usual = record.get("baseline", "best flat cuts")
+    fields = ("significance", "in_sample_significance", "in_sample_limit")
     rows = [row("these cuts", *(record.get(field) for field in fields))]
     if record.get("flat_in_sample_significance") is not None:
         rows.append(row(usual, *(record.get(f"flat_{field}") for field in fields)))
@@ -82,6 +85,10 @@ def table_of_figures(record: Mapping[str, Any], categories: int) -> Summary:
                 *(record.get(f"{field}_without_systematics") for field in fields),
             )
         )
+    for name, fit in record.get("sceptical_fits", {}).items():
+        for label, key in ((name, "significance"), ("  with the flat cuts", "flat_significance")):
+            held_out = fit[key] if record["significance"] else None
+            rows.append(row(label, held_out, None if held_out else fit[key][0], None))
     for name, error in record.get("errors", {}).items():
         rows.append(row(f"error on {name}", error, None, None))
         rows.append(row("  with the flat cuts", record["flat_errors"].get(name), None, None))

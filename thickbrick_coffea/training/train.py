@@ -6,23 +6,27 @@ from typing import Any
 
 import numpy as np
 
-from .._util.errors import InputError, warn
-from .._util.logs import log
+from .._util.errors import InputError, check_flag, warn
+from .._util.logs import Progress, log
 from .._util.public import unwrap
 from ..categorizer.categorizer import Categorizer
-from ..fit.description import StoredModel
+from ..categorizer.thresholds import StoredThresholds
 from ..fit.hypotheses import about_added_signals
 from ..fit.model import FitModel, stored_model
 from ..histograms.training_sums import TrainingSums, trainable_sums
-from ..solvers.distances import Distance
-from ..solvers.lloyd_options import Lloyd
-from .conclusion import background_by_fold
-from .hypotheses import train_for_hypotheses
-from .outputs.train import train_on_outputs
-from .procedure import Procedure
+from ..objectives.distances import Distance
+from ..paper.lloyd_options import Lloyd
+from ..problem.problem import Analysis, Problem
+from .assembly import build_result
+from .diagnostics import background_by_fold
+from .options import AUTO, CURVES, DEFAULT_MAX_MC_UNCERTAINTY, LLOYD, Options
 from .result import TrainingResult, with_record
-from .settings import DEFAULT_MAX_MC_UNCERTAINTY, Settings
-from .splitting import Split
+from .selection import Training, select_n_categories
+from .strength import solve_strength
+
+_MOST_AUTOMATIC_CATEGORIES = 10
+#: For the first estimate of a strength, while the number of categories is still to be chosen.
+_TRIAL_CATEGORIES = 3
 
 
 def train(
@@ -44,6 +48,7 @@ def train(
     split: int | None = None,
     model: FitModel | None = None,
     rebin: bool = False,
+    progress: bool = True,
 ) -> TrainingResult:
     """Learns score thresholds that depend on x, and judges them on held-out events.
 
@@ -56,11 +61,11 @@ def train(
         method: auto, exact, lloyd (or a `Lloyd` with options), flat, or constant_efficiency.
         min_background: The least expected background in any cell. It must be above zero anyway.
         max_mc_uncertainty: The most relative MC error of the background in any cell, or None.
-        mc_statistics: Whether that error enters the objective. By
-            default under "auto" and "flat".
+        mc_statistics: Whether that error enters the objective. By default it does under "auto"
+            and "flat".
         signal_strength: A factor on the signal, or "discovery" or "limit" to solve for it.
-        purity: Where p_c comes from: labels, calibrated or score. By default "auto" chooses,
-            a kernel takes the calibrated p, and the other methods the labels.
+        purity: Where p_c comes from: labels, calibrated or score. By default exact and lloyd
+            take the labels, a kernel the calibrated p, and the other methods a mixture of both.
         training_ratio: For purity="score": the classifier's signal over background in training.
         smooth: Join the thresholds of neighbouring bins, so that they have no steps.
         regions: Other numbers of categories in parts of x, as
@@ -70,6 +75,7 @@ def train(
         model: The fit to train for. Z then has its nuisance parameters profiled, and control
             regions count. With `signal_strength="limit"`, the limit is minimised instead.
         rebin: Choose each category's bins too. The axis of the sums is the finest allowed.
+        progress: Whether a training that takes long shows its steps on the terminal.
 
     Returns:
         A `TrainingResult`: the categorizer, and its significance beside that of flat cuts.
@@ -80,9 +86,10 @@ def train(
     >>> result.gains, result.categorizer([0.0, 0.0], [0.1, 0.99]).tolist()
     (True, [-1, 0])
     """
-    dense = trainable_sums(sums, or_outputs=True)
-    settings = Settings.of(
-        dense.grid,
+    grid = trainable_sums(sums, or_outputs=True).grid
+    inner = unwrap(sums)
+    options = Options.of(
+        grid,
         categories=categories,
         reject=reject,
         distance=distance,
@@ -96,59 +103,99 @@ def train(
         smooth=smooth,
         rebin=rebin,
         regions=regions,
+        model=stored_model(model),
+        freeze=freeze,
+        split=split,
+        outputs=inner.outputs,
     )
-    objective = settings.objective
-    if unwrap(sums).outputs and freeze is not None:
-        raise InputError("With several outputs, a category cannot be split. Leave freeze out.")
-    splitting = (
-        None if freeze is None and split is None else Split.of(freeze, split, dense, settings)
-    )
-
-    if categories == "auto" and sums.folds < 2:
+    if categories == AUTO and sums.folds < 2:
         raise InputError('categories="auto" needs held-out events. Give a number, or fill folds.')
+    wanted = signal_strength if isinstance(signal_strength, str) else float(signal_strength)
+    analysis = Analysis(inner, stored_model(model), training_ratio, options.smooth)
+    steps = Progress(check_flag("progress", progress))
+    training, alone = _trainings(analysis, options, categories, wanted, steps)
 
-    description = stored_model(model) or StoredModel()
-    if not isinstance(signal_strength, str):
-        signal_strength = float(signal_strength)
-    procedure = Procedure(
-        sums,
-        settings,
-        categories,
-        training_ratio,
-        splitting,
-        model,
-        None,
-        signal_strength == "limit",
-    ).on(unwrap(sums))
-    if unwrap(sums).outputs:
-        result = train_on_outputs(procedure, signal_strength)
-    elif description.hypotheses:
-        result, _ = train_for_hypotheses(procedure, signal_strength)
-    else:
-        result, _ = procedure.run(procedure.strength_for(signal_strength))
-    about_signals = about_added_signals(unwrap(sums).signals, description)
-    field = "notes" if description.hypotheses else "warnings"
-    result = replace(result, **{field: getattr(result, field) + about_signals})
+    notes = []
+    if categories == AUTO and training.categories < _MOST_AUTOMATIC_CATEGORIES:
+        notes.append(f"Beyond {training.categories} categories, the held-out gain is negligible.")
+    warnings = list(sums.warnings)
+    (notes if analysis.model.hypotheses else warnings).extend(
+        about_added_signals(inner.signals, analysis.model)
+    )
+    strength = 1.0 if isinstance(wanted, str) else wanted
+    result = build_result(
+        training, model, alone=alone, strength=strength, notes=notes, warnings=warnings
+    )
     warn(text for text in result.warnings if text not in sums.warnings)
     log.info("%s %s", result.reason, result.verdict)
     record = {
-        "categories": categories if categories == "auto" else int(categories),
-        "distance": objective.distance.name,
-        "method": settings.method,
-        "lloyd": _lloyd_record(settings.lloyd) if settings.method == "lloyd" else None,
-        **vars(objective.requirements),
-        "mc_statistics": objective.mc_statistics,
-        "signal_strength": signal_strength,
+        "categories": categories if categories == AUTO else int(categories),
+        "distance": options.distance.name,
+        "method": options.method,
+        "lloyd": _lloyd_record(options.lloyd) if options.method == LLOYD else None,
+        **vars(options.requirements),
+        "mc_statistics": options.mc_statistics,
+        "signal_strength": wanted,
         "purity": purity,
         "training_ratio": training_ratio and float(training_ratio),
-        "categories_by_bin": settings.regional.tolist() if regions else None,
-        "split": splitting and splitting.category,
-        "rebin": settings.rebin,
+        "categories_by_bin": list(options.regional) if regions else None,
+        "split": options.split and options.split.category,
+        "rebin": options.rebin,
         "model": model and model.to_dict(),
-        "datasets": unwrap(sums).trained_on,
-        "background_by_fold": background_by_fold(unwrap(sums)),
+        "datasets": inner.trained_on,
+        "background_by_fold": background_by_fold(inner),
     }
     return with_record(result, record)
+
+
+def _trainings(
+    analysis: Analysis,
+    options: Options,
+    categories: int | str,
+    wanted: float | str,
+    progress: Progress,
+) -> tuple[Training, dict[str, Training]]:
+    """Returns the training to report and, with several hypotheses, one for each by itself."""
+    first_count = _TRIAL_CATEGORIES if categories == AUTO else int(categories)
+
+    def at_goal(
+        problem: Problem, goal: str, options: Options, count: int, tolerance: float
+    ) -> Problem:
+        def best_cuts(trial: Problem) -> StoredThresholds:
+            training = Training(trial, options, count, progress)
+            return training.trained(training.presumed).cuts
+
+        return solve_strength(goal, problem, best_cuts, tolerance)
+
+    def selected(problem: Problem) -> Training:
+        if categories != AUTO:
+            return Training(problem, options, first_count, progress)
+        counts = range(1, _MOST_AUTOMATIC_CATEGORIES + 1)
+        return select_n_categories([Training(problem, options, c, progress) for c in counts])
+
+    names = list(analysis.model.hypotheses)
+    if len(names) < 2:
+        problem = Problem.of(analysis, *names)
+        if not isinstance(wanted, str):
+            return selected(problem.at(wanted)), {}
+        training = selected(at_goal(problem, wanted, options, first_count, 2e-3))
+        if training.categories != first_count:
+            problem = at_goal(training.problem, wanted, options, training.categories, 2e-3)
+            training = Training(problem, options, training.categories, progress)
+        return training, {}
+
+    # Added as they are, the signals would be served in proportion to their cross sections. So each
+    # is first scaled to its own expected limit, or to its discovery.
+    goal = "limit" if options.exclusion else "discovery"
+    quick = replace(options, method=CURVES) if options.method == AUTO else options
+    problems = {
+        name: at_goal(Problem.of(analysis, name), goal, quick, first_count, 0.1) for name in names
+    }
+    training = selected(Problem(analysis, tuple(problem.signal for problem in problems.values())))
+    alone = {
+        name: Training(p, quick, training.categories, progress) for name, p in problems.items()
+    }
+    return training, alone
 
 
 def _lloyd_record(options: Lloyd) -> dict[str, Any]:

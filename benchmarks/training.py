@@ -1,0 +1,120 @@
+"""Training beside the release 4e17877, on the same sums. It needs the project's git history."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import warnings
+from pathlib import Path
+from typing import Any
+
+import hist
+import numpy as np
+from scipy.special import expit
+
+import thickbrick_coffea as tb
+
+RELEASE = "4e17877"
+ROOT = Path(__file__).parents[1]
+#: Prints the least CPU time of some runs, with whichever package is in the working directory.
+_TIMER = """
+import json, sys, time, warnings
+import thickbrick_coffea as tb
+warnings.simplefilter("ignore")
+path, categories, model, runs = json.loads(sys.argv[1])
+sums, seconds = tb.TrainingSums.load(path), []
+for _ in range(runs):
+    start = time.process_time()
+    tb.train(sums, categories, model=tb.FitModel(**model))
+    seconds.append(time.process_time() - start)
+print(min(seconds))
+"""
+
+
+def with_nuisances(shapes: int, bins: int, events: int = 100_000) -> tb.TrainingSums:
+    """Returns a peak over a falling and a peaking background, with some shape uncertainties."""
+    random = np.random.default_rng(0)
+    process = np.repeat(["signal", "peaking", "falling"], events)
+    x = np.r_[
+        random.normal(125, 8, events),
+        random.normal(112, 12, events),
+        100 + random.exponential(50, events),
+    ]
+    t = random.normal(np.repeat([2.0, 0.8, -0.7], events))
+    weight = np.repeat([150, 3000, 30_000], events) / events
+    variations: dict[str, dict[str, Any]] = {}
+    for k in range(shapes):
+        rate, in_score, in_x = random.normal(0, 0.1 / shapes**0.5, (3, 3)).repeat(events, axis=1)
+        for side, sign in (("Up", 1), ("Down", -1)):
+            factor = np.exp(sign * (rate + in_score * t + in_x * (x - 130) / 30))
+            change = {"weight": weight * factor} if k else {"x": x * (1 + sign * 0.01)}
+            variations[f"source{k}{side}"] = change
+    axis = hist.axis.Regular(bins, 100, 160, name="mass")
+    return tb.TrainingSums.from_arrays(
+        x, expit(t), process == "signal", weight, axis=axis, process=process, variations=variations
+    )
+
+
+def scan_of(masses: int, events: int = 25_000) -> tuple[tb.TrainingSums, dict[str, Any]]:
+    """Returns resonances over a steeply falling background, and the model that lists them."""
+    random = np.random.default_rng(0)
+    points = np.geomspace(300, 1300, masses)
+    names = [f"m{mass:.0f}" for mass in points]
+    peaks = np.repeat(points, events)
+    falling = 200 * 8 ** random.random(4 * events)
+    x = np.r_[peaks * random.lognormal(0, 0.1, len(peaks)), falling]
+    t = random.normal(np.r_[np.log(peaks / 200), np.log(falling / 200) - 1.5])
+    weight = np.r_[np.full(len(peaks), 1000 / events), 2e5 * falling**-4 / (falling**-4).sum()]
+    process = np.repeat([*names, "background"], [events] * masses + [len(falling)])
+    axis = hist.axis.Variable(np.geomspace(200, 1600, 31), name="mass")
+    sums = tb.TrainingSums.from_arrays(
+        x, expit(t), process != "background", weight, axis=axis, process=process
+    )
+    return sums, {"hypotheses": {name: name for name in names}}
+
+
+def _seconds(package: Path, *arguments: Any) -> float:
+    command = [sys.executable, "-c", _TIMER, json.dumps(arguments)]
+    environment = os.environ | {"PYTHONPATH": str(package)}
+    run = subprocess.run(
+        command, cwd=package, env=environment, capture_output=True, text=True, check=True
+    )
+    return float(run.stdout)
+
+
+def beside_the_last_release(folder: Path) -> None:
+    """Prints how many times as fast each training is now."""
+    old = folder / RELEASE
+    old.mkdir()
+    archive = subprocess.run(
+        ["git", "archive", RELEASE, "thickbrick_coffea"], cwd=ROOT, capture_output=True, check=True
+    )
+    subprocess.run(["tar", "-x"], cwd=old, input=archive.stdout, check=True)
+    rates = {"rates": {"peaking_rate": {"peaking": 1.2}, "falling_rate": {"falling": 1.1}}}
+    with warnings.catch_warnings(action="ignore", category=tb.AnalysisWarning):
+        cases = {
+            "6 nuisance parameters": (with_nuisances(4, 12), rates, 3, 3),
+            "50 nuisance parameters": (with_nuisances(48, 40), rates, 4, 2),
+            "a scan of 20 masses": (*scan_of(20), 3, 1),
+        }
+        longer_scan, model = scan_of(40)
+    path = str(folder / "training.zip")
+    for name, (sums, arguments, categories, runs) in cases.items():
+        sums.save(path)
+        before, now = (
+            _seconds(package, path, categories, arguments, runs) for package in (old, ROOT)
+        )
+        print(
+            f"training with {name}: {before / now:.1f} × as fast as {RELEASE} ({now:.1f} s)",
+            flush=True,
+        )
+    longer_scan.save(path)
+    print(f"a scan of 40 masses: {_seconds(ROOT, path, 3, model, 1) / now:.1f} × the time of 20")
+
+
+BENCHMARKS = [beside_the_last_release]
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as temporary:
+        beside_the_last_release(Path(temporary))

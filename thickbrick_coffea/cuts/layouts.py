@@ -1,0 +1,174 @@
+"""How the cells that some cuts make enter the fit, and so what the requirements apply to."""
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from .._util.arrays import Array, divide
+from ..binning.grid import Grid
+from ..categorizer.thresholds import Knots
+from ..fit.background_function import BackgroundFunction
+from ..fit.description import StoredModel
+from ..histograms.dense import BACKGROUND, SIGNAL, YIELDS, cell_sums
+from ..objectives.objective import VARIANCE
+from .rebinning import best_runs, merged_runs
+from .repair import merge_thin, with_shown_background
+from .search import RAW_BACKGROUND, RAW_VARIANCE, Search
+
+_FEW_EDGES = 14
+
+
+class Layout:
+    """Each bin of the axis is a bin of the fit. A cut is loosened where its cell is too thin.
+
+    The methods take the search as an argument, since its objective may be expanded anew.
+    """
+
+    def in_the_fit(self, search: Search, sums: Array) -> tuple[Array, Array]:
+        """Returns the fit's cells and whether each category is allowed.
+
+        `sums` is shaped (row, bin, ...), with a category at each place of the further axes.
+        """
+        return sums * search.admits(sums), np.ones(sums.shape[2:], bool)
+
+    def merit(self, search: Search, sums: Array) -> Array:
+        """Returns what each category adds to an objective that is a sum."""
+        cells, allowed = self.in_the_fit(search, sums)
+        gain = np.nan_to_num(search.objective.gain(cells), posinf=0.0, neginf=0.0)
+        return np.where(allowed, gain.sum(axis=0), -np.inf)
+
+    def values(self, search: Search, trials: Array) -> Array:
+        """Returns the objective of each of some cuts, which are shaped (bin, trial, C + 1)."""
+        sums = cell_sums(search.tails, self._as_repaired(search, trials))
+        cells, allowed = self.in_the_fit(search, sums)
+        by_trial = cells.transpose(0, 2, 3, 1).reshape(len(cells), trials.shape[1], -1)
+        values = search.objective.value(by_trial, self._free_columns(cells))
+        unused = search.empty(sums).all(axis=0)
+        return np.where((allowed | unused).all(axis=-1) & np.isfinite(values), values, -np.inf)
+
+    def _as_repaired(self, search: Search, trials: Array) -> Array:
+        """Returns about what `repaired` would make of the trials, at far less cost."""
+        loosened = trials.copy()
+        # A thin top cell gives nothing once it is merged. With nuisance parameters, the best flat
+        # cuts are often so tight that it must be loosened in most sidebands instead.
+        if search.first_cut < search.categories and len(search.objective.prior):
+            top = np.take_along_axis(search.top_cuts, trials[..., -2], axis=1)
+            loosened[..., -2] = np.where(
+                top > trials[..., :-2].max(axis=-1, initial=0), top, trials[..., -2]
+            )
+        return merge_thin(search, loosened)
+
+    def _free_columns(self, cells: Array) -> Array | None:
+        return None
+
+    def repaired(self, search: Search, cuts: Array, *, flat: bool = False) -> Array:
+        """Returns the nearest cuts that meet the requirements.
+
+        A cell without any event is loosened, or closed if the cuts are to stay `flat`.
+        """
+        unused = (
+            search.empty(cell_sums(search.tails, cuts)) if flat else cuts[:, :-1] == search.width
+        )
+        return with_shown_background(search, cuts, unused)
+
+    def bin_edges(self, search: Search, cuts: Array) -> Knots:
+        """Returns each category's edges, if they are not the axis's."""
+        return ()
+
+
+class StrictLayout(Layout):
+    """Cuts are allowed only if they meet the requirements in every bin as they are."""
+
+    def in_the_fit(self, search: Search, sums: Array) -> tuple[Array, Array]:
+        usable = search.admits(search.tails[..., 0])
+        admitted = search.admits(sums)
+        return sums * admitted, (admitted | search.empty(sums))[usable].all(axis=0)
+
+    def _as_repaired(self, search: Search, trials: Array) -> Array:
+        return trials
+
+
+class WholeCategories(Layout):
+    """The requirements do not apply to single bins of the axis, so no cut is loosened."""
+
+    def _as_repaired(self, search: Search, trials: Array) -> Array:
+        return trials
+
+    def repaired(self, search: Search, cuts: Array, *, flat: bool = False) -> Array:
+        return cuts
+
+
+class ChosenBins(WholeCategories):
+    """Each category has the bins that suit it best, along the first continuous axis."""
+
+    def __init__(self, search: Search, grid: Grid) -> None:
+        self._grid = grid
+        # Where even all events together fail the requirements, no choice of bins can help.
+        self._usable = search.admits(grid.along_x(search.tails[..., 0]).sum(axis=2))
+        sizes = np.abs(grid.along_x(search.smoothed[YIELDS].sum(axis=-1))).sum(axis=1)
+        signal, background = np.cumsum(divide(sizes, sizes.sum(axis=1, keepdims=True)), axis=1)
+        shares = np.arange(1, _FEW_EDGES) / _FEW_EDGES
+        inner = np.searchsorted(0.75 * signal + 0.25 * background, shares)
+        self._few_edges = np.unique(np.r_[0, inner + 1, grid.x.size].clip(max=grid.x.size))
+
+    def _running(self, sums: Array) -> Array:
+        """Returns the sums below each edge, shaped (row, other axes, edge, category)."""
+        along_x = self._grid.along_x(sums.reshape(*sums.shape[:2], -1))[:, self._usable]
+        return np.pad(np.cumsum(along_x, axis=2), [(0, 0), (0, 0), (1, 0), (0, 0)])
+
+    def in_the_fit(self, search: Search, sums: Array) -> tuple[Array, Array]:
+        # While cuts are being compared, a few edges tell well enough what bins would give.
+        running = self._running(sums)[:, :, self._few_edges]
+        before, allowed = best_runs(search, running)
+        cells = merged_runs(running, before)
+        return cells.reshape(len(sums), -1, *sums.shape[2:]), allowed.reshape(sums.shape[2:])
+
+    def bin_edges(self, search: Search, cuts: Array, *, shared: bool = False) -> Knots:
+        """With `shared`, returns one set of edges for all categories."""
+        running = self._running(cell_sums(search.tails, cuts))
+        if shared:
+            running = running[..., best_runs(search, running)[1]].swapaxes(2, 3)
+            running = running.reshape(len(running), -1, self._grid.x.size + 1, 1)
+        edges = self._grid.x.edges
+        by_category = []
+        for before in best_runs(search, running)[0].T:
+            path = [len(edges) - 1]
+            while path[-1]:
+                path.append(before[path[-1]])
+            by_category.append(tuple(edges[i] for i in reversed(path)))
+        return tuple(by_category)
+
+
+class FunctionLayout(WholeCategories):
+    """Each category's background is a function. The search is by fine bin.
+
+    The requirements hold for a category as a whole, once for each coefficient and for the signal.
+    """
+
+    def __init__(self, grid: Grid, model: StoredModel) -> None:
+        self._grid = grid
+        self._model = model
+        self._function = BackgroundFunction(grid.divided(1), model)
+
+    @property
+    def known_bins(self) -> Array:
+        """Which fine bins lie outside the blind window."""
+        return self._function.known_bins[self._grid.parent_bins]
+
+    def in_the_fit(self, search: Search, sums: Array) -> tuple[Array, Array]:
+        cells = self._grid.sum_fine_bins(sums.reshape(*sums.shape[:2], -1)).copy()
+        fit = self._function(cells[[SIGNAL, RAW_BACKGROUND, RAW_VARIANCE]])
+        totals = self._function.grid.along_x(cells).sum(axis=2)
+        enough = search.admits(totals / (self._function.terms.shape[1] + 1)).all(axis=0)
+        spurious = np.abs(fit.spurious_signal) - 2 * fit.spurious_noise
+        allowed = enough & (spurious <= self._model.max_spurious_signal)
+        cells[BACKGROUND] = fit.background
+        cells[VARIANCE] = 0
+        return cells.reshape(len(sums), -1, *sums.shape[2:]), allowed.reshape(sums.shape[2:])
+
+    def _free_columns(self, cells: Array) -> Array:
+        """Returns the derivatives in each coefficient, shaped (trial, coefficient, cell)."""
+        grid = self._function.grid
+        others = grid.size // grid.x.size
+        by_label = block_diag(*[self._function.terms] * others).reshape(others, grid.x.size, -1)
+        terms = block_diag(*[grid.from_along_x(by_label).T] * cells.shape[-1])
+        return terms * cells[BACKGROUND].transpose(1, 2, 0).reshape(cells.shape[2], 1, -1)

@@ -1,0 +1,130 @@
+"""Categories for several strengths, each a region in the space of the classifier's outputs."""
+
+import itertools
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from .._util.arrays import Array, divide
+from ..categorizer.combination import coefficients
+from ..categorizer.thresholds import StoredThresholds, Thresholds
+from ..histograms.by_dataset import SUMW2
+from ..histograms.dense import LeftOut
+from ..problem.placement import to_slice_positions
+from ..problem.problem import Problem
+from .centres import Mixture, Response, best_rows, meeting_requirements
+from .rebinning import joining
+from .search import CellRequirements
+
+#: With more processes than this, the pilot has no category for each pair.
+_MOST_FOR_PAIRS = 8
+
+
+class Partition:
+    """The nearest centres of a problem's kept events, as fitted without some folds."""
+
+    def __init__(self, problem: Problem, left_out: LeftOut, reject: bool) -> None:
+        analysis = problem.analysis
+        assert analysis.events is not None
+        assert analysis.combinations is not None
+        self._problem = problem
+        self._left_out = left_out
+        self._reject = reject
+        self._events = analysis.events
+        self._purity = analysis.combinations.purity(left_out)
+        self._fitted = analysis.combinations.recalibration(left_out)
+        self._strengths = np.where(self._events.is_signal, problem.signal.strength, 1.0)
+
+    def _stored(self, rows: Array, reject: bool) -> StoredThresholds:
+        """Returns the categorizer whose score is the number of the best row."""
+        fitted = self._fitted
+        grid = self._events.grid
+        by_class = (rows * self._strengths) @ fitted.members
+        sets = (coefficients(fitted.weights, fitted.offsets, by_class),)
+        levels = np.arange(1, rows.shape[1]) - 0.5
+        return StoredThresholds(
+            grid=grid,
+            reject=reject,
+            thresholds=np.repeat(levels[:, None], grid.size, axis=1).tolist(),
+            combination=self._purity.model_copy(update={"kind": "best", "sets": sets}),
+        )
+
+    def _response(self) -> tuple[Response, Array]:
+        """Returns the fit's response, and each process's yield in each bin.
+
+        It is measured in a pilot partition: a category for each process, and for each pair.
+        """
+        events = self._events
+        totals = np.zeros((events.grid.size, len(events.processes)))
+        np.add.at(totals, (events.bin, events.process), np.abs(events.weights(self._left_out)[0]))
+        totals = totals * self._strengths + 1e-300
+        rows = list(np.eye(len(events.processes)))
+        if len(rows) <= _MOST_FOR_PAIRS:
+            rows += [0.62 * (a + b) for a, b in itertools.combinations(rows, 2)]
+        balanced = np.array(rows[:100]) / totals.sum(axis=0)
+        pilot = self._stored(np.tile(balanced, (events.grid.size, 1, 1)), reject=False)
+        sums = self._problem.analysis.simulation(pilot.combination).by_process(None)
+        positions = to_slice_positions(Thresholds(pilot), sums.dense)
+        region = sums.in_categories(sums.without(self._left_out), positions)
+        regions = self._problem.with_other_regions(region, self._left_out)
+        return Response.of(regions, self._problem.analysis.model, events.processes), totals
+
+    def best_rows(
+        self, wider: Array, counts: Array, seed: int, restarts: int
+    ) -> tuple[Array, Array]:
+        """Returns the rows of each bin, and which are closed. Bins with the same number in `wider`
+        are one bin to the search."""
+        joins = joining(wider)
+        index = joins.argmax(axis=0)
+        response, totals = self._response()
+        closed = np.arange(counts.max() + self._reject) >= counts[:, None] + self._reject
+        closed_in_all = joins @ ~closed == 0
+        mixture = Mixture(
+            index[self._fitted.bins], self._fitted.yields * self._strengths, closed_in_all
+        )
+        rows = best_rows(
+            response.on_wider_bins(joins, totals), mixture, self._reject, seed, restarts
+        )
+        return rows[index], closed
+
+    def repaired(
+        self, rows: Array, closed: Array, wider: Array, requirements: CellRequirements
+    ) -> Array:
+        """Returns rows that meet the requirements in each of the `wider` bins."""
+        events = self._events
+        weights = events.weights(self._left_out) * (1 - events.nominal.label)
+        used = np.flatnonzero(weights[SUMW2])
+        density = self._fitted.density(events.features[:, used], events.bin[used])
+        density *= self._strengths[:, None]
+        repaired = np.empty_like(rows)
+        for number, first in zip(*np.unique(wider, return_index=True), strict=True):
+            inside = wider[events.bin[used]] == number
+            repaired[wider == number] = meeting_requirements(
+                rows[first],
+                closed[wider == number].any(axis=0),
+                density[:, inside],
+                weights[:, used[inside]],
+                requirements,
+                self._reject,
+            )
+        return repaired
+
+    def categorizer(self, rows: Array, like: StoredThresholds | None) -> StoredThresholds:
+        """Returns the categorizer of these rows, numbered by rising S/B.
+
+        A fold's categories are instead numbered `like` those of all folds, so that they can be
+        added. That changes no category.
+        """
+        events = self._events
+        category = events.categories(self._stored(rows, self._reject), events.nominal)
+        count = rows.shape[1] - self._reject
+        if like is None:
+            yields = np.zeros((count + 1, 2))
+            np.add.at(yields, (category + 1, events.nominal.label), events.nominal.weight)
+            order = np.argsort(divide(yields[1:, 1], yields[1:, 0]), kind="stable")
+        else:
+            overlap = np.zeros((count + 1, count + 1))
+            np.add.at(overlap, (events.categories(like, events.nominal) + 1, category + 1), 1)
+            order = linear_sum_assignment(overlap[1:, 1:], maximize=True)[1]
+        order = np.r_[np.zeros(int(self._reject), np.intp), order + self._reject]
+        return self._stored(rows[:, order], self._reject)

@@ -1,0 +1,123 @@
+"""The figures that are reported, from the full likelihood, and how each cell moves them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from .._util.arrays import Array, divide
+from ..fit.asimov import asimov_exclusion, asimov_q0, reverse_kl
+from ..fit.channels import Channel
+from ..fit.likelihood import Likelihood
+from .objective import Statistic
+from .sceptical import FLOORED, share_left_by_floor, with_shapes_split
+
+_STEP = 1e-4
+
+
+@dataclass(frozen=True)
+class Measure:
+    """Which figure is wanted. More is better in each."""
+
+    #: That of a discovery, which is Z², or that of an exclusion. Any other cannot be profiled.
+    statistic: Statistic = asimov_q0
+    #: If given, the figure is their *precision*: one over the geometric mean of their variances.
+    strengths: tuple[str, ...] = ()
+    #: Whether the nuisance parameters and the other regions count.
+    profiled: bool = True
+    #: One of `SCEPTICAL_FITS`, in place of the fit as it is stated.
+    sceptical: str | None = None
+
+
+DISCOVERY = Measure()
+EXCLUSION = Measure(asimov_exclusion)
+
+
+class Figure(NamedTuple):
+    """A figure of some cells."""
+
+    value: float
+    #: Its derivatives in each cell's signal, background and MC variance, along the first axis.
+    slopes: Array
+    #: The background of each cell.
+    background: Array
+
+
+def figure_of_cells(statistic: Statistic, cells: Array) -> Figure:
+    """Returns the likelihood's closed form without nuisance parameters, for s, b and Σw²."""
+    steps = 1 + _STEP * np.eye(3, 4, 1)
+    stepped = np.einsum("qk,q...->qk...", steps, cells)
+    value, *moved = np.nan_to_num(statistic(*stepped), posinf=0.0, neginf=0.0)
+    return Figure(float(value.sum()), divide(moved - value, _STEP * cells), cells[1])
+
+
+class FitFigures:
+    """Gives any figure of one fit. `shape` is the first region's number of bins and categories."""
+
+    def __init__(self, channels: Sequence[Channel], shape: tuple[int, int]) -> None:
+        self._channels = channels
+        self._shape = shape
+        self._figures: dict[Measure, Figure] = {}
+
+    @cached_property
+    def _stated(self) -> Likelihood:
+        return Likelihood(self._channels, poisson=True)
+
+    def __call__(self, measure: Measure) -> Figure:
+        if measure not in self._figures:
+            self._figures[measure] = self._figure(measure)
+        return self._figures[measure]
+
+    def _figure(self, measure: Measure) -> Figure:
+        bins, categories = self._shape
+        by_cell = np.zeros((4, categories * bins))
+        value = 0.0
+        if self._channels and measure.sceptical == FLOORED:
+            stated = self(replace(measure, sceptical=None))
+            share = share_left_by_floor(self._stated, measure.strengths)
+            return Figure(share * stated.value, share * stated.slopes, stated.background)
+        if self._channels:
+            fit = self._stated
+            if measure.sceptical:
+                fit = Likelihood(with_shapes_split(self._channels, measure.sceptical), poisson=True)
+            if measure.strengths:
+                value, slopes = _precision(fit, measure.strengths)
+            else:
+                value, slopes = _deviance(fit, exclusion=measure.statistic is asimov_exclusion)
+            by_bin = np.concatenate([slopes, [fit.background]])
+            start = 0
+            for channel in self._channels:
+                if channel.region == 0:
+                    by_cell[:, channel.bins.cells] = by_bin[:, start + channel.bins.bin_of_cells]
+                start += len(channel.data)
+        shaped = by_cell.reshape(4, categories, bins).swapaxes(1, 2)
+        return Figure(value, shaped[:3], shaped[3])
+
+
+def _deviance(fit: Likelihood, exclusion: bool) -> tuple[float, Array]:
+    best = fit.exclusion(1.0) if exclusion else fit.discovery()
+    data = fit.background if exclusion else fit.background + fit.signal
+    fitted_background = best.mean - fit.signal if exclusion else best.mean
+    by_data = 2 * np.log(data / best.mean)
+    by_mean = 2 * (1 - data / best.mean)
+    # What the constraint from MC statistics adds, in proportion to b² / Σw².
+    events = divide(fit.background**2, fit.variance)
+    pull = divide(-by_mean / 2 * fitted_background, events)
+    constraint = 2 * events * reverse_kl(pull.clip(-0.999))
+    by_background = by_data + (by_mean * fitted_background + 2 * constraint) / fit.background
+    slopes = [by_mean if exclusion else by_data, by_background, divide(-constraint, fit.variance)]
+    return best.deviance, np.array(slopes)
+
+
+def _precision(fit: Likelihood, strengths: Sequence[str]) -> tuple[float, Array]:
+    places = [fit.names.index(name) for name in strengths]
+    covariance = fit.covariance()
+    variances = np.diag(covariance)[places]
+    precision = float(np.exp(-np.log(variances).mean()))
+    residuals = covariance[places] @ fit.slopes
+    by_cell = precision * (residuals**2 / variances[:, None]).mean(axis=0) / fit.scatter
+    by_scatter = -by_cell / fit.scatter
+    slopes = [divide(2 * by_cell, fit.signal) + by_scatter, by_scatter, by_scatter]
+    return precision, np.array(slopes)

@@ -1,0 +1,183 @@
+"""The kept events of all datasets, and the sums that any one score would make of them."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from functools import cached_property
+
+import numpy as np
+from scipy.special import expit
+
+from .._util.arrays import Array, add_values, divide
+from .._util.errors import InputError, listing
+from ..binning.slices import Slices
+from ..categorizer.combination import (
+    Combination,
+    are_probabilities,
+    check_scale,
+    combined,
+    features,
+    in_order,
+)
+from ..categorizer.thresholds import StoredThresholds, Thresholds
+from ..histograms.by_dataset import DatasetSums
+from ..histograms.dense import LeftOut
+from ..histograms.kept_events import KeptColumns, View, views_of, was_thinned
+from ..histograms.score_sums import ScoreSums
+from ..histograms.sums_layout import BLOCK
+from ..histograms.yields import Yields, distinctly_named
+from ..samples.records import NOMINAL, UNNAMED
+from ..samples.selection import Selection
+
+_ROLES = ("background", "signal")
+
+
+class OutputEvents:
+    """The nominal events are in expected events, one dataset after another."""
+
+    def __init__(self, sums: ScoreSums) -> None:
+        self.sums = sums
+        self.outputs = sums.outputs
+        self.grid = sums.layout.grid.divided(1)
+        self._views = [[views_of(*item) for item in part.tables.items()] for part in sums.parts]
+        datasets = []
+        nominal = []
+        for record, scale, tables in zip(sums.records, sums.scales, self._views, strict=True):
+            for views in tables if record.dataset.variation == NOMINAL else ():
+                datasets.append(record.dataset)
+                nominal.append(views[NOMINAL]._replace(weight=views[NOMINAL].weight * scale))
+        self.nominal = View(*(np.concatenate(c, axis=-1) for c in zip(*nominal, strict=True)))
+        self.bin = sums.layout.grid.parent_bins[self.nominal.bin]
+
+        pairs = list(zip(datasets, nominal, strict=True))
+        kinds = sorted({(d.process, int(y)) for d, view in pairs for y in np.unique(view.label)})
+        named = [
+            Yields(_ROLES[label] if name == UNNAMED else name, _ROLES[label], {})
+            for name, label in kinds
+        ]
+        #: Their names in the fit, and which are signals.
+        self.processes = [yields.process for yields in distinctly_named(named)]
+        self.is_signal = np.array([label for _, label in kinds], bool)
+        place = {kind: i for i, kind in enumerate(kinds)}
+        by_label = [[place.get((d.process, label), 0) for label in (0, 1)] for d in datasets]
+        dataset = np.repeat(np.arange(len(datasets)), [len(view.bin) for view in nominal])
+        #: Of each event: its place in `processes`, and its year or "".
+        self.process = np.array(by_label)[dataset, self.nominal.label]
+        self.year = np.array([d.year or "" for d in datasets])[dataset]
+        every_view = [view for tables in self._views for views in tables for view in views.values()]
+        self.logits = not all(are_probabilities(view.outputs).all() for view in every_view)
+
+    @property
+    def notes(self) -> list[str]:
+        """Says which datasets were thinned."""
+        thinned = [part for part in self.sums.parts if any(map(was_thinned, part.tables.values()))]
+        if not thinned:
+            return []
+        names = dict.fromkeys(part.record.dataset.name for part in thinned)
+        return [
+            f"Only some events of {listing(names)} were kept for training. The MC errors here are "
+            "theirs, so the templates will do a little better. Raise kept_megabytes to keep more."
+        ]
+
+    @cached_property
+    def features(self) -> Array:
+        """The logarithms of the outputs, shaped (output, event)."""
+        return features(self.nominal.outputs, self.logits)
+
+    def weights(self, left_out: LeftOut) -> Array:
+        """Returns each event's Σw and Σw², scaled as `DenseSums.without` scales them."""
+        folds = self.sums.layout.folds
+        kept = ~np.isin(np.arange(folds), left_out) * (folds / (folds - len(left_out)))
+        return np.stack([self.nominal.weight, self.nominal.weight**2]) * kept[self.nominal.fold]
+
+    def places(self, names: Collection[str]) -> list[int]:
+        """Returns where these names stand among `processes`."""
+        return [i for i, name in enumerate(self.processes) if name in names]
+
+    def subset(self, chosen: Array) -> View:
+        """Returns some of the nominal events."""
+        return View(*(column[..., chosen] for column in self.nominal))
+
+    def score(self, combination: Combination, view: View) -> Array:
+        """Returns the score that a combination gives some events."""
+        in_order(combination, dict.fromkeys(self.outputs))
+        order = [self.outputs.index(name) for name in combination.outputs]
+        bins = self.sums.layout.grid.parent_bins[view.bin]
+        return combined(combination, 0, bins, view.outputs[order])
+
+    def categories(self, stored: StoredThresholds, view: View) -> Array:
+        """Returns the category of some events. Curves are read at the middle of each fine bin."""
+        assert stored.combination is not None
+        fine_bins = self.sums.layout.grid.fine_bins
+        levels = Thresholds(stored).at(fine_bins.centres, fine_bins.size)
+        passed = self.score(stored.combination, view) >= levels[:, view.bin]
+        return passed.sum(axis=0) - stored.reject
+
+    def rich_in(self, stored: StoredThresholds) -> tuple[str, ...]:
+        """Returns, for each category, the process of whose events it takes the greatest share."""
+        yields = np.zeros((stored.categories + 1, len(self.processes)))
+        category = self.categories(stored, self.nominal)
+        np.add.at(yields, (category + 1, self.process), self.nominal.weight)
+        shares = divide(yields, yields.sum(axis=0))[1:]
+        return tuple(self.processes[row.argmax()] if row.any() else "" for row in shares)
+
+    def replayed(self, combination: Combination, *, variations: bool) -> ScoreSums:
+        """Returns the sums that pass 1 would have given with this combination's score."""
+        slices = _slices_for(combination, self.sums.layout.slices.count)
+        layout = self.sums.layout.model_copy(update={"slices": slices})
+        # The events are on the axis already, so none is to be told apart as clamped.
+        unclamped = layout.grid.model_copy(update={"clamp": False})
+        filling = layout.model_copy(update={"grid": unclamped})
+
+        def selection(view: View) -> Selection:
+            score = self.score(combination, view)
+            return Selection(view.fold, [], score, view.weight, view.label, view.bin, {})
+
+        def locate(events: Selection) -> tuple[Array, Array]:
+            return filling.locate(events, events.label, events.indices)
+
+        parts = []
+        for part, tables in zip(self.sums.parts, self._views, strict=True):
+            arrays: dict[str, Array] = {}
+            for key, views in zip(part.tables, tables, strict=True):
+                nominal = selection(views[NOMINAL])
+                located = locate(nominal)
+                shifted = KeptColumns.of(key).shifted
+                varied = (
+                    (name, selection(view) if name in shifted else nominal, view.weight)
+                    for name, view in views.items()
+                    if name != NOMINAL and variations
+                )
+                filled = layout.accumulate(*located, nominal.weight, nominal.score)
+                filled |= layout.shifts(nominal, located, varied, locate)
+                arrays = add_values(arrays, filled)
+            parts.append(DatasetSums(part.record, arrays))
+        return ScoreSums(layout, parts, self.sums.notes, self.sums.others)
+
+
+def _slices_for(combination: Combination, count: int) -> Slices:
+    """Returns slices that suit a combination's score. Whole numbers each get a block."""
+    rows = len(combination.sets[0].rows[0])
+    if combination.kind == "purity":
+        return Slices.of("logit", count)
+    if combination.kind == "best":
+        edges = np.arange(1, BLOCK * (rows + 1)) / BLOCK - 1.5
+        return Slices(score_range=(-1.5, rows - 0.5), count=len(edges) + 1, edges=edges.tolist())
+    inner = np.r_[expit(np.linspace(-5, 11, 6 * BLOCK - 1) + 1e-3), 1.5]
+    edges = (2 * np.arange(rows)[:, None] + inner).ravel()
+    return Slices(score_range=(0.0, 2.0 * rows), count=len(edges) + 1, edges=edges.tolist())
+
+
+def on_one_score(stored: StoredThresholds, sums: ScoreSums) -> tuple[StoredThresholds, ScoreSums]:
+    """Returns a categorizer and sums of several outputs as thresholds and sums of one score."""
+    combination = stored.combination
+    in_order(combination, dict.fromkeys(sums.outputs))
+    if combination is None:
+        return stored, sums
+    if not stored.grid.same_bins(sums.layout.grid):
+        raise InputError("The categorizer has other axes than the sums. Fill them with its axes.")
+    events = OutputEvents(sums)
+    order = [sums.outputs.index(name) for name in combination.outputs]
+    check_scale(combination, events.nominal.outputs[order])
+    replayed = events.replayed(combination, variations=False)
+    return stored.model_copy(update={"combination": None}), replayed

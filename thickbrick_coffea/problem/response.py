@@ -1,0 +1,60 @@
+"""How each process's yields respond to each parameter of the fit, to first order."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._util.arrays import Array
+from ..fit.description import Place, StoredModel
+from ..fit.fit_bins import bins_by_labels
+from ..fit.systematics import Systematics, shifts_of
+from ..histograms.by_dataset import SUMW
+from ..histograms.yields import RegionYields, Yields
+from ..samples.records import NOMINAL
+
+_FREE_PRECISION = 1e-2  # keeps a normalisation that nothing measures from running away
+
+
+class Jacobian:
+    """The derivatives of the yields in the nuisance parameters of some regions' fit."""
+
+    def __init__(self, model: StoredModel, regions: Sequence[RegionYields]) -> None:
+        self._model = model
+        processes = [process for region in regions for process in region.yields]
+        variations = {name for process in processes for name in process.sums} - {NOMINAL}
+        self._systematics = Systematics(model, variations, complete=False)
+        acting = (self._by_name(region, process) for region in regions for process in region.yields)
+        #: The parameters that move any yield.
+        self.names = sorted({name for slopes in acting for name in slopes})
+        #: The precision of each one's constraint.
+        self.prior = np.array([_FREE_PRECISION if n in model.free else 1.0 for n in self.names])
+
+    def __call__(self, region: RegionYields, process: Yields) -> Array:
+        """Returns the derivatives of one process, shaped (parameter, category, bin)."""
+        by_name = self._by_name(region, process)
+        slopes = np.zeros((len(self.names), *process.sums[NOMINAL].shape[1:]))
+        for row, name in enumerate(self.names):
+            slopes[row] = by_name.get(name, 0.0)
+        return slopes
+
+    def _by_name(self, region: RegionYields, process: Yields) -> dict[str, Array]:
+        nominal = process.sums[NOMINAL][SUMW]
+        place = Place(process.process, process.role, process.year, region.name)
+        slopes: dict[str, Array] = {}
+
+        def add(name: str, slope: Array) -> None:
+            slopes[name] = slopes.get(name, 0.0) + slope
+
+        for labels, bins in bins_by_labels(region.grid, True):
+            inside = nominal * np.isin(np.arange(region.grid.size), bins)
+            for name, (down, up) in self._model.rates_at(place._replace(labels=labels)).items():
+                add(name, inside * np.log(up / down) / 2)
+            for name in self._model.free_at(place._replace(labels=labels)):
+                add(name, inside)
+        variations = [name for name in self._systematics.parts if name in process.sums]
+        shifts = np.array([process.sums[name][SUMW] - nominal for name in variations])
+        for name, members in self._systematics.members(process.process, variations).items():
+            up, down = shifts_of(members, shifts)
+            if np.abs([up, down]).max() > 1e-12 * np.abs(nominal).max():
+                add(self._systematics.parameter(name, place), (up - down) / 2)
+        return slopes

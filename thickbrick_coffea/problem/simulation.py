@@ -1,0 +1,72 @@
+"""One signal region's simulation, on one score. All that is costly to work out is kept here."""
+
+from collections.abc import Collection
+from functools import cache, cached_property
+
+from ..histograms.dense import DenseSums, LeftOut
+from ..histograms.process_sums import ProcessSlices, ProcessSums
+from ..histograms.score_sums import ScoreSums
+from .densities import ProcessSmoother
+from .purity import PurityEstimates
+
+#: Some signal processes. None stands for all of them.
+Processes = frozenset[str] | None
+#: A process's name and year.
+ProcessKey = tuple[str, str | None]
+
+
+class Simulation:
+    """Its signals are as they are normalised: a `Problem` applies the strengths."""
+
+    def __init__(self, sums: ScoreSums, training_ratio: float | None, smoothable: bool) -> None:
+        """A score that joins several scales, or only numbers categories, cannot be smoothed."""
+        self.sums = sums
+        self.smoothable = smoothable
+        self._training_ratio = training_ratio
+        self.by_process = cache(self._by_process)
+        self.dense = cache(self._dense)
+        self.purity = cache(self._purity)
+        self._smoothers: dict[tuple[ProcessKey, LeftOut], ProcessSmoother] = {}
+        self._smoothed: dict[tuple[ProcessKey, LeftOut, LeftOut], ProcessSlices] = {}
+
+    @cached_property
+    def _all_processes(self) -> ProcessSums:
+        return ProcessSums(self.sums)
+
+    def _by_process(self, signals: Collection[str] | None) -> ProcessSums:
+        return self._all_processes if signals is None else self._all_processes.with_signals(signals)
+
+    def _dense(self, signals: Processes) -> DenseSums:
+        return self.sums.dense if signals is None else self.by_process(signals).dense_of_processes()
+
+    def _purity(self, signals: Processes, by_fine_bin: bool) -> PurityEstimates:
+        return PurityEstimates(self.dense(signals), self._training_ratio, by_fine_bin=by_fine_bin)
+
+    def _scale(self, left_out: LeftOut) -> float:
+        folds = self.sums.layout.folds
+        return folds / (folds - len(left_out))
+
+    def smoothers(self, signals: Processes, unseen: LeftOut) -> list[ProcessSmoother]:
+        """Returns each process's smoother, set up without the `unseen` folds."""
+        sums = self.by_process(signals)
+        keys = [((process.name, process.year), unseen) for process in sums.processes]
+        if any(key not in self._smoothers for key in keys):
+            for key, raw in zip(keys, sums.without(unseen), strict=True):
+                if key not in self._smoothers:
+                    self._smoothers[key] = ProcessSmoother(sums, raw, self._scale(unseen))
+        return [self._smoothers[key] for key in keys]
+
+    def smoothed(
+        self, signals: Processes, left_out: LeftOut, unseen: LeftOut
+    ) -> list[ProcessSlices]:
+        """Returns each process without some folds, smoothed if the score allows it."""
+        sums = self.by_process(signals)
+        if not self.smoothable:
+            return sums.without(left_out)
+        keys = [((process.name, process.year), left_out, unseen) for process in sums.processes]
+        if any(key not in self._smoothed for key in keys):
+            smoothers = self.smoothers(signals, unseen)
+            for key, smoother, raw in zip(keys, smoothers, sums.without(left_out), strict=True):
+                if key not in self._smoothed:
+                    self._smoothed[key] = smoother(raw, self._scale(left_out))
+        return [self._smoothed[key] for key in keys]

@@ -1,0 +1,212 @@
+"""The notes and warnings of a training: what a physicist should know about its cuts."""
+
+from dataclasses import replace
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+from .._util.arrays import Array
+from .._util.errors import listing
+from .._util.public import unwrap
+from ..binning.grid import Grid
+from ..categorizer.categorizer import Categorizer
+from ..categorizer.thresholds import StoredThresholds, Thresholds
+from ..cuts.search import CellRequirements
+from ..fit.asimov import asimov_q0
+from ..fit.channels import Channels
+from ..fit.expected import ExpectedFit, describe_fits
+from ..histograms.dense import (
+    BACKGROUND,
+    BACKGROUND_VARIANCE,
+    SIGNAL,
+    VARIANCES,
+    YIELDS,
+    cell_sums,
+    sums_above,
+)
+from ..histograms.score_sums import ScoreSums
+from ..objectives.distances import rewards_signal
+from ..paper.lloyd_runs import reassigned_share
+from ..problem.placement import to_slice_positions
+from ..problem.problem import Analysis, Problem
+from .evaluation import CellYields
+from .optimise import Optimiser
+from .options import EFFICIENCY, FLAT, Options
+from .sculpting import sculpting_of, shape_distance
+from .selection import Training
+
+_STRONG_SCULPTING = 0.2  # as a Jensen–Shannon distance
+_WORTH_REBINNING = 0.03
+
+
+def about_cells(
+    yields: CellYields, wanted: Array | int, requirements: CellRequirements, grid: Grid
+) -> tuple[list[str], list[str]]:
+    """Returns notes on the bins that could not have all their categories, and warnings."""
+    filled = (yields.cells[BACKGROUND_VARIANCE] > 0).sum(axis=1)
+    broken = requirements.broken(yields.in_the_fit).any(axis=1)
+    occupied = yields.inclusive[VARIANCES].any(axis=0)
+    rejected = occupied & ~yields.cells[VARIANCES].any(axis=(0, 2))
+    hopeless = rejected & requirements.broken(yields.inclusive)
+    fewer = (filled < wanted) & occupied & ~broken & ~rejected & (yields.first is None)
+
+    def naming(text: str, bins: Array) -> list[str]:
+        names = grid.describe(np.flatnonzero(bins), most=grid.size if grid.size <= 60 else 30)
+        return [text.replace("{}", names)] if bins.any() else []
+
+    notes = naming(
+        "These bins have too little background for all categories, so they use fewer, and the "
+        "others stay empty: {}.",
+        fewer,
+    )
+    notes += naming("These bins hold no simulation, so nothing shows where to cut: {}.", ~occupied)
+    background = yields.in_the_fit[BACKGROUND]
+    if few := int(((background > 0) & (background < 1)).sum()):
+        notes.append(
+            f"{few} cell(s) expect under one background event, where the asymptotic Z is only a "
+            "guide. min_background sets a floor."
+        )
+    notes += naming("In these bins, all events are rejected: {}.", rejected & ~hopeless)
+    warnings = naming(
+        "No cell of these bins can meet the requirements, so all their events are rejected: {}. "
+        "Widen them, or loosen the requirements.",
+        hopeless,
+    )
+    warnings += naming(
+        "These bins fail the requirements even so, since their events cannot be merged further or "
+        "rejected: {}. Widen them, loosen the requirements, or pass reject=True.",
+        broken,
+    )
+    return notes, warnings
+
+
+def about_sculpting(yields: CellYields) -> list[str]:
+    """Returns a warning if the best category's background is carved into the signal's shape."""
+    signal, inclusive = np.maximum(yields.inclusive[YIELDS], 0)
+    squared = asimov_q0(*yields.cells[[SIGNAL, BACKGROUND, BACKGROUND_VARIANCE]])
+    category = int(squared.sum(axis=0).argmax())
+    distance, noise = sculpting_of(yields.cells, yields.inclusive)[category]
+    before = shape_distance(inclusive, signal)
+    after = shape_distance(np.maximum(yields.cells[BACKGROUND, :, category], 0), signal)
+    if distance < max(5 * noise, _STRONG_SCULPTING) or after > before - _STRONG_SCULPTING / 2:
+        return []
+    return [
+        f"The cuts sculpt the background of category {category}: its shape becomes much like the "
+        "signal's. The fit then depends on the simulation having that shape right. To leave the "
+        'shape as it is, train with method="constant_efficiency".'
+    ]
+
+
+def about_order(training: Training) -> list[str]:
+    """Returns a note if no candidate has its categories in the order of their S/B."""
+    if training.trained(training.chosen).ordered:
+        return []
+    return [
+        "S/B does not rise from each category to the next, with any cuts that were tried. The "
+        "score hardly tells these categories apart: use fewer, or check that it rises with the signal."
+    ]
+
+
+def about_rebinning(training: Training, yields: CellYields) -> list[str]:
+    """Returns a note if wider bins would gain much. It is a quick estimate, in sample."""
+    options = training.options
+    analysis = training.problem.analysis
+    special = options.rebin or options.smooth or any(options.regional) or options.split
+    plain = analysis.events is None and rewards_signal(options.distance)
+    if special or not plain or analysis.grid.smooth_axis is None:
+        return []
+    cells = yields.cells
+    # Only cells near their limits can be held back by the requirements.
+    if options.requirements.admit(cells[BACKGROUND] / 3, cells[BACKGROUND_VARIANCE] / 3).all():
+        return []
+    quick = replace(options, method=EFFICIENCY, rebin=True, mc_statistics=True, purity=None)
+    wider = Optimiser(training.problem, quick, training.categories, ())(EFFICIENCY).objective
+    as_they_are = training.baseline.trained(FLAT).objective
+    if not options.is_the_papers:
+        as_they_are = max(as_they_are, training.trained(training.chosen).objective)
+    gain = np.expm1(min(wider - as_they_are, 10) / 2)
+    if not gain > _WORTH_REBINNING:
+        return []
+    return [
+        f"The requirements on each cell cost about {gain:.0%} of Z, because the bins are thin. "
+        "Train with rebin=True to choose wider ones."
+    ]
+
+
+def about_fit(
+    analysis: Analysis, channels: Channels, fit: ExpectedFit, is_flat: bool
+) -> tuple[list[str], list[str]]:
+    """Returns notes on the fit that the cuts were trained for, and warnings."""
+    repairs = [note for note in channels.notes if note.startswith(("Smoothed", "The "))]
+    notes = [note for note in repairs if "of a scan" not in note]
+    notes += describe_fits(fit.background_fits)
+    model = analysis.model
+    if analysis.has_function and not is_flat and analysis.grid.subdivisions < 4:
+        notes.append("Curves need sums with subdivisions=4 or more, to be placed and judged well.")
+    if model.blind_window:
+        notes.append(
+            "No spurious signal can be seen within the blind window. Check on simulation that the "
+            "score does not make the background peak there."
+        )
+    if not (analysis.sums.layout.variations or analysis.strengths or model.hypotheses):
+        notes.append("The sums hold no variations. To count them, fill with variations=True.")
+    if uncut := [region.name for region in analysis.other_regions(()) if not region.control]:
+        notes.append(f"The other signal regions count as one category each: {listing(uncut)}.")
+    most = model.max_spurious_signal
+    failing = [name for name, function in fit.background_fits.items() if not function.passes(most)]
+    warning = (
+        f"The background function finds a spurious signal of over {most:g} times the error on μ in "
+        f"{listing(failing)}. Fill the sums with more subdivisions, raise its degree, or narrow "
+        "the axis."
+    )
+    return notes, [warning] if failing else []
+
+
+def movement(problem: Problem, by_fold: list[StoredThresholds]) -> float | None:
+    """Returns the share of the signal that two folds' cuts put in different categories."""
+    if not by_fold:
+        return None
+    events = problem.analysis.events
+    if events is not None:
+        signal = events.subset(events.nominal.label == 1)
+        pairs = combinations([events.categories(cuts, signal) for cuts in by_fold], 2)
+        return float(np.mean([np.average(a != b, weights=np.abs(signal.weight)) for a, b in pairs]))
+    dense = problem.analysis.simulation().dense(problem.processes)
+    tails = sums_above(np.abs(dense.total[[SIGNAL]]))
+    positions = (to_slice_positions(Thresholds(cuts), dense).mean(axis=1) for cuts in by_fold)
+    weights = [cell_sums(tails, np.pad(cuts, [(0, 0), (1, 0)]))[0] for cuts in positions]
+    return float(np.mean([reassigned_share(*pair) for pair in combinations(weights, 2)]))
+
+
+def background_by_fold(sums: ScoreSums) -> list[float]:
+    """Returns a fingerprint of how the events were dealt into folds."""
+    return [float(f"{total:.9g}") for total in sums.dense.folds[:, BACKGROUND].sum(axis=(1, 2))]
+
+
+def about_leaks(options: Options, sums: ScoreSums) -> list[str]:
+    """Returns a warning if cuts that were given may have seen the events that are held out."""
+    given = {}
+    if options.split:
+        given["freeze"] = options.split.frozen
+    if isinstance(options.lloyd.start, Categorizer):
+        given["start"] = unwrap(options.lloyd.start)
+    return [
+        f"The categorizer given as {name} may have been trained on these events, divided into "
+        "other folds. Then no event is truly held out, the figures are too high, and no gain is "
+        "claimed. Train it on these very sums."
+        for name, earlier in given.items()
+        if _may_have_seen(earlier, sums)
+    ]
+
+
+def _may_have_seen(earlier: Thresholds, sums: ScoreSums) -> bool:
+    record: dict[str, Any] = earlier.stored.training
+    if not set(record.get("datasets", ())) & set(sums.trained_on):
+        return False
+    if (earlier.folds, earlier.stored.fold_rules) != (sums.layout.folds, sums.fold_rules):
+        return True
+    now = background_by_fold(sums)
+    then = record.get("background_by_fold", now)
+    dealt_anew = np.isclose(sum(then), sum(now), rtol=1e-7) and not np.allclose(then, now, 1e-7, 0)
+    return bool(dealt_anew) or not record.get("independent", True)

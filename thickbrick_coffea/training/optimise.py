@@ -1,0 +1,321 @@
+"""Finds the best cuts of any family, for one problem on one set of folds."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from .._util.arrays import Array, divide
+from .._util.errors import InputError
+from .._util.public import unwrap
+from ..binning.grid import Grid
+from ..categorizer.categorizer import Categorizer
+from ..categorizer.combination import Combination
+from ..categorizer.thresholds import StoredThresholds, Thresholds
+from ..cuts.curves import Curves
+from ..cuts.efficiency import efficiency_table, smoothed_along_x
+from ..cuts.exact import exact_cuts, nearly_exact, with_both_ends
+from ..cuts.layouts import ChosenBins, FunctionLayout, Layout, StrictLayout
+from ..cuts.levels import best_levels, flat_table
+from ..cuts.partition import Partition
+from ..cuts.rebinning import on_wider_bins
+from ..cuts.repair import copy_from_neighbour, with_safe_curves
+from ..cuts.search import Search
+from ..histograms.dense import (
+    BACKGROUND,
+    BACKGROUND_VARIANCE,
+    YIELDS,
+    DenseSums,
+    LeftOut,
+    cell_sums,
+    sums_above,
+)
+from ..objectives.objective import VARIANCE, Objective
+from ..paper.lloyd import lloyd
+from ..paper.lloyd_kernel import Smoother, cross_validated, kernel_lloyd
+from ..paper.lloyd_runs import LloydRun
+from ..problem.placement import to_slice_positions
+from ..problem.problem import Problem
+from ..problem.slices import sliced_sums
+from .options import CURVES, EFFICIENCY, EXACT, FLAT, FREE, Options
+
+#: Cuts of constant efficiency, if they are asked for, are kept so in thin bins too, unless that
+#: costs this share of the objective.
+_WORTH_OF_STRICTNESS = 0.2
+
+
+class Trained(NamedTuple):
+    """The best cuts of one family."""
+
+    cuts: StoredThresholds
+    #: Their objective on the smoothed yields. A difference is a share of this region's Z².
+    objective: float = 0.0
+    #: Whether S/B rises from each category to the next.
+    ordered: bool = True
+    run: LloydRun | None = None
+    bandwidths: list[float] | None = None
+
+
+class Optimiser:
+    """Nothing that it uses has seen the folds that are left out."""
+
+    def __init__(
+        self, problem: Problem, options: Options, categories: int, left_out: LeftOut
+    ) -> None:
+        self._problem = problem
+        self._analysis = problem.analysis
+        self._options = options
+        self._counts = options.counts(categories)
+        self._left_out = left_out
+        self._split = options.split and options.split.without(left_out)
+        self._grid = self._analysis.grid.divided(1)
+        self._by_function = self._analysis.has_function and not options.is_the_papers
+        self._rebin = options.rebin and not self._analysis.has_function
+        # Whoever asks for a constant efficiency wants the very templates to keep their shape.
+        self._as_sampled = options.method == EFFICIENCY and not (options.rebin or options.smooth)
+
+    @cached_property
+    def _combination(self) -> Combination | None:
+        combinations = self._analysis.combinations
+        if combinations is None:
+            return None
+        if self._split:
+            return self._split.frozen.stored.combination
+        if self._options.on_largest_output:
+            return combinations.largest
+        return combinations.purity(self._left_out)
+
+    @cached_property
+    def _dense(self) -> DenseSums:
+        return self._analysis.simulation(self._combination).sums.dense
+
+    def _search(
+        self, purity: str | None, *, by_fine_bin: bool = False, even_out: bool = False
+    ) -> Search:
+        analysis = self._analysis
+        options = self._options
+        sliced = sliced_sums(
+            self._problem,
+            self._combination,
+            self._left_out,
+            purity,
+            nuisances=options.uses_nuisances(analysis),
+            by_fine_bin=by_fine_bin,
+            even_out=even_out,
+        )
+        if self._split:
+            sliced = self._split.restricted(sliced, self._dense)
+        objective = Objective(
+            options.statistic(analysis),
+            sliced.signals,
+            bool(analysis.strengths),
+            sliced.prior,
+            sliced.fixed,
+            discovery=analysis.has_nuisances and not (analysis.strengths or options.exclusion),
+        )
+        counts = self._counts[analysis.grid.parent_bins] if by_fine_bin else self._counts
+        # Bins are chosen for steps. Half of the events leave room for what a curve changes.
+        raw = sliced.raw / 2 if self._rebin and options.smooth else sliced.raw
+        search = Search(
+            objective,
+            options.requirements,
+            options.reject,
+            counts,
+            int(counts.max()),
+            raw,
+            sliced.rows,
+        )
+        return search if objective.is_a_sum else search.about(search.quantile_cuts())
+
+    @cached_property
+    def _smoothed(self) -> tuple[Search, Layout]:
+        """The search of all families but the paper's, and how its cells enter the fit."""
+        purity = self._options.purity or ("labels" if self._as_sampled else None)
+        if self._by_function:
+            layout = FunctionLayout(self._analysis.grid, self._analysis.model)
+            search = self._search("labels", by_fine_bin=True)
+            raw = search.raw.copy()
+            rows = search.smoothed.copy()
+            raw[[BACKGROUND, BACKGROUND_VARIANCE]] *= layout.known_bins[:, None]
+            rows[[BACKGROUND, VARIANCE]] *= layout.known_bins[:, None]
+            return replace(search, raw=raw, smoothed=rows), layout
+        search = self._search(purity, even_out=self._rebin and purity is None)
+        return search, ChosenBins(search, self._grid) if self._rebin else Layout()
+
+    @cached_property
+    def _efficiencies(self) -> Array:
+        grid = self._analysis.grid.fine_bins if self._by_function else self._grid
+        search = self._smoothed[0]
+        table = efficiency_table(search)
+        return (
+            table if self._as_sampled else smoothed_along_x(table, search, grid, self._dense.logits)
+        )
+
+    @cached_property
+    def _flat(self) -> Array:
+        search, layout = self._smoothed
+        return layout.repaired(search, best_levels(search, layout, flat_table(search)), flat=True)
+
+    def __call__(self, family: str) -> Trained:
+        """Returns the best cuts of a family, or those of one of the paper's methods."""
+        if self._options.is_the_papers:
+            return self._by_the_paper(family)
+        search, layout = self._smoothed
+        if family == FLAT or search.first_cut == search.categories:
+            cuts = self._flat
+        elif family == EFFICIENCY:
+            cuts = layout.repaired(search, self._constant_efficiency())
+        elif family == CURVES:
+            cuts = Curves(search, layout, self._efficiencies, self._grid).best(
+                self._flat if len(search.objective.prior) else None
+            )
+        else:
+            assert family == FREE
+            raw = self._search("labels")
+            cuts = layout.repaired(
+                raw, copy_from_neighbour(raw, nearly_exact(raw), self._grid.shape)
+            )
+        objective = layout.values(search.about(cuts), cuts[:, None])[0] / search.share
+        signal, background = cell_sums(sums_above(search.raw[YIELDS]), cuts).sum(axis=1)
+        ordered = (np.diff(divide(signal, background)[background > 0]) >= 0).all()
+        grid = self._analysis.grid if self._by_function else self._grid
+        return Trained(self._stored(search, cuts, grid), float(objective), bool(ordered))
+
+    def _constant_efficiency(self) -> Array:
+        search, layout = self._smoothed
+        # With a function, a cut that is closed or open in only some bins would be a step.
+        inner = self._efficiencies.clip(1, max(search.width - 1, 1))
+        table = with_both_ends(
+            inner if self._by_function else np.rint(inner).astype(np.intp), search.width
+        )
+        cuts = best_levels(search, layout, table)
+        if self._options.method == EFFICIENCY and type(layout) is Layout:
+            strict = best_levels(search, StrictLayout(), table)
+            loose_value, strict_value = layout.values(search, np.stack([cuts, strict], axis=1))
+            complete = (strict < search.width).sum() >= (cuts < search.width).sum()
+            if complete and strict_value - loose_value > np.log1p(-_WORTH_OF_STRICTNESS):
+                return strict
+        return cuts
+
+    def _stored(self, search: Search, cuts: Array, grid: Grid) -> StoredThresholds:
+        """Returns cuts as a categorizer, with its bins, and joined to the frozen cuts."""
+        options = self._options
+        edges = ()
+        if self._rebin:
+            smoothed, layout = self._smoothed
+            steps = grid.sum_fine_bins(cuts) / grid.subdivisions
+            edges = layout.bin_edges(smoothed.about(steps), steps)
+        stored = StoredThresholds(
+            grid=grid,
+            reject=options.reject,
+            smooth=options.smooth,
+            thresholds=self._dense.to_thresholds(cuts, options.reject).tolist(),
+            bin_edges=edges,
+            combination=self._combination,
+        )
+        if options.smooth and stored.thresholds and not (self._rebin or self._by_function):
+            sums = self._dense.without(self._left_out)
+            if self._split:
+                sums = sums * self._split.shares(self._dense)[:, self._split.category]
+            stored = with_safe_curves(search, stored, self._dense, sums)
+        return self._split.joined(stored) if self._split else stored
+
+    def _by_the_paper(self, method: str) -> Trained:
+        options = self._options
+        purity = options.purity or ("calibrated" if options.lloyd.kernel else "labels")
+        search = self._search(purity)
+        if options.lloyd.kernel is not None:
+            return self._with_kernel(search, purity)
+        wider = np.arange(search.bins)
+        if self._rebin:
+            # These methods cut each bin by itself, so all categories first share wider bins.
+            smoothed, layout = self._smoothed
+            assert isinstance(layout, ChosenBins)
+            (edges,) = layout.bin_edges(smoothed, self._constant_efficiency(), shared=True)
+            wider = np.unique(self._grid.wider_bins(edges), return_inverse=True)[1]
+        merged = on_wider_bins(search, wider) if self._rebin else search
+        run = None
+        if method == EXACT:
+            cuts = exact_cuts(merged)
+        else:
+            start = self._given_start(self._grid, search.categories)
+            first_bins = np.unique(wider, return_index=True)[1]
+            cuts, run = lloyd(
+                merged,
+                options.distance,
+                options.lloyd,
+                None if start is None else start[first_bins],
+            )
+        cuts = copy_from_neighbour(
+            merged, cuts, (merged.bins,) if self._rebin else self._grid.shape
+        )
+        return Trained(self._stored(search, cuts[wider], self._grid), run=run)
+
+    def _given_start(self, grid: Grid, categories: int) -> Array | None:
+        start = self._options.lloyd.start
+        reject = self._options.reject
+        if isinstance(start, str):
+            return None
+        if not isinstance(start, Categorizer):
+            start = Categorizer(None, start, reject=reject)
+        if (start.categories, start.reject) != (categories, reject):
+            raise InputError(
+                f"start has {start.categories} categories and reject={start.reject}, but "
+                f"{categories} and reject={reject} are asked for. Make them agree."
+            )
+        thresholds = unwrap(start)
+        if self._left_out and thresholds.folds == len(self._analysis.folds):
+            thresholds = thresholds.without_fold(self._left_out[0])
+        return to_slice_positions(thresholds, replace(self._dense, grid=grid)).mean(axis=1)
+
+    def _with_kernel(self, search: Search, purity: str) -> Trained:
+        options = self._options.lloyd
+        assert options.kernel is not None
+        simulation = self._analysis.simulation(self._combination)
+        estimates = simulation.purity(self._problem.processes, True)
+        fine_bins = estimates.dense.grid
+        if isinstance(options.bandwidth, str):
+            steps = copy_from_neighbour(search, nearly_exact(search), self._grid.shape)
+            thresholds = self._dense.to_thresholds(steps, search.reject).tolist()
+            pilot = StoredThresholds(
+                grid=self._grid, reject=search.reject, smooth=True, thresholds=thresholds
+            )
+            positions = to_slice_positions(Thresholds(pilot), estimates.dense)
+            folds = np.delete(estimates.dense.folds, self._left_out, axis=0)
+            by_fold = [
+                cell_sums(sums_above(fold[YIELDS]), positions).mean(axis=2) for fold in folds
+            ]
+            smoother = cross_validated(fine_bins, options.kernel, np.array(by_fold))
+        else:
+            smoother = Smoother(fine_bins, options.kernel, options.bandwidth)
+        fine = self._search(purity, by_fine_bin=True)
+        # The estimates are of the signal as it is normalised.
+        strength = divide(fine.smoothed[0].sum(), estimates.sums(purity, self._left_out)[0].sum())
+        log_ratio = estimates.log_ratio(purity, self._left_out) + np.log(strength or 1.0)
+        log_ratio = divide(*smoother(np.stack([log_ratio, np.ones_like(log_ratio)])))
+        start = self._given_start(fine_bins, search.categories)
+        cuts, run = kernel_lloyd(fine, self._options.distance, options, start, smoother, log_ratio)
+        stored = self._stored(search, cuts, self._analysis.grid)
+        return Trained(stored, run=run, bandwidths=smoother.bandwidths)
+
+    def centres(self, baseline: StoredThresholds, like: StoredThresholds | None) -> Trained:
+        """Returns the nearest centres, in the coarsest of the flat cuts' bins."""
+        options = self._options
+        edges = min(baseline.bin_edges, key=len, default=())
+        everywhere = np.zeros(self._grid.size, np.intp)
+        wider = self._grid.wider_bins(edges) if edges else np.arange(self._grid.size)
+        partition = Partition(self._problem, self._left_out, options.reject)
+        # Rows that change from bin to bin would be steps.
+        rows, closed = partition.best_rows(
+            everywhere if options.smooth else wider,
+            self._counts,
+            options.lloyd.seed,
+            options.lloyd.restarts,
+        )
+        required = everywhere if self._analysis.has_function else wider
+        stored = partition.categorizer(
+            partition.repaired(rows, closed, required, options.requirements), like
+        )
+        bin_edges = (edges,) * stored.categories if edges else ()
+        return Trained(stored.model_copy(update={"smooth": options.smooth, "bin_edges": bin_edges}))
