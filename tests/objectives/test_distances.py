@@ -1,10 +1,10 @@
 import mpmath
 import numpy as np
 import pytest
-from thickbrick_coffea.paper.lloyd import boundary_ratios
 from truth import DISTANCES, LAMBDAS
 
 import thickbrick_coffea as tb
+from thickbrick_coffea.paper.lloyd import boundary_ratios
 
 
 @pytest.mark.parametrize("name", DISTANCES)

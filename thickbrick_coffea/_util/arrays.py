@@ -145,6 +145,12 @@ def divide(top: Any, bottom: Any) -> Array:
     return np.divide(top, bottom, out=quotient, where=np.greater(bottom, 0))
 
 
+def without_last_digits(values: Any, bits: int) -> Array:
+    """Returns the values with so many significant bits, which rounding errors do not reach."""
+    mantissa, exponent = np.frexp(values)
+    return np.ldexp(np.rint(np.ldexp(mantissa, bits)), exponent - bits)
+
+
 def first_best(values: Array) -> Array:
     """argmax along the last axis. Near ties go to the first, so the order of sums is irrelevant."""
     best = values.max(axis=-1, keepdims=True)

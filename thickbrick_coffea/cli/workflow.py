@@ -150,7 +150,7 @@ class Workflow:
 
     def _check_training(self, whole: bool) -> None:
         """What would otherwise only fail after the long pass."""
-        options = self._training_options | {"model": stored_model(self._model)}
+        options: dict[str, Any] = {**self._training_options, "model": stored_model(self._model)}
         Options.of(unwrap(self._training_processor).layout.grid, **options)
         roles = {name: spec["metadata"].get("role") for name, spec in self._fileset.items()}
         observe = self.config.observe

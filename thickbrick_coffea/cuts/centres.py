@@ -1,7 +1,7 @@
 """The paper's algorithm 1 for several strengths: an event has a purity for each process.
 
 A cell with the derivatives d and the variance V adds |L·d|² / V, where L follows from the
-covariance of the whole fit. As in the paper, what an event adds to a cell is linear in its purities:
+covariance of the whole fit. As in the paper, what an event adds is linear in its purities:
 
     Λ = 2 u·(L·d_event) − |u|²·V_event,  with the cell's *centre* u = L·d / V.
 
@@ -136,7 +136,7 @@ class Mixture:
     """Events that each stand for some expected events of every process."""
 
     def __init__(self, bins: Array, yields: Array, closed: Array) -> None:
-        """`yields` is shaped (event, process). `closed` marks the categories that each bin lacks."""
+        """`yields` is shaped (event, process). `closed` marks what categories each bin lacks."""
         order = np.argsort(bins, kind="stable")
         self.bins = bins[order]
         self.yields = yields[order]

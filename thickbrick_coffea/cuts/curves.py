@@ -12,7 +12,7 @@ from functools import partial, reduce
 import numpy as np
 from scipy.optimize import minimize
 
-from .._util.arrays import Array, divide
+from .._util.arrays import Array, divide, without_last_digits
 from ..binning.grid import Grid
 from ..histograms.dense import BACKGROUND, SIGNAL, YIELDS, read_at
 from ..objectives.objective import VARIANCE, Statistic
@@ -47,22 +47,27 @@ class Curves:
         """`table` is the efficiency table of the search."""
         self._search = search
         self._layout = layout
-        self._table = table
+        self._table = _rounded(table)
         self._grid = grid
         statistic = partial(_faded, search.objective.statistic, search.requirements)
-        self._objective = replace(search.objective, statistic=statistic)
+        fixed = search.objective.fixed
+        self._objective = replace(
+            search.objective, statistic=statistic, fixed=None if fixed is None else _rounded(fixed)
+        )
+        self._share = float(_rounded(search.share))
         tails = search.tails[: search.objective.rows]
-        self._uncut = tails[..., :1]
-        self._at_knots = read_at(tails, table[:, ::2])
+        self._uncut = _rounded(tails[..., :1])
+        self._at_knots = _rounded(read_at(tails, table[:, ::2]))
         self._open = np.arange(search.first_cut, search.categories) < search.counts[:, None]
 
         # Each bin counts by what it adds to the objective when it is cut finely.
         fine = -np.diff(self._at_knots[..., ::4])
         sensitivity = np.abs(np.nan_to_num(search.objective.gain(fine), posinf=0.0)).sum(axis=1)
-        self._importance = (sensitivity + 1e-300) / (sensitivity + 1e-300).sum()
+        importance = _rounded(divide(sensitivity, sensitivity.max()) + 1e-9)
+        self._importance = importance / importance.sum()
         self._events = divide(self._uncut[BACKGROUND, :, 0] ** 2, self._uncut[VARIANCE, :, 0])
         events = max(self._importance @ self._events, 10)
-        self._penalty = search.share * _PENALTY * np.sqrt(_EVENTS / events)
+        self._penalty = self._share * _PENALTY * np.sqrt(_EVENTS / events)
         self._design, self._cost = _shapes(grid, search.counts)
         cuts = self._open.shape[1]
         self._metric = np.linalg.inv(np.ones((cuts, cuts)) + np.eye(cuts) / 2)
@@ -70,7 +75,7 @@ class Curves:
         # In these units, the loss is about equally curved in all coefficients.
         by_bin = _CURVATURE / cuts * (0.9 * self._importance + 0.1 / search.bins)
         curvature = (self._design.T * by_bin) @ self._design
-        curvature += np.diag(2 * self._penalty / search.share * self._cost + 1e-9)
+        curvature += np.diag(2 * self._penalty / self._share * self._cost + 1e-9)
         self._units = np.linalg.inv(np.linalg.cholesky(curvature)).T
 
     def _signal_quantiles(self) -> Array:
@@ -104,7 +109,7 @@ class Curves:
             # A few steps tell which start leads furthest.
             optima = [self._descended(start, _FIRST_STEPS) for start in optima]
             values = np.array([self._as_cuts(coefficients)[0] for coefficients in optima])
-            values[0] += _TOLERANCE * self._search.share
+            values[0] += _TOLERANCE * self._share
             optima = [optima[int(values.argmax())]]
         (coefficients,) = optima
         # The bins depend on the cuts and those on the bins, so they are found by turns.
@@ -148,7 +153,7 @@ class Curves:
             value, by_curve = self._value(self._design @ coefficients, joins)
             penalty, by_coefficient = self._penalties(coefficients)
             gradient = self._units.T @ (by_coefficient - self._design.T @ by_curve)
-            return (penalty - value) / self._search.share, gradient.ravel() / self._search.share
+            return (penalty - value) / self._share, gradient.ravel() / self._share
 
         options = {"maxiter": steps, "ftol": 0, "gtol": _GRADIENT}
         fitted = minimize(loss, np.zeros(start.size), jac=True, method="L-BFGS-B", options=options)
@@ -202,6 +207,11 @@ class Curves:
         return above, (slope + offset * bend) * ((place == unbounded) / _SPACING)
 
 
+def _rounded(values: Array | float) -> Array:
+    """The descent magnifies rounding errors, so the order of a sum would move the cuts."""
+    return without_last_digits(values, 16)
+
+
 def _faded(
     statistic: Statistic,
     requirements: CellRequirements,
@@ -235,7 +245,7 @@ def _shapes(grid: Grid, counts: Array) -> tuple[Array, Array]:
     They are products of cosines along each axis. Bins with another number of categories get a
     step for free.
     """
-    cosines = [np.ones((1, 1))]
+    cosines: list[Array] = [np.ones((1, 1))]
     costs = [np.zeros(1)]
     for component in grid.components:
         order = np.arange(min(component.size, _MOST_SHAPES))

@@ -13,8 +13,6 @@ from .search import RAW_BACKGROUND, RAW_VARIANCE, Search
 LOG_ODDS = np.arange(-6, 14.01, 0.125)
 _TELLING = (LOG_ODDS % 1 == 0) & (LOG_ODDS >= -1) & (LOG_ODDS <= 3)
 _STIFFNESSES = np.geomspace(1e4, 1e-2, 7)
-#: Smoothing may move the efficiencies by so much, as χ² for each bin. Noise alone gives 1.
-_ALLOWED_MISFIT = 0.7
 
 
 def passing_share(search: Search) -> Array:
@@ -35,11 +33,13 @@ def efficiency_table(search: Search) -> Array:
     )
 
 
-def smoothed_along_x(table: Array, search: Search, grid: Grid, logits: Array) -> Array:
+def smoothed_along_x(
+    table: Array, search: Search, grid: Grid, logits: Array, most_misfit: float
+) -> Array:
     """Returns an efficiency table without the noise of each bin's few events.
 
-    It is smoothed as far as those events cannot tell the difference. That also carries it through
-    bins with no events. `logits` holds the score at each position.
+    Smoothing may move the efficiencies by `most_misfit`, as χ² for each bin; noise alone gives 1.
+    It also carries the table through bins with no events. `logits` holds each position's score.
     """
     passing = passing_share(search)
     positions = np.arange(search.width + 1.0)
@@ -59,13 +59,13 @@ def smoothed_along_x(table: Array, search: Search, grid: Grid, logits: Array) ->
     for stiffness in _STIFFNESSES:
         actual = read_at(passing[None], smoothed(_TELLING, stiffness))[0]
         misfit = events @ ((actual - wanted) ** 2 / (wanted * (1 - wanted))).mean(axis=1)
-        if misfit < _ALLOWED_MISFIT * (events > 0).sum():
+        if misfit < most_misfit * (events > 0).sum():
             return smoothed(slice(None), stiffness)
     return np.where(events[:, None] > 0, table, smoothed(slice(None), _STIFFNESSES[-1]))
 
 
 def _whittaker(values: Array, weights: Array, stiffness: float) -> Array:
-    """Returns the curves that are nearest to the columns of `values`, with their bends penalised."""
+    """Returns the curves nearest to the columns of `values`, with their bends penalised."""
     weights = weights + 1e-6
     rows = np.ones(len(values) - 2)
     bands = np.zeros((3, len(values)))

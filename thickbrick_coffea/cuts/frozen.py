@@ -22,7 +22,7 @@ class Split:
     category: int
 
     def without(self, left_out: LeftOut) -> Split:
-        """Returns the split of the thresholds that were trained without a fold, if there are any."""
+        """Returns the split of the thresholds that were trained without a fold, if any were."""
         if left_out and left_out[0] < self.frozen.folds:
             return replace(self, frozen=self.frozen.without_fold(left_out[0]))
         combination = self.frozen.stored.combination

@@ -81,7 +81,7 @@ class StrictLayout(Layout):
     def in_the_fit(self, search: Search, sums: Array) -> tuple[Array, Array]:
         usable = search.admits(search.tails[..., 0])
         admitted = search.admits(sums)
-        return sums * admitted, (admitted | search.empty(sums))[usable].all(axis=0)
+        return sums * admitted, np.asarray((admitted | search.empty(sums))[usable].all(axis=0))
 
     def _as_repaired(self, search: Search, trials: Array) -> Array:
         return trials

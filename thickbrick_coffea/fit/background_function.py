@@ -45,11 +45,8 @@ class Fitted(NamedTuple):
 class BackgroundFunction:
     def __init__(self, grid: Grid, model: StoredModel) -> None:
         assert model.background_function is not None
-        continuous = [one for one in grid.components if one.kind != "category"]
-        if len(continuous) != 1 or grid.smooth_axis is None:
-            raise InputError(
-                "A background_function needs one continuous axis, beside any category axes."
-            )
+        if grid.smooth_axis is None:
+            raise InputError("A background_function needs a continuous axis, but there is none.")
         self.grid, edges, window = grid, np.array(grid.x.edges), model.blind_window
         self._known = np.ones(grid.x.size, bool) if window is None else ~grid.x.select(window)
         u = (2 * grid.x.centres - edges[0] - edges[-1]) / (edges[-1] - edges[0])
@@ -57,7 +54,7 @@ class BackgroundFunction:
             np.polynomial.legendre.legvander(u, model.background_function),
             np.diff(edges),
         )
-        #: For each value of the category axes.
+        #: For each value of the further axes.
         self.ndf = int(self._known.sum()) - self.terms.shape[1]
         if self.ndf < 2:
             raise InputError(

@@ -14,7 +14,7 @@ from .asimov import gaussian_q0
 from .background_function import FITTED, BackgroundFit, BackgroundFunction, with_fitted_background
 from .blinding import visible_cells
 from .description import Place, StoredModel, matches
-from .fit_bins import ChannelBins, channel_bins
+from .fit_bins import ChannelBins, category_axes, channel_bins
 from .hypotheses import about_added_signals
 from .mending import floored, mended
 from .systematics import Systematics, shifts_of, smoothed
@@ -226,11 +226,15 @@ class _Builder:
             if one.place.role == "background":
                 backgrounds, variance = backgrounds + one.under(variations), variance + one.variance
         self._squared_before += _squared_as_filled(region, signal, backgrounds[0], variance)
+        apart = category_axes(region.grid) if self._modelled else []
+        if function is not None:
+            # Each value of any further axis has a function of its own.
+            apart = [i for i in range(len(region.grid.shape)) if i != region.grid.smooth_axis]
         layout = channel_bins(
             region,
             backgrounds.reshape(-1, *shape),
             occupied.reshape(shape) > 0,
-            self._modelled,
+            apart,
             self.result.notes,
         )
         if not layout:

@@ -1,6 +1,7 @@
 """Which cells of a region make up each channel of the fit, and each of its bins."""
 
 import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -34,16 +35,26 @@ class ChannelBins:
         return np.add.reduceat(values[..., self.cells], self.starts, axis=-1)
 
 
-def bins_by_labels(grid: Grid, named: bool) -> list[tuple[tuple[str, ...], Array]]:
-    """The bins of each value of the discrete axes, in the fit's order."""
-    discrete = [i for i, c in enumerate(grid.components) if named and c.kind == "category"]
-    order, centres, parts = grid.unrolled, grid.centres, []
-    for labels in itertools.product(*(grid.components[i].labels for i in discrete)):
+def bins_by_labels(grid: Grid, apart: Sequence[int]) -> list[tuple[tuple[str, ...], Array]]:
+    """Returns the bins of each value of the axes that are kept `apart`, in the fit's order."""
+    order = grid.unrolled
+    places = np.unravel_index(order, grid.shape or (1,))
+    parts = []
+    for values in itertools.product(*(range(grid.shape[axis]) for axis in apart)):
         inside = np.ones(grid.size, bool)
-        for i, label in zip(discrete, labels, strict=True):
-            inside &= centres[i] == label
-        parts.append((tuple(map(str, labels)), order[inside[order]]))
+        labels = []
+        for axis, value in zip(apart, values, strict=True):
+            inside &= places[axis] == value
+            component = grid.components[axis]
+            is_named = component.kind == "category"
+            labels.append(str(component.labels[value]) if is_named else f"{component.name}{value}")
+        parts.append((tuple(labels), order[inside]))
     return parts
+
+
+def category_axes(grid: Grid) -> list[int]:
+    """Returns the axes whose values are labels, each of which a model gives its own channel."""
+    return [axis for axis, component in enumerate(grid.components) if component.kind == "category"]
 
 
 def _joined_categories(background: Array, occupied: Array) -> list[list[int]]:
@@ -54,14 +65,18 @@ def _joined_categories(background: Array, occupied: Array) -> list[list[int]]:
 
 
 def channel_bins(
-    region: RegionYields, backgrounds: Array, occupied: Array, named: bool, notes: list[str]
+    region: RegionYields,
+    backgrounds: Array,
+    occupied: Array,
+    apart: Sequence[int],
+    notes: list[str],
 ) -> list[ChannelBins]:
     """Bins are merged only where the total background is not positive, under any variation.
 
     `backgrounds` is shaped (variation, category, bin), with the nominal first.
     """
     grid, found = region.grid, []
-    for labels, bins in bins_by_labels(grid, named):
+    for labels, bins in bins_by_labels(grid, apart):
         where = "".join(f" of {name}" for name in (*labels, region.name) if name)
         for c in np.flatnonzero(~occupied[:, bins].any(axis=1)):
             notes.append(f"Category {c}{where} holds no events, and has no channel.")
@@ -79,13 +94,14 @@ def channel_bins(
                     f"Categories {listing(members)}{where} share a channel: one lacks a background."
                 )
             own = backgrounds[:, members].sum(axis=1)
-            found.append(_channel(region, name, labels, members, bins, own, notes))
+            found.append(_channel(region, name, apart, labels, members, bins, own, notes))
     return found
 
 
 def _channel(
     region: RegionYields,
     name: str,
+    apart: Sequence[int],
     labels: tuple[str, ...],
     members: list[int],
     bins: Array,
@@ -112,7 +128,7 @@ def _channel(
             f"{joined}."
         )
     starts = first[kept]
-    free = [i for i, c in enumerate(grid.components) if not (labels and c.kind == "category")]
+    free = [axis for axis in range(len(grid.shape)) if axis not in apart]
     plain = grid.components[free[0]].edges if len(free) == 1 else ()
     edges = np.array(plain or np.arange(len(bins) + 1.0))[[*starts, len(bins)]]
     runs = starts // grid.shape[free[0]] if free and grid.components[free[0]].edges else starts

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._util.arrays import MAX_OUTPUTS, Array
+from .._util.arrays import MAX_OUTPUTS, Array, without_last_digits
 from .._util.errors import InputError, listing
 from ..binning.folds import hash_columns
 from ..categorizer.combination import are_probabilities, features
@@ -93,8 +93,7 @@ def _uniform(identifiers: list[Array], values: Array) -> Array:
     CPUs round a network's last digits differently, so the values serve only for events that have
     no identifier, and without those digits.
     """
-    mantissa, exponent = np.frexp(values[: 0 if identifiers else None])
-    columns = [*identifiers, *np.rint(mantissa * 2**12).astype(np.int64), *exponent]
+    columns = identifiers or list(without_last_digits(values, 12).view(np.int64))
     # A further column keeps this hash independent of the one that decides the fold.
     salt = np.ones(values.shape[1], np.int64)
     return (hash_columns([salt, *columns]) >> np.uint64(11)) / 2.0**53
@@ -109,7 +108,7 @@ def table_of(
     fine_bins: int,
 ) -> Array:
     """`views` holds the events and weights by variation, with the nominal first. `identity` gives
-    the identifiers at some indices of the `length` events, and `describe` gives labels and folds."""
+    the identifiers at some indices of the `length` events; `describe` gives labels and folds."""
     used = np.zeros(length, bool)
     for name, (events, _) in views.items():
         if list(events.outputs) != columns.outputs:

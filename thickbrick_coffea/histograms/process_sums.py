@@ -102,8 +102,8 @@ class ProcessSums:
                     shift(own, name)[..., j] -= scale * block[SUMW].sum(axis=-1)
         processes = [found[key] for key in sorted(found, key=str)]
         named = distinctly_named([Yields(process.name, process.role, {}) for process in processes])
-        for process, yields in zip(processes, named, strict=True):
-            process.name = yields.process
+        for slices_of_process, yields in zip(processes, named, strict=True):
+            slices_of_process.name = yields.process
         return processes
 
     def with_signals(self, names: Collection[str]) -> "ProcessSums":

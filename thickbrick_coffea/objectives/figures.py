@@ -43,6 +43,8 @@ class Figure(NamedTuple):
     slopes: Array
     #: The background of each cell.
     background: Array
+    #: The noise of second order in each cell, as the slope in the background that would equal it.
+    curvature_noise: Array | None = None
 
 
 def figure_of_cells(statistic: Statistic, cells: Array) -> Figure:
@@ -51,6 +53,14 @@ def figure_of_cells(statistic: Statistic, cells: Array) -> Figure:
     stepped = np.einsum("qk,q...->qk...", steps, cells)
     value, *moved = np.nan_to_num(statistic(*stepped), posinf=0.0, neginf=0.0)
     return Figure(float(value.sum()), divide(moved - value, _STEP * cells), cells[1])
+
+
+def curvature_in_signal(statistic: Statistic, cells: Array) -> Array:
+    """Returns half of each cell's second derivative in its signal."""
+    signal, background, variance = cells
+    step = 0.05 * np.abs(signal)
+    low, middle, high = (statistic(signal + k * step, background, variance) for k in (-1, 0, 1))
+    return np.nan_to_num(divide(low - 2 * middle + high, 2 * step**2), posinf=0.0, neginf=0.0)
 
 
 class FitFigures:

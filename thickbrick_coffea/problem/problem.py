@@ -53,9 +53,13 @@ class Analysis:
         #: The names of the strengths, if several are measured together.
         self.strengths = tuple(self.model.signals) if len(self.model.signals) > 1 else ()
         self.events = OutputEvents(sums) if sums.outputs else None
-        self.combinations = self.events and Combinations(self.events, self.model, smooth_in_x)
+        self.combinations = (
+            Combinations(self.events, self.model, smooth_in_x) if self.events else None
+        )
         self._training_ratio = training_ratio
-        self._simulations = {0: (None, Simulation(sums, training_ratio, not sums.outputs))}
+        self._simulations: dict[int, tuple[Combination | None, Simulation]] = {
+            0: (None, Simulation(sums, training_ratio, not sums.outputs))
+        }
         self._others = [ProcessSums(other) for other in sums.all_regions[1:]] if model else []
         self.other_regions = cache(self._other_regions)
         if model is not None:
@@ -70,16 +74,20 @@ class Analysis:
             assert combination is not None
             sums = self.events.replayed(combination, variations=self.has_model)
             simulation = Simulation(sums, self._training_ratio, combination.kind == "purity")
-            self._simulations[key] = (combination, simulation)  # type: ignore[assignment]
+            self._simulations[key] = (combination, simulation)
         return self._simulations[key][1]
 
     def _other_regions(self, left_out: LeftOut) -> list[RegionYields]:
         return [other.in_categories(other.without(left_out), None) for other in self._others]
 
+    @property
+    def plain_score(self) -> Combination | None:
+        """A score that needs no training, for whatever does not depend on the score."""
+        return self.combinations.largest if self.combinations else None
+
     @cached_property
     def _regions_in_blocks(self) -> list[RegionYields]:
-        combination = self.combinations and self.combinations.largest
-        sums = self.simulation(combination).by_process(None)
+        sums = self.simulation(self.plain_score).by_process(None)
         return [sums.in_blocks(sums.without(())), *self.other_regions(())]
 
     @cached_property
@@ -130,12 +138,7 @@ class Problem:
             return cls(analysis, (Signal(None, 1.0),))
         processes = analysis.signal_processes(analysis.model.hypotheses[hypothesis])
         problem = cls(analysis, (Signal(processes, 1.0),))
-        if (
-            problem.dense(analysis.combinations and analysis.combinations.largest)
-            .total[SIGNAL]
-            .sum()
-            <= 0
-        ):
+        if problem.dense(analysis.plain_score).total[SIGNAL].sum() <= 0:
             raise InputError(
                 f"The hypothesis {hypothesis!r} has no signal on the axis. See in the cutflow "
                 "where its events went, or leave it out of the model."

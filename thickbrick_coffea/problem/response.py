@@ -6,7 +6,7 @@ import numpy as np
 
 from .._util.arrays import Array
 from ..fit.description import Place, StoredModel
-from ..fit.fit_bins import bins_by_labels
+from ..fit.fit_bins import bins_by_labels, category_axes
 from ..fit.systematics import Systematics, shifts_of
 from ..histograms.by_dataset import SUMW
 from ..histograms.yields import RegionYields, Yields
@@ -45,7 +45,7 @@ class Jacobian:
         def add(name: str, slope: Array) -> None:
             slopes[name] = slopes.get(name, 0.0) + slope
 
-        for labels, bins in bins_by_labels(region.grid, True):
+        for labels, bins in bins_by_labels(region.grid, category_axes(region.grid)):
             inside = nominal * np.isin(np.arange(region.grid.size), bins)
             for name, (down, up) in self._model.rates_at(place._replace(labels=labels)).items():
                 add(name, inside * np.log(up / down) / 2)

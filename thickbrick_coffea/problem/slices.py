@@ -95,7 +95,7 @@ def sliced_sums(
     else:
         blocks = by_process.in_blocks(simulation.smoothed(present, left_out, left_out))
     slopes = np.zeros((len(analysis.jacobian.names), *rows.shape[1:]))
-    # The signal's uncertainties do not change a discovery, and hardly change the best cuts for a limit.
+    # The signal's uncertainties do not change a discovery, and hardly the best cuts for a limit.
     for role, row in {"background": BACKGROUND, "signal": SIGNAL}.items():
         if role == "background" or analysis.strengths:
             ratios = _relative_slopes(problem, blocks, role)

@@ -23,7 +23,7 @@ from .._util.estimate import Estimate
 from ..categorizer.thresholds import StoredThresholds, Thresholds
 from ..cuts.search import CellRequirements
 from ..fit.background_function import BackgroundFunction
-from ..histograms.by_dataset import SUMW, SUMW2
+from ..histograms.by_dataset import SUMW2
 from ..histograms.dense import (
     BACKGROUND,
     BACKGROUND_VARIANCE,
@@ -31,7 +31,7 @@ from ..histograms.dense import (
     SIGNAL_VARIANCE,
     merged_cells,
 )
-from ..objectives.figures import Figure, FitFigures, Measure, figure_of_cells
+from ..objectives.figures import Figure, FitFigures, Measure, curvature_in_signal, figure_of_cells
 from ..objectives.objective import VARIANCE
 from ..problem.densities import ProcessSmoother
 from ..problem.placement import shares_of_slices, to_slice_positions
@@ -160,23 +160,33 @@ class _Fold:
         return whole, rest.value
 
     def _without_nuisances(self, measure: Measure) -> tuple[Figure, float]:
-        cells = np.zeros((2, 3, self._dense.grid.size, self._cuts.categories))
+        # For all folds and for the rest: the signal, the background, and the variance of each.
+        cells = np.zeros((2, 4, self._dense.grid.size, self._cuts.categories))
+        strength = self._problem.signal.strength
         for sample in self._samples:
             by_cell = np.array([self._in_cells(sums) for sums in sample.sums])
             if sample.is_signal:
-                cells[:, SIGNAL] += self._problem.signal.strength * by_cell[:, SUMW]
+                cells[:, [SIGNAL, -1]] += by_cell * [[[strength]], [[strength**2]]]
             else:
                 cells[:, [BACKGROUND, VARIANCE]] += by_cell
         first = self._cuts.first_of_each_run(self._dense.grid)
         bins = np.arange(cells.shape[2])[:, None] if first is None else first
-        merged = [merged_cells(subset, first) for subset in cells]
-        joins = _joining_thin_cells(merged[1][BACKGROUND], merged[1][VARIANCE])
-        whole, rest = (
-            figure_of_cells(measure.statistic, np.einsum("qbc,bcd->qbd", subset, joins))
-            for subset in merged
-        )
-        slopes = np.einsum("qbd,bcd->qbc", whole.slopes, joins)
-        return whole._replace(slopes=slopes[:, bins, np.arange(cells.shape[3])]), rest.value
+        merged = np.array([merged_cells(subset, first) for subset in cells])
+        joins = _joining_thin_cells(merged[1, BACKGROUND], merged[1, VARIANCE])
+        joined = np.einsum("kqbc,bcd->kqbd", merged, joins)
+
+        def by_own_cell(values: Array) -> Array:
+            spread = np.einsum("...bd,bcd->...bc", values, joins)
+            return spread[..., bins, np.arange(cells.shape[3])]
+
+        whole, rest = (figure_of_cells(measure.statistic, subset[:-1]) for subset in joined)
+        whole = whole._replace(slopes=by_own_cell(whole.slopes))
+        if any(sample.smoother for sample in self._samples):
+            return whole, rest.value
+        correction, noise = _against_overfitting(measure, joined, len(self._analysis.folds))
+        return whole._replace(
+            value=whole.value + correction, curvature_noise=by_own_cell(noise)
+        ), rest.value
 
     def shifts(self, slopes: Array) -> dict[Hashable, Array]:
         """Returns what one σ of each of the fold's sums adds to a figure with these slopes."""
@@ -213,6 +223,22 @@ class _Fold:
         return slopes[view.bin, slices] * view.weight
 
 
+def _against_overfitting(measure: Measure, cells: Array, folds: int) -> tuple[float, Array]:
+    """Returns what leaves only held-out events in a pseudo-value's second order, and its noise.
+
+    Cuts on raw sums seek out the noise of the folds that train them. The jackknife takes that
+    noise to be of the usual size, and would subtract too much. A figure scales with the yields,
+    so only the noise in s / b counts.
+    """
+    (signal, background, variance, signal_variance), rest = cells
+    curvature = curvature_in_signal(measure.statistic, cells[0, :-1])
+    ratio = divide(signal, background)
+    observed = (folds - 1) * curvature * (rest[SIGNAL] - ratio * rest[BACKGROUND]) ** 2
+    expected = curvature * (signal_variance + ratio**2 * variance)
+    noise = divide(np.sqrt(2 * folds) * expected, np.sqrt(variance))
+    return float((observed - expected).sum()), noise
+
+
 def _joining_thin_cells(background: Array, variance: Array) -> Array:
     """Returns, by bin, the matrix that adds each cell that no fit could use to the next below.
 
@@ -244,4 +270,8 @@ class CrossValidation:
         shifts: dict[Hashable, Array] = {}
         for fold, (whole, _) in zip(self._folds, figures, strict=True):
             shifts |= fold.shifts(whole.slopes)
+            if whole.curvature_noise is not None:
+                as_slopes = np.zeros_like(whole.slopes)
+                as_slopes[BACKGROUND] = whole.curvature_noise
+                shifts |= {(key, "curvature"): v for key, v in fold.shifts(as_slopes).items()}
         return HeldOut(value, shifts)

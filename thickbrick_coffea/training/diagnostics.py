@@ -51,7 +51,7 @@ def about_cells(
     hopeless = rejected & requirements.broken(yields.inclusive)
     fewer = (filled < wanted) & occupied & ~broken & ~rejected & (yields.first is None)
 
-    def naming(text: str, bins: Array) -> list[str]:
+    def naming(text: str, bins: Array | np.bool_) -> list[str]:
         names = grid.describe(np.flatnonzero(bins), most=grid.size if grid.size <= 60 else 30)
         return [text.replace("{}", names)] if bins.any() else []
 
@@ -104,7 +104,7 @@ def about_order(training: Training) -> list[str]:
         return []
     return [
         "S/B does not rise from each category to the next, with any cuts that were tried. The "
-        "score hardly tells these categories apart: use fewer, or check that it rises with the signal."
+        "score hardly tells them apart: use fewer, or check that it rises with the signal."
     ]
 
 

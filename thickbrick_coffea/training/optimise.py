@@ -12,9 +12,9 @@ from .._util.public import unwrap
 from ..binning.grid import Grid
 from ..categorizer.categorizer import Categorizer
 from ..categorizer.combination import Combination
-from ..categorizer.thresholds import StoredThresholds, Thresholds
+from ..categorizer.thresholds import Knots, StoredThresholds, Thresholds
 from ..cuts.curves import Curves
-from ..cuts.efficiency import efficiency_table, smoothed_along_x
+from ..cuts.efficiency import LOG_ODDS, efficiency_table, smoothed_along_x
 from ..cuts.exact import exact_cuts, nearly_exact, with_both_ends
 from ..cuts.layouts import ChosenBins, FunctionLayout, Layout, StrictLayout
 from ..cuts.levels import best_levels, flat_table
@@ -148,9 +148,11 @@ class Optimiser:
         grid = self._analysis.grid.fine_bins if self._by_function else self._grid
         search = self._smoothed[0]
         table = efficiency_table(search)
-        return (
-            table if self._as_sampled else smoothed_along_x(table, search, grid, self._dense.logits)
-        )
+        if self._as_sampled:
+            return table
+        # A function cannot follow a wiggle in the background, so for one all noise must go.
+        misfit = 1.5 if self._by_function else 0.7
+        return smoothed_along_x(table, search, grid, self._dense.logits, misfit)
 
     @cached_property
     def _flat(self) -> Array:
@@ -185,7 +187,9 @@ class Optimiser:
     def _constant_efficiency(self) -> Array:
         search, layout = self._smoothed
         # With a function, a cut that is closed or open in only some bins would be a step.
-        inner = self._efficiencies.clip(1, max(search.width - 1, 1))
+        levels = np.arange(0, len(LOG_ODDS) - 1, 0.25)
+        finer = [np.interp(levels, np.arange(len(row)), row) for row in self._efficiencies]
+        inner = np.clip(finer, 1, max(search.width - 1, 1))
         table = with_both_ends(
             inner if self._by_function else np.rint(inner).astype(np.intp), search.width
         )
@@ -201,7 +205,7 @@ class Optimiser:
     def _stored(self, search: Search, cuts: Array, grid: Grid) -> StoredThresholds:
         """Returns cuts as a categorizer, with its bins, and joined to the frozen cuts."""
         options = self._options
-        edges = ()
+        edges: Knots = ()
         if self._rebin:
             smoothed, layout = self._smoothed
             steps = grid.sum_fine_bins(cuts) / grid.subdivisions

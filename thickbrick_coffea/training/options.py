@@ -255,9 +255,8 @@ class Options:
             notes.append(
                 "distance does not act with several strengths: their errors are minimised."
             )
-        if centres and (
-            self.purity or self.lloyd.kernel or not self.mc_statistics and self.method == AUTO
-        ):
+        without_mc = self.method == AUTO and not self.mc_statistics
+        if centres and (self.purity or self.lloyd.kernel or without_mc):
             notes.append("purity, a kernel and mc_statistics do not act on the nearest centres.")
         if self.split and self.smooth and not (self.split.is_flat or self.split.frozen.smooth):
             notes.append("smooth does not act: the cuts given as freeze are steps, and stay so.")

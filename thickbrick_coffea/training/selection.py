@@ -24,8 +24,10 @@ _DESCRIPTIONS = {
 }
 #: Simpler cuts are taken if they lose no more than this share of Z², which is half as much of Z.
 _TOLERANCE = 0.002
+#: Cuts of constant efficiency may lose more, since they keep the background's shape.
+_TOLERANCES = {EFFICIENCY: 0.01}
 #: Held-out events overrule the smoothed yields by so many standard deviations.
-_EVIDENCE = 2.0
+_EVIDENCE = 3.0
 #: Further categories must add this share of Z², which is half as much of Z.
 _WORTH_OF_A_CATEGORY = 0.02
 
@@ -103,9 +105,13 @@ class Training:
         # Free cuts follow the noise of the raw sums, which only held-out events can judge.
         smooth = [name for name in self._eligible if name != FREE] or self.candidates[:1]
         best = max(self.trained(name).objective for name in smooth)
-        # All of a loss may fall on one hypothesis.
-        least = best - _TOLERANCE / len(self.problem.signals)
-        return next(name for name in smooth if self.trained(name).objective >= least)
+
+        def suffices(name: str) -> bool:
+            # All of a loss may fall on one hypothesis.
+            loss = (best - self.trained(name).objective) * len(self.problem.signals)
+            return not loss > _TOLERANCES.get(name, _TOLERANCE)
+
+        return next(filter(suffices, smooth))
 
     @cached_property
     def scores(self) -> dict[str, HeldOut]:
