@@ -24,7 +24,8 @@ ROOT, PACKAGE = Path(__file__).parents[1], Path(tb.__file__).parent
 
 #: Each may import only those before it.
 LAYERS = ["_version", "_util", "_io", "binning", "categorizer", "samples", "histograms", "fit"]
-LAYERS += ["solvers", "training", "processors", "execution", "export", "report", "cli", "__main__"]
+LAYERS += ["problem", "objectives", "cuts", "paper", "training"]
+LAYERS += ["processors", "execution", "export", "report", "cli", "__main__"]
 MODULES = {
     ".".join(path.relative_to(PACKAGE).with_suffix("").parts): path
     for path in PACKAGE.rglob("*.py")
@@ -62,9 +63,7 @@ def test_imports_point_one_way(name):
 
 def test_no_modules_import_each_other_in_a_circle():
     order = list(TopologicalSorter({name: imports(name)[0] for name in MODULES}).static_order())
-    assert (
-        order.index("solvers.lloyd") < order.index("training.train") < order.index("cli.workflow")
-    )
+    assert order.index("paper.lloyd") < order.index("training.train") < order.index("cli.workflow")
 
 
 def test_the_tests_and_the_manual_mirror_the_folders():

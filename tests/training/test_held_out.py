@@ -7,15 +7,24 @@ from truth import asimov_z, categorize, cell_sums, expected_limit, toy_cells
 import thickbrick_coffea as tb
 
 
-@pytest.mark.parametrize("seed", range(6))
-def test_noise_claims_no_gain(seed):
-    x, _, label, weight = scarce(seed, 9000)
-    sums = Events(x, np.random.default_rng(seed + 100).random(9000), label, weight).sums()
-    result = tb.train(sums, 3)
-    assert not result.gains
-    assert "no measurable gain" in result.verdict or "no gain" in result.verdict
-    uncut = tb.evaluate(tb.Categorizer(AXIS, []), sums).significance()
-    assert result.significance.value < uncut + result.significance.uncertainty
+@pytest.mark.parametrize("method", ["auto", "exact"])
+def test_noise_claims_no_gain(method):
+    """The score is useless, so all cuts have the Z of no cut, however much noise they follow."""
+    pulls = []
+    claims = 0
+    for seed in range(12):
+        x, _, label, weight = scarce(seed, 9000)
+        sums = Events(x, np.random.default_rng(seed + 100).random(9000), label, weight).sums()
+        with quiet():
+            result = tb.train(sums, 3, method=method)
+        claims += result.gains
+        pulls.append(result.gain.value / (result.gain.uncertainty or 1))
+        uncut = tb.evaluate(tb.Categorizer(AXIS, []), sums).significance()
+        assert result.significance.value == pytest.approx(
+            uncut, abs=result.significance.uncertainty
+        )
+    assert claims <= 1
+    assert abs(np.mean(pulls)) < 0.7
 
 
 def test_held_out_z_is_unbiased_and_its_error_covers():
@@ -105,7 +114,7 @@ def test_the_flat_baseline_is_held_out_too():
     """With one bin, the exact cuts on the labels are flat cuts: the two figures nearly agree."""
     sums = scarce(3, 1500).sums(axis=None)
     result = tb.train(sums, 4, method="exact", purity="labels", mc_statistics=True)
-    assert result.flat_significance.value == pytest.approx(result.significance.value, rel=0.02)
+    assert abs(result.gain.value) < 2 * result.gain.uncertainty < 0.15
     assert result.flat_significance.value < 0.97 * result.flat_in_sample.significance()
 
 
@@ -125,16 +134,40 @@ def test_the_error_of_the_gain_is_paired():
     assert 0 < result.gain.uncertainty < alone / 2
 
 
-def test_the_number_of_categories_that_a_fold_judges_was_chosen_without_it():
-    """Where the folds disagree on it, the figure is a mixture, and no single number's."""
-    mixtures = 0
-    for seed in range(4):
-        sums = scarce(seed, 3000).sums(axis=None)
-        result = tb.train(sums, method="exact")
-        fixed = tb.train(sums, result.categorizer.categories, method="exact")
-        assert result.categorizer == fixed.categorizer
-        mixtures += result.significance != fixed.significance
-    assert mixtures
+@pytest.mark.parametrize("seed", range(3))
+def test_the_figure_under_auto_is_that_of_the_categorizer(seed):
+    sums = scarce(seed, 3000).sums(axis=None)
+    result = tb.train(sums, method="exact")
+    fixed = tb.train(sums, result.categorizer.categories, method="exact")
+    assert result.categorizer == fixed.categorizer
+    assert result.significance == fixed.significance
+
+
+@pytest.mark.parametrize("model", [None, tb.FitModel(rates={"rate": {"background": 1.2}})])
+@pytest.mark.parametrize(
+    "options",
+    [{"method": "flat"}, {"method": "lloyd"}, {"method": "constant_efficiency", "rebin": True}],
+    ids=str,
+)
+def test_a_folds_cuts_have_not_seen_its_events(options, model):
+    events = scarce(0, 9000)
+    event = np.arange(9000)
+
+    def train(events):
+        with quiet():
+            return tb.train(events.sums(event_id=event, folds=3), 2, model=model, **options)
+
+    before = train(events)
+    inside = before.categorizer.fold_of(event) == 0
+    heavier = events.weight * np.where(inside & (events.score > 0.6) & ~events.label, 3, 1)
+    after = train(events._replace(weight=heavier))
+    assert after.method == before.method
+
+    def thresholds(result, fold):
+        return result.categorizer.thresholds(AXIS.centers, fold=fold)
+
+    np.testing.assert_array_equal(thresholds(after, 0), thresholds(before, 0))
+    assert any((thresholds(after, f) != thresholds(before, f)).any() for f in (1, 2))
 
 
 @pytest.mark.parametrize("earlier", [{"folds": 1}, {"folds": 3}, {"event_id": 7 * np.arange(9000)}])

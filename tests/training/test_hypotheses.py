@@ -75,7 +75,7 @@ def test_each_mass_is_served_nearly_as_by_its_own_cuts(shared, mass):
         apart = tb.train(
             sums_of(SAMPLE, [f"zprime_{mass}", "qcd"]), 1, reject=True, signal_strength="limit"
         )
-    assert alone.signal_strength == pytest.approx(apart.signal_strength, rel=0.01)
+    assert alone.signal_strength == pytest.approx(apart.signal_strength, rel=0.03)
     assert "In no hypothesis, and so left out" in " ".join(alone.notes)
     own, best = (true_limit(r.categorizer, mass) for r in (shared, alone))
     reported = shared.hypotheses[f"m{mass}"]

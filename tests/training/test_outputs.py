@@ -284,7 +284,9 @@ def test_thinning_is_bounded_unbiased_and_free_of_the_chunking(files, one, tmp_p
     assert (tmp_path / "thin.zip").stat().st_size < 4 * 0.25e6
     found, again = (tb.evaluate(one.categorizer, sums) for sums in (first, second))
     np.testing.assert_allclose(found.background, again.background, rtol=1e-12)
-    pulls = (found.background - one.in_sample.background) / found.background_variance**0.5
+    filled = found.background_variance > 0
+    difference = found.background - one.in_sample.background
+    pulls = difference[filled] / found.background_variance[filled] ** 0.5
     assert 0.05 < pulls.std() < 1.3
     # The purest category loses hardly any events, though most of all are gone.
     ratio = found.background_variance.sum(axis=0) / one.in_sample.background_variance.sum(axis=0)

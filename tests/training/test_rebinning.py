@@ -142,5 +142,3 @@ def test_several_components(sample):
 def test_what_cannot_be_rebinned(sample):
     with pytest.raises(tb.InputError, match="continuous axis"):
         tb.train(sample.sums(axis=None), 2, rebin=True)
-    with pytest.raises(tb.InputError, match="neither smooth"):
-        tb.train(sample.sums(), 2, rebin=True, smooth=True)

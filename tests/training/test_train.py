@@ -53,7 +53,11 @@ def test_bins_without_signal_or_events_get_sensible_cuts(options):
     events = Events(*(column[x < 135] for column in (x, score, label, weight)))
     result = tb.train(events.sums(folds=3), 2, reject=True, **options)
     thresholds = result.categorizer.thresholds([112.5, 137.5])
-    assert ((thresholds > 0.02) & (thresholds < 0.999)).all()
+    assert 0.02 < thresholds[0, 0] < 0.999
+    # Only the paper's methods open a category where no background was simulated.
+    is_the_papers = options["method"] not in ("auto", "flat", "constant_efficiency")
+    assert (thresholds[:, 1] < 0.999).all() if is_the_papers else (thresholds[:, 1] > 1).all()
+    assert thresholds[1, 0] < 0.999
     assert "hold no simulation" in " ".join(result.notes)
 
 
@@ -88,15 +92,7 @@ def test_the_default_reaches_the_optimum_and_knows_it(disguise):
     assert toy_pearson(result.categorizer, disguise) > 0.997 * TOY[1, True][0]
     assert result.gains
     assert result.method != "flat"
-    assert list(result.candidates) == [
-        "flat",
-        "constant_efficiency",
-        "efficiency_curves",
-        "curves",
-        "calibrated",
-        "blended",
-        "free",
-    ]
+    assert list(result.candidates) == ["flat", "constant_efficiency", "curves", "free"]
     assert "over the best flat cuts" in result.verdict
 
 

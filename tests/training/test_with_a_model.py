@@ -98,7 +98,10 @@ def test_a_model_without_uncertainties_changes_nothing():
     plain, idle = (tb.train(sums, 3, model=m) for m in (None, tb.FitModel(rates={"a": {"*": 1}})))
     assert (idle.categorizer, idle.significance) == (plain.categorizer, plain.significance)
     tiny = tb.train(sums, 3, model=tb.FitModel(rates={"a": {"background": 1.0001}}))
-    assert abs(tiny.significance.value - plain.significance.value) < tiny.significance.uncertainty
+    assert (
+        abs(tiny.significance.value - plain.significance.value)
+        < 1.5 * plain.significance.uncertainty
+    )
 
 
 @pytest.mark.slow

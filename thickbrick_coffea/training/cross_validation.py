@@ -265,8 +265,13 @@ class CrossValidation:
     def _figure(self, measure: Measure) -> HeldOut:
         count = len(self._folds)
         figures = [fold.figures(measure) for fold in self._folds]
+        on_all = sum(whole.value for whole, _ in figures) / count
         # The other folds' sums are scaled up to the size of all.
-        value = sum(whole.value - (1 - 1 / count) * rest for whole, rest in figures)
+        optimism = (count - 1) * (sum(rest for _, rest in figures) / count - on_all)
+        value = on_all - optimism
+        if 0 < on_all < 2 * optimism:
+            # A held-out event of large weight lowers a figure as 1 / b, which never reaches zero.
+            value = on_all**2 / (4 * optimism)
         shifts: dict[Hashable, Array] = {}
         for fold, (whole, _) in zip(self._folds, figures, strict=True):
             shifts |= fold.shifts(whole.slopes)

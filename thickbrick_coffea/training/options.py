@@ -244,6 +244,11 @@ class Options:
                 for name, value in given.items()
                 if value
             ]
+            if analysis.jacobian.names:
+                notes.append(
+                    "The background function stands for all backgrounds of this region, so their "
+                    "own uncertainties do not act there."
+                )
         has_parameters = analysis.jacobian.names or analysis.other_regions(())
         unaware = not (centres or self.uses_nuisances(analysis) or analysis.has_function)
         if (has_parameters and unaware) or (analysis.has_function and self.is_the_papers):
