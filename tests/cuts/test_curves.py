@@ -14,13 +14,13 @@ FINE_AXIS = hist.axis.Regular(12, 100, 160, name="mass")
 MODEL = tb.FitModel(rates={"peak_rate": {"peak": 1.2}, "falling_rate": {"falling": 1.1}})
 
 
-def search(seed, n):
+def search(seed, n, factor=1, **options):
     """A signal over a peaking and a falling background, with two shape uncertainties."""
     random = np.random.default_rng(seed)
     process = np.repeat(["signal", "peak", "falling"], n)
     x = np.r_[random.normal(125, 7, n), random.normal(112, 12, n), 100 + random.exponential(50, n)]
     t = random.normal(np.repeat([2.0, 0.8, -0.7], n))
-    weight = np.repeat([150, 3000, 30_000], n) / n
+    weight = np.repeat([150, 3000, 30_000], n) / n * factor
     variations = {}
     for side, sign in (("Up", 1), ("Down", -1)):
         variations["tilt" + side] = {
@@ -28,7 +28,7 @@ def search(seed, n):
         }
         variations["scale" + side] = {"x": x * (1 + sign * 0.02 * (process == "peak"))}
     events = Events(x, expit(t), process == "signal", weight)
-    return events, events.sums(axis=FINE_AXIS, process=process, variations=variations)
+    return events, events.sums(axis=FINE_AXIS, process=process, variations=variations, **options)
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -118,19 +118,16 @@ def test_the_last_digits_of_the_weights_change_nothing(seed):
 
 
 def test_a_folds_curves_have_not_seen_its_events():
-    events, _ = search(0, 20_000)
-    event = np.arange(len(events.x))
-    model = tb.FitModel(rates={"rate": {"background": 1.2}})
+    event = np.arange(3 * 60_000)
 
-    def train(weight):
-        sums = events._replace(weight=weight).sums(axis=FINE_AXIS, event_id=event, folds=3)
+    def train(factor):
         with quiet():
-            result = tb.train(sums, 3, model=model)
+            result = tb.train(search(0, 60_000, factor, event_id=event, folds=3)[1], 3, model=MODEL)
         assert result.method == "curves"
         return result.categorizer
 
-    before = train(events.weight)
-    after = train(events.weight * np.where(before.fold_of(event) == 0, 0.7 + events.score, 1))
+    before = train(1)
+    after = train(np.where(before.fold_of(event) == 0, 0.5 + event % 2, 1))
     for fold in range(3):
         thresholds = (cuts.thresholds(FINE_AXIS.centers, fold=fold) for cuts in (before, after))
         assert np.array_equal(*thresholds) == (fold == 0)

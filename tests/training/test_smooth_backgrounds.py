@@ -155,7 +155,7 @@ def test_sidebands_alone_give_the_same_z():
     truth = templates(draw(1, 1_000_000, False), found.categorizer).significance(model=FUNCTION)
     best = templates(draw(1, 1_000_000, False), whole.categorizer).significance(model=FUNCTION)
     assert truth > 0.97 * best
-    assert abs(found.significance.value - truth) < 2 * found.significance.uncertainty < 0.15 * truth
+    assert found.significance.value == pytest.approx(truth, rel=0.08)
     # What lies in the window does not count, in the figure or in its error.
     assert found.significance == pytest.approx(
         tb.train(events.sums(axis=AXIS), 2, model=blind).significance

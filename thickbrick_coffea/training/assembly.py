@@ -229,8 +229,9 @@ def _remarks(
         cell_notes, cell_warnings = diagnostics.about_cells(
             cells, wanted, options.requirements, analysis.grid
         )
-        notes += cell_notes + diagnostics.about_rebinning(training, cells)
-        warnings = warnings + cell_warnings + diagnostics.about_sculpting(cells)
+        shape_notes, shape_warnings = diagnostics.about_sculpting(cells)
+        notes += cell_notes + shape_notes + diagnostics.about_rebinning(training, cells)
+        warnings = warnings + cell_warnings + shape_warnings
         if options.smooth and analysis.grid.subdivisions < 4:
             notes.append(
                 "Figures for curves are rough unless the sums have subdivisions=4 or more."

@@ -13,7 +13,6 @@ from ..binning.grid import Grid
 from ..categorizer.categorizer import Categorizer
 from ..categorizer.thresholds import StoredThresholds, Thresholds
 from ..cuts.search import CellRequirements
-from ..fit.asimov import asimov_q0
 from ..fit.channels import Channels
 from ..fit.expected import ExpectedFit, describe_fits
 from ..histograms.dense import (
@@ -36,7 +35,9 @@ from .options import EFFICIENCY, FLAT, Options
 from .sculpting import sculpting_of, shape_distance
 from .selection import Training
 
-_STRONG_SCULPTING = 0.2  # as a Jensen–Shannon distance
+#: As Jensen–Shannon distances.
+_NOTABLE_SCULPTING = 0.1
+_STRONG_SCULPTING = 0.2
 _WORTH_REBINNING = 0.03
 
 
@@ -81,21 +82,26 @@ def about_cells(
     return notes, warnings
 
 
-def about_sculpting(yields: CellYields) -> list[str]:
-    """Returns a warning if the best category's background is carved into the signal's shape."""
+def about_sculpting(yields: CellYields) -> tuple[list[str], list[str]]:
+    """Returns a note on the categories whose background changes shape, and a warning on those in
+    which it becomes like the signal's."""
     signal, inclusive = np.maximum(yields.inclusive[YIELDS], 0)
-    squared = asimov_q0(*yields.cells[[SIGNAL, BACKGROUND, BACKGROUND_VARIANCE]])
-    category = int(squared.sum(axis=0).argmax())
-    distance, noise = sculpting_of(yields.cells, yields.inclusive)[category]
     before = shape_distance(inclusive, signal)
-    after = shape_distance(np.maximum(yields.cells[BACKGROUND, :, category], 0), signal)
-    if distance < max(5 * noise, _STRONG_SCULPTING) or after > before - _STRONG_SCULPTING / 2:
-        return []
-    return [
-        f"The cuts sculpt the background of category {category}: its shape becomes much like the "
-        "signal's. The fit then depends on the simulation having that shape right. To leave the "
-        'shape as it is, train with method="constant_efficiency".'
-    ]
+    changed = []
+    like_signal = []
+    for category, (distance, noise) in enumerate(sculpting_of(yields.cells, yields.inclusive)):
+        if distance < max(5 * noise, _NOTABLE_SCULPTING):
+            continue
+        after = shape_distance(np.maximum(yields.cells[BACKGROUND, :, category], 0), signal)
+        is_strong = distance > _STRONG_SCULPTING and after < before - _STRONG_SCULPTING / 2
+        (like_signal if is_strong else changed).append(category)
+    mend = 'To leave the shape as it is, train with method="constant_efficiency".'
+    note = f"The cuts change the shape of the background in category {listing(changed)}. {mend}"
+    warning = (
+        f"The cuts sculpt the background of category {listing(like_signal)}: its shape becomes much "
+        f"like the signal's. The fit then depends on the simulation having that shape right. {mend}"
+    )
+    return [note] if changed else [], [warning] if like_signal else []
 
 
 def about_order(training: Training) -> list[str]:
