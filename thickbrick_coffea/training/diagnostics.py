@@ -98,7 +98,7 @@ def about_sculpting(yields: CellYields) -> tuple[list[str], list[str]]:
     mend = 'To leave the shape as it is, train with method="constant_efficiency".'
     note = f"The cuts change the shape of the background in category {listing(changed)}. {mend}"
     warning = (
-        f"The cuts sculpt the background of category {listing(like_signal)}: its shape becomes much "
+        f"The cuts sculpt the background of category {listing(like_signal)}: its shape becomes "
         f"like the signal's. The fit then depends on the simulation having that shape right. {mend}"
     )
     return [note] if changed else [], [warning] if like_signal else []
