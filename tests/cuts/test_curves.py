@@ -131,3 +131,12 @@ def test_a_folds_curves_have_not_seen_its_events():
     for fold in range(3):
         thresholds = (cuts.thresholds(FINE_AXIS.centers, fold=fold) for cuts in (before, after))
         assert np.array_equal(*thresholds) == (fold == 0)
+
+
+def test_a_bin_whose_scores_are_all_alike_stays_in_the_lowest_category():
+    x, score, label, weight = scarce(0, 30_000, negative=0)
+    sums = Events(x, np.where(x > 135, 1e-9, score), label, weight).sums()
+    with quiet():
+        cuts = tb.train(sums, 3, reject=True, method="constant_efficiency").categorizer
+    assert cuts(137.0, 1e-9) == 0
+    assert cuts(122.0, 0.99) == 2

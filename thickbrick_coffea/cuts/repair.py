@@ -45,15 +45,17 @@ def merge_thin(search: Search, cuts: Array) -> Array:
 def lower_until_valid(search: Search, cuts: Array, unused: Array | None = None) -> Array:
     """Lowers each cut, from the top down, as little as its cell's requirements need.
 
-    The cells that are marked as `unused` stay closed.
+    If some cells are marked as `unused`, they stay closed, and no upper category takes a whole bin.
     """
     tails = search.tails
     positions = np.arange(search.width + 1)
     result = cuts.copy()
-    rest_passes = search.reject or search.admits(tails[..., :1] - tails)
+    rest_passes = search.admits(tails[..., :1] - tails)
     for c in range(search.categories - 1, -search.reject, -1):
         upper = result[:, c + 1]
-        allowed = search.admits(tails - read_at(tails, upper[:, None])) & rest_passes
+        allowed = search.admits(tails - read_at(tails, upper[:, None]))
+        if not search.reject or (c > 0 and unused is not None):
+            allowed &= rest_passes
         allowed &= (positions <= cuts[:, c, None]) & (positions < upper[:, None])
         highest = search.width - np.argmax(allowed[:, ::-1], axis=1)
         wanted = c < search.counts if unused is None else ~unused[:, c]

@@ -7,6 +7,7 @@ from dataclasses import replace
 from functools import cached_property, reduce
 from operator import add
 
+from .._util.arrays import divide
 from .._util.logs import Progress
 from ..categorizer.thresholds import StoredThresholds
 from ..histograms.dense import LeftOut
@@ -25,7 +26,7 @@ _DESCRIPTIONS = {
 #: Simpler cuts are taken if they lose no more than this share of Z², which is half as much of Z.
 _TOLERANCE = 0.002
 #: Cuts of constant efficiency may lose more, since they keep the background's shape.
-_TOLERANCES = {EFFICIENCY: 0.01}
+_WORTH_OF_SHAPE = 0.01
 #: Held-out events overrule the smoothed yields by so many standard deviations.
 _EVIDENCE = 3.0
 #: Further categories must add this share of Z², which is half as much of Z.
@@ -99,9 +100,8 @@ class Training:
         """The candidates whose S/B rises with the category, or all if there are none."""
         return [name for name in self.candidates if self.trained(name).ordered] or self.candidates
 
-    @cached_property
-    def presumed(self) -> str:
-        """The simplest candidate that does about as well as any on the smoothed yields."""
+    def simplest(self, worth_of_shape: float = _WORTH_OF_SHAPE) -> str:
+        """Returns the simplest candidate that does about as well as any on the smoothed yields."""
         # Free cuts follow the noise of the raw sums, which only held-out events can judge.
         smooth = [name for name in self._eligible if name != FREE] or self.candidates[:1]
         best = max(self.trained(name).objective for name in smooth)
@@ -109,9 +109,18 @@ class Training:
         def suffices(name: str) -> bool:
             # All of a loss may fall on one hypothesis.
             loss = (best - self.trained(name).objective) * len(self.problem.signals)
-            return not loss > _TOLERANCES.get(name, _TOLERANCE)
+            return not loss > max(_TOLERANCE, worth_of_shape if name == EFFICIENCY else 0)
 
         return next(filter(suffices, smooth))
+
+    @cached_property
+    def presumed(self) -> str:
+        """The simplest candidate. A constant efficiency may not lose more than can be measured."""
+        if not {EFFICIENCY, CURVES} <= self.scores.keys():
+            return self.simplest()
+        lead = self.scores[CURVES] - self.scores[EFFICIENCY]
+        noise = float(divide(lead.uncertainty, abs(self.scores[CURVES].value)))
+        return self.simplest(min(noise, _WORTH_OF_SHAPE))
 
     @cached_property
     def scores(self) -> dict[str, HeldOut]:

@@ -163,7 +163,7 @@ def _trainings(
     ) -> Problem:
         def best_cuts(trial: Problem) -> StoredThresholds:
             training = Training(trial, options, count, progress)
-            return training.trained(training.presumed).cuts
+            return training.trained(training.simplest()).cuts
 
         return solve_strength(goal, problem, best_cuts, tolerance)
 
