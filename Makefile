@@ -11,7 +11,7 @@ ON_OLDER = -n 2 --dist loadfile -m "not new_coffea and not slow" -o filterwarnin
 # XRootD's client would wait for minutes for a server that is down.
 IMPATIENT = XRD_CONNECTIONRETRY=1 XRD_CONNECTIONWINDOW=2 XRD_STREAMERRORWINDOW=0 XRD_TIMEOUTRESOLUTION=1
 
-.PHONY: demo example docs test lint test-main test-slow test-dask-awkward test-xrootd test-legacy test-2025 bench study
+.PHONY: demo example docs test lint test-main test-slow test-dask-awkward test-xrootd test-legacy test-2025 bench study combine
 
 # The manual's examples read example_data, so the demo writes that too.
 demo: .venv/installed example_data
@@ -65,6 +65,10 @@ bench: .venv/installed-test
 study: .venv/installed-test
 	$(SINGLE) $(BIN)/python -m benchmarks.statistics
 	$(SINGLE) $(BIN)/python -m benchmarks.demo
+
+# Needs CMS's Combine on the PATH.
+combine: .venv/installed
+	$(SINGLE) $(BIN)/python -m benchmarks.combine
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv

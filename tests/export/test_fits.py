@@ -181,8 +181,9 @@ def test_cabinetry_builds_the_same_model_and_fits_it(templates, tmp_path):
 def test_the_datacard_describes_its_shapes(templates, tmp_path):
     card = tb.export.combine_datacard(templates, tmp_path, unblind=True)
     lines = [line.split() for line in card.read_text().splitlines()]
-    assert lines[1:4] == [["imax", "3"], ["jmax", "2"], ["kmax", "2"]]
-    assert lines[-1] == ["*", "autoMCStats", "10"]
+    parameters = [line for line in lines if line[1] in ("shape", "param")]
+    assert lines[1:4] == [["imax", "3"], ["jmax", "2"], ["kmax", str(len(parameters))]]
+    assert lines[-1] == ["*", "autoMCStats", "0"]
     (_, *channels), (_, *observed), *table = lines[5:11]
     with uproot.open(tmp_path / lines[4][3]) as shapes:
 
@@ -197,7 +198,9 @@ def test_the_datacard_describes_its_shapes(templates, tmp_path):
             nominal = shape(lines[4][4], channel, process)
             assert (int(index) <= 0) == (process == "higgs")
             assert float(rate) == pytest.approx(truth["nominal"].value) == nominal.values().sum()
-            assert nominal.variances().sum() == pytest.approx(truth["nominal"].variance)
+            assert nominal.variances().sum() == pytest.approx(
+                truth["nominal"].variance * (process != "higgs")
+            )
             assert shape(lines[4][5], channel, process, "scaleUp").values().sum() == pytest.approx(
                 truth["scaleUp"].value
             )

@@ -1,5 +1,7 @@
 """Repairs in proportion, and the sides of a systematic as people spell them."""
 
+import warnings
+
 import numpy as np
 import pytest
 from helpers import AXIS, templates_of
@@ -107,3 +109,131 @@ def test_other_names_stay_apart_until_paired():
     assert rates("pileup", "setup") == {"pileup": (1.1, 0.9), "setup": (0.8, 1.2)}
     model = tb.FitModel(pairs={"shower": {"up": "herwig", "down": "sherpa"}})
     assert rates("herwig", "sherpa", model=model) == {"shower": (1.1, 0.8)}
+
+
+@pytest.mark.parametrize(
+    "factors",
+    [
+        {"up_lowpt": 1.02, "down_lowpt": 0.98, "up_highpt": 1.1, "down_highpt": 0.9},
+        {"up_pt_low": 1.02, "down_pt_low": 0.98, "up_pt_high": 1.1, "down_pt_high": 0.9},
+        {"eff_low_up": 1.02, "eff_low_dn": 0.98, "eff_high_up": 1.1, "eff_high_dn": 0.9},
+        {"up_pt_low": 1.02, "up_pt_high": 1.1},
+        {"eff_lowPt": 1.02, "eff_highPt": 1.1},
+        {"flow": 1.02, "fhigh": 1.1},
+        {"qUp_plus": 1.02, "qDown_plus": 0.98, "qUp_minus": 1.1, "qDown_minus": 0.9},
+    ],
+)
+def test_a_word_that_is_no_side_pairs_nothing(factors):
+    found = modifiers(varied_background(factors), "normsys").values()
+    assert sorted((rate["lo"], rate["hi"]) for rate in found) == [
+        pytest.approx((0.9, 1.1)),
+        pytest.approx((0.98, 1.02)),
+    ]
+
+
+def varied_background(*sets, **options):
+    """The sample of a background that has one dataset, of equal yields, for each set of factors."""
+    datasets = {("s", "signal"): spread(S)}
+    for i, factors in enumerate(sets):
+        shifts = {name: {"weight": spread(B).weight * k} for name, k in factors.items()}
+        datasets[f"b{i}", "background", ("process", "b")] = spread(B, variations=shifts)
+    return samples(templates_of(datasets, ONE_CATEGORY), **options)[0]["b"]
+
+
+@pytest.mark.parametrize(
+    "names",
+    [("mass_high", "mass_low"), ("muR_up_muF_up", "muR_up_muF_down"), ("q_plus", "q_minus")],
+)
+def test_a_doubtful_pair_is_named_until_it_is_stated(names):
+    factors = dict(zip(names, (1.1, 0.8), strict=True))
+    with pytest.warns(tb.AnalysisWarning, match="were paired.*under pairs"):
+        varied_background(factors)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        model = tb.FitModel(pairs={"a": dict(zip(("up", "down"), names, strict=True))})
+        varied_background(factors, model=model)
+    assert not any("were paired" in str(warning.message) for warning in caught)
+
+
+def replicas(name, count, side=""):
+    return {f"{name}{i}{side}": (1.1, 0.9)[(i + (side == "Down")) % 2] for i in range(count)}
+
+
+@pytest.mark.parametrize(
+    ("kind", "sets", "size"),
+    [
+        ("rms", [replicas("pdf", 100), replicas("pdf", 30)], 0.1017),
+        ("rms", [replicas("pdfA", 30), replicas("pdfB", 30)], 0.1017),
+        ("rms", [replicas("pdf", 30), {}], 0.1017 / 2),
+        ("rms", [replicas("pdf", 30) | {f"pdf{i}": 1.0 for i in range(30, 60)}], 0.1017),
+        ("rms", [replicas("pdf", 30, "Up") | replicas("pdf", 30, "Down")], 0.1017),
+        ("hessian", [replicas("pdf", 4, "Up") | replicas("pdf", 4, "Down")], 0.2),
+        ("hessian", [replicas("pdf", 4, "Up") | {f"pdf{i}Down": 1.0 for i in range(4)}], 0.2),
+    ],
+)
+def test_sets_as_generators_write_them(kind, sets, size):
+    sample = varied_background(*sets, model=tb.FitModel(**{kind: {"PDF": "pdf*"}}))
+    assert modifiers(sample, "normsys")["PDF"]["hi"] == pytest.approx(1 + size, abs=1e-4)
+
+
+@pytest.mark.parametrize("selectors", [{"*": 1.02}, {"*": 1.02, "fakes": 1.02}])
+def test_all_processes_means_all_simulation(selectors):
+    datasets = {
+        ("s", "signal"): spread(S),
+        ("b", "background"): spread(B),
+        ("fakes", "background", ("data_driven", True)): spread(B),
+    }
+    model = tb.FitModel(rates={"luminosity": selectors})
+    (found,) = samples(templates_of(datasets, ONE_CATEGORY), model=model)
+    scaled = {name for name, sample in found.items() if modifiers(sample, "normsys")}
+    assert scaled == {"s", "b", *selectors} - {"*"}
+
+
+def test_a_subtracted_background_keeps_its_yield_and_its_uncertainty():
+    datasets = {
+        ("s", "signal"): spread(S),
+        ("fakes", "background"): spread(B),
+        ("prompt", "background"): spread(-B / 2),
+    }
+    templates = templates_of(datasets, ONE_CATEGORY)
+    model = tb.FitModel(rates={"prompt_rate": {"prompt": 1.3}})
+    prompt = samples(templates, model=model)[0]["prompt"]
+    assert prompt["data"] == pytest.approx(-B / 2)
+    assert modifiers(prompt, "normsys")["prompt_rate"]["hi"] == 1.3
+    assert templates.significance() == pytest.approx(gaussian_z(S, B / 2, 1.25 * B * B / 100))
+
+
+def test_a_dip_counts_like_a_peak():
+    signal = np.array([0, 5.0, 9, -14, -6, 0])
+    datasets = {("s", "signal"): spread(signal), ("b", "background"): spread(B)}
+    templates = templates_of(datasets, ONE_CATEGORY)
+    (found,) = samples(templates)
+    assert np.add(found["s"]["data"], found["s_negative"]["data"]) == pytest.approx(signal)
+    squared = 2 * ((B + signal) * np.log1p(signal / B) - signal).sum()
+    assert templates.significance(mc_statistics=False) == pytest.approx(squared**0.5)
+
+
+@pytest.mark.parametrize("with_continuum", [False, True])
+def test_a_peak_in_the_blind_window_stays_a_template(with_continuum):
+    peak = np.array([0, 0, 20.0, 10, 0, 0])
+    x = np.repeat(AXIS.centers, 200)
+    datasets = {
+        ("s", "signal"): spread(S),
+        ("peak", "background"): spread(peak),
+        ("data", "data"): tb.Observables(x, np.full(len(x), 0.4)),
+    }
+    if with_continuum:
+        datasets["continuum", "background"] = spread(np.full(6, 180.0))
+    model = tb.FitModel(background_function=1, blind_window=(120, 130))
+    (found,) = samples(templates_of(datasets, ONE_CATEGORY), model=model)
+    assert found.pop("peak")["data"] == pytest.approx(peak)
+    smooth = np.sum([sample["data"] for name, sample in found.items() if name != "s"], axis=0)
+    assert smooth == pytest.approx(np.full(6, 180 if with_continuum else 200))
+
+
+@pytest.mark.parametrize(("background", "fails"), [(1e-4, True), (0.02, False)])
+def test_a_limit_under_three_events_is_warned_of(background, fails):
+    datasets = {("s", "signal"): spread(S), ("b", "background"): spread(B * background)}
+    fit = templates_of(datasets, ONE_CATEGORY).expected_fit()
+    assert (fit.limit * S.sum() < 3) == fails
+    assert ("asymptotic formulas fail" in " ".join(fit.warnings)) == fails

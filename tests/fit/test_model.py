@@ -155,8 +155,8 @@ def test_all_exports_carry_the_model(tmp_path):
     assert lines >= {
         "kmax 3",
         "xsec lnN" + " - 1.2 0.94/1.07 -" * 2,
-        "norm rateParam category1 dy 1 [0,10]",
     }
+    assert any(line.startswith("norm rateParam category1 dy 1 [0,") for line in lines)
 
 
 @pytest.mark.parametrize(
@@ -166,7 +166,7 @@ def test_all_exports_carry_the_model(tmp_path):
         ({"rates": {"lumi": 1.016}}, "rates.lumi"),
         ({"rates": {"a": {"tpo": 1.1}}}, "Did you mean 'top'"),
         ({"rates": {"a": {"*@2016": 1.1}}}, "2017, 2018"),
-        ({"rates": {"jes": {"*": 1.1}}}, "both a variation and a rate"),
+        ({"free": {"jes": "top"}}, "both a variation and a free normalisation"),
         ({"rates": {"a": {"*": 1.1}}, "free": {"a": "top"}}, "two parameters are called 'a'"),
         ({"free": {"mu": "top"}}, "two parameters are called 'mu'"),
         ({"ignore": "jess"}, "Did you mean 'jes'"),

@@ -156,3 +156,14 @@ def test_each_hypothesis_has_a_card_and_a_place_in_the_report(shared, filled, tm
 def test_a_wrong_model_is_refused(model, message):
     with pytest.raises(tb.InputError, match=message):
         tb.train(sums_of(SAMPLE), 2, model=tb.FitModel(**model))
+
+
+def test_the_patch_set_names_its_record_or_says_that_it_has_none(filled):
+    with quiet():
+        unpublished = pyhf.PatchSet(tb.export.pyhf_patchset(filled))
+        published = pyhf.PatchSet(tb.export.pyhf_patchset(filled, hepdata="ins1234567"))
+    assert "Unpublished" in unpublished.description
+    assert published.references == {"hepdata": "ins1234567"}
+    assert "Unpublished" not in published.description
+    with pytest.raises(tb.InputError, match="seven digits"):
+        tb.export.pyhf_patchset(filled, hepdata="1234567")

@@ -115,8 +115,7 @@ def test_z_profiles_the_function_and_no_signal_is_spurious(for_a_function, tmp_p
         assert reported.spurious_signal == pytest.approx(fit(b, s)[1] * alone**0.5, abs=0.06)
         assert reported.chi2 == pytest.approx(3 * fit(b)[0], rel=0.1)
         assert reported.passes(0.2)
-    # The exports are linear in the coefficients, which absorbs less of a large signal.
-    assert squared**0.5 < found.significance < 1.04 * squared**0.5
+    assert found.significance == pytest.approx(squared**0.5, rel=1e-3)
     assert for_a_function.expected_fit.significance == pytest.approx(squared**0.5, rel=0.01)
     assert for_a_function.significance.value == pytest.approx(squared**0.5, rel=0.03)
 
@@ -131,7 +130,7 @@ def test_z_profiles_the_function_and_no_signal_is_spurious(for_a_function, tmp_p
     q0 = pyhf.infer.test_statistics.q0(0, workspace.data(pdf), pdf, *options)
     assert float(q0) ** 0.5 == pytest.approx(found.significance, rel=0.01)
     card = " ".join(tb.export.combine_datacard(own, tmp_path).read_text().split())
-    assert "shape1_category0 shape - 6 - -" in card and "norm_category1 rateParam" in card
+    assert "shape1_category0 extArg 0" in card and "norm_category1 rateParam" in card
 
 
 def test_flat_cuts_that_make_a_peak_are_not_used(for_a_function):
@@ -155,7 +154,7 @@ def test_sidebands_alone_give_the_same_z():
     truth = templates(draw(1, 1_000_000, False), found.categorizer).significance(model=FUNCTION)
     best = templates(draw(1, 1_000_000, False), whole.categorizer).significance(model=FUNCTION)
     assert truth > 0.97 * best
-    assert found.significance.value == pytest.approx(truth, rel=0.08)
+    assert found.significance.value == pytest.approx(truth, rel=0.06)
     # What lies in the window does not count, in the figure or in its error.
     assert found.significance == pytest.approx(
         tb.train(events.sums(axis=AXIS), 2, model=blind).significance

@@ -3,7 +3,7 @@ import pickle
 import hist
 import numpy as np
 import pytest
-from helpers import AXIS, Events, quiet, scarce, toy_sums
+from helpers import AXIS, Events, quiet, scarce, templates_of, toy_sums
 from scipy.spatial.distance import jensenshannon
 from scipy.special import expit, logit
 from scipy.stats import norm
@@ -332,3 +332,19 @@ def test_a_lloyd_step_finds_the_range_of_the_score(disguise):
         return tb.lloyd_step(sums, training_ratio=1).thresholds(axis.centers)
 
     np.testing.assert_allclose(step(disguise), disguise(step(lambda p: p)), atol=1e-6)
+
+
+@pytest.mark.parametrize("model", [None, tb.FitModel(rates={"rate": {"background": 1.1}})])
+def test_a_peak_and_a_deeper_dip(model):
+    x, score, label, weight = scarce(0, 30_000, negative=0)
+    weight = np.where(label, np.where(x < 125, 0.1, -0.4), 1) * weight
+    with quiet():
+        result = tb.train(Events(x, score, label, weight).sums(), 2, model=model)
+        roles = {"signal": label, "background": ~label}
+        datasets = {
+            (r, r): tb.Observables(x, score, weight=weight, mask=m) for r, m in roles.items()
+        }
+        true = templates_of(datasets, result.categorizer).significance(model=model)
+    assert weight[label].sum() < 0
+    assert abs(result.significance.value - true) < 2 * result.significance.uncertainty < 0.15 * true
+    assert "negative in mass [125, 130)" in " ".join(result.notes)

@@ -3,6 +3,8 @@
 import io
 import json
 from collections.abc import Callable, Mapping
+from dataclasses import replace
+from itertools import product
 from typing import Any
 
 import hist
@@ -12,17 +14,20 @@ import uproot
 from .._io.files import KeptOpen, PathLike, atomic, refuse_existing, within
 from .._util.arrays import Array
 from .._util.errors import InputError, check_flag, check_positive, warn
-from .._util.names import safe_names
+from .._util.names import safe_names, tagged, unused_name
 from .._util.public import unwrap
-from ..fit.background_function import SHAPE_PRIOR
 from ..fit.channels import Channel, prepare_channels
 from ..fit.description import STRENGTH, StoredModel
 from ..fit.likelihood import Likelihood
 from ..fit.model import FitModel, stored_model
 from ..fit.templates import Templates
 from ..histograms.by_dataset import SUMW, SUMW2
+from .ranges import COEFFICIENT_RANGE, Ranges
 
-FREE_RANGE = (0.0, 10.0)
+#: What one σ of a background function's coefficient is, where a tool must constrain it.
+_WIDTH = 30.0
+#: Such a coefficient's centre, in σ. Its whole range lies beyond 1σ.
+COEFFICIENT_CENTRE = 1 + COEFFICIENT_RANGE / _WIDTH
 
 
 def _description(templates: Templates, model: FitModel | None) -> StoredModel | None:
@@ -68,33 +73,39 @@ class FitInput:
         prepared = prepare_channels(unwrap(templates).for_the_fit(), description, hypothesis)
         if not prepared.channels:
             raise InputError("The templates hold no events. See their cutflow.")
-        self.channels, likelihood = prepared.channels, Likelihood(prepared.channels)
-        self.roles = {n: s.role for channel in self.channels for n, s in channel.samples.items()}
-        visible = np.concatenate([channel.visible for channel in self.channels]) | unblind
+        likelihood = Likelihood(prepared.channels)
+        visible = np.concatenate([channel.visible for channel in prepared.channels]) | unblind
         if visible.any() and "data" not in templates.roles.values():
             raise InputError('To unblind needs collision data. Add a dataset with the role "data".')
-        self.strengths, self.free = likelihood.predict.strengths, likelihood.predict.free
+        self.channels = _with_functions_by_bin(prepared.channels)
+        self.roles = {n: s.role for channel in self.channels for n, s in channel.samples.items()}
+        self.strengths = likelihood.predict.strengths
         if not self.strengths:
             prepared.notes.append(
                 "The templates hold no signal, so this can only be fitted together with a signal "
                 "region."
             )
+        samples = [sample for channel in self.channels for sample in channel.samples.values()]
+        self.systematics = sorted({name for sample in samples for name in sample.systematics})
+        self.rates = sorted({name for sample in samples for name in sample.rates})
+        self.free = sorted({name for sample in samples for name in sample.free})
+        self.coefficients = sorted({name for sample in samples for name in sample.terms})
+        #: The name of the fixed parameter that `write_functions_as_shapes` adds.
+        self.offset = ""
+
         #: The names in files: of the channels, the samples and all parameters.
         self.channel_names = safe_names(channel.name for channel in self.channels)
         self.processes = safe_names(self.roles)
-        self.parameters = safe_names([*likelihood.predict.constrained, *self.free])
+        self.parameters = safe_names([*likelihood.predict.constrained, *likelihood.predict.free])
         unique = safe_names([*self.parameters, *self.strengths])
         self.strength_names = {n: n if n == STRENGTH else unique[n] for n in self.strengths}
-        samples = [sample for channel in self.channels for sample in channel.samples.values()]
-        self.systematics = sorted({name for sample in samples for name in sample.systematics})
-        #: ROOT files for Combine must not be negative, so wide shapes are written at 1 / this σ.
-        self.narrowing = dict.fromkeys(self.systematics, 1.0)
-        for name, sides in (item for sample in samples for item in sample.systematics.items()):
-            if (sides < 0).any():
-                self.narrowing[name] = 2 * SHAPE_PRIOR
-        self.rates = sorted({name for sample in samples for name in sample.rates})
-        self.highest_mu = _highest_mu(likelihood, prepared.significance(), asimov_mu)
-        self.observed = self._observed(likelihood, visible, asimov_mu)
+        self._keep_joined_names_apart()
+
+        observed = _observed(likelihood, prepared.channels, visible, asimov_mu)
+        self.ranges = Ranges(likelihood, observed, asimov_mu)
+        self.observed = self.by_channel(observed)
+        #: Whether the data holds an expected signal, which raises the limits that come from it.
+        self.has_injected_signal = bool(asimov_mu and self.strengths and not visible.all())
         self.kind_of_data = (
             "collision data" if visible.all() else f"Asimov data with mu = {asimov_mu:g}"
         )
@@ -104,18 +115,51 @@ class FitInput:
             )
         warn(templates.warnings + prepared.notes)
 
-    def _observed(
-        self, likelihood: Likelihood, visible: Array, asimov_mu: float
-    ) -> dict[str, Array]:
-        """Blind bins hold what the fit to the visible ones expects, so the two do not
-        contradict."""
-        data = np.concatenate([channel.data for channel in self.channels]) * visible
-        expected = likelihood.background + asimov_mu * likelihood.signal
-        if visible.any() and not visible.all():
-            expected = likelihood.profile(asimov_mu, data, visible).mean
+    def by_channel(self, values: Array) -> dict[str, Array]:
+        """Returns the values of all bins, divided among the channels."""
         ends = np.cumsum([len(channel.data) for channel in self.channels])[:-1]
-        parts = np.split(np.where(visible, data, expected), ends)
-        return dict(zip((channel.name for channel in self.channels), parts, strict=True))
+        names = (channel.name for channel in self.channels)
+        return dict(zip(names, np.split(values, ends), strict=True))
+
+    def _keep_joined_names_apart(self) -> None:
+        """cabinetry and Combine join names by underscores, so tt + hf_scale is tt_hf + scale."""
+        pairs = list(product(self.channel_names.values(), ("data_obs", *self.processes.values())))
+        ends = ["", *(f"_{self.parameters[name]}" for name in self.systematics)]
+        channel_first = [f"{channel}_{process}{end}" for channel, process in pairs for end in ends]
+        process_first = [f"{process}_{channel}" for channel, process in pairs]
+        for joined in (channel_first, process_first):
+            if len({name.lower() for name in joined}) < len(joined):
+                self.processes = {name: tagged(name) for name in self.processes}
+
+    def write_functions_as_shapes(self) -> None:
+        """Turns each coefficient of a background function into a shape, for HistFactory.
+
+        That has no free exponent, but a rate is exactly exponential beyond 1σ. So a coefficient is
+        centred there, its σ is so wide as to constrain nothing, and a fixed parameter takes out
+        the factor that it has at its centre.
+        """
+        if not self.coefficients:
+            return
+        self.offset = unused_name("function_offset", {*self.parameters, *self.parameters.values()})
+        self.parameters[self.offset] = self.offset
+        self.systematics += [*self.coefficients, self.offset]
+        for channel in self.channels:
+            for name, sample in channel.samples.items():
+                logs = {key: _WIDTH * term for key, term in sample.terms.items()}
+                if logs:
+                    logs[self.offset] = -COEFFICIENT_CENTRE * np.sum(list(logs.values()), axis=0)
+                    shapes = {k: sample.nominal[SUMW] * np.exp([v, -v]) for k, v in logs.items()}
+                    channel.samples[name] = replace(sample, systematics=shapes)
+
+    def pull_ranges(self) -> dict[str, tuple[float, float, float]]:
+        """Returns the start and the ends of each parameter for which pyhf's own would not do."""
+        settings = {
+            name: (self.ranges.starts.get(name, 0.0), -max(reach, 5.0), max(reach, 5.0))
+            for name, reach in self.ranges.pulls.items()
+            if reach > 5 or name in self.ranges.starts
+        }
+        ends = (COEFFICIENT_CENTRE, 1.0, 2 * COEFFICIENT_CENTRE - 1)
+        return settings | dict.fromkeys(self.coefficients, ends)
 
     def write(self, directory: PathLike, texts: Mapping[str, str], overwrite: bool) -> None:
         """The texts, with `shapes.root` and `names.json`, which leads back to the user's names."""
@@ -138,24 +182,51 @@ class FitInput:
                 file[f"{top}/data_obs/nominal"] = _th1(channel, observed, observed)
                 for process, sample in channel.samples.items():
                     folder = f"{top}/{self.processes[process]}"
-                    file[f"{folder}/nominal"] = _th1(channel, *sample.nominal)
+                    # The fit has no MC errors of the signal, and Combine would count any.
+                    variances = sample.nominal[SUMW2] * (sample.role != "signal")
+                    file[f"{folder}/nominal"] = _th1(channel, sample.nominal[SUMW], variances)
                     for systematic in self.systematics:
                         sides = sample.systematics.get(systematic, sample.nominal[[SUMW, SUMW]])
-                        sides = sides - (sides - sample.nominal[SUMW]) * (
-                            1 - 1 / self.narrowing[systematic]
-                        )
+                        if systematic in self.coefficients and systematic not in sample.terms:
+                            continue
                         for side, values in zip(("Up", "Down"), sides, strict=True):
                             name = f"{folder}/{self.parameters[systematic]}{side}"
-                            file[name] = _th1(channel, values, sample.nominal[SUMW2])
+                            file[name] = _th1(channel, values, variances)
         return stream.getvalue()
 
 
-def _highest_mu(likelihood: Likelihood, significance: float, asimov_mu: float) -> float:
-    """Far enough for the limit, even if the data fluctuate upward."""
-    reach = [20 / significance, 3 * likelihood.limits([2])[0]] if significance else []
-    if (count := len(likelihood.predict.strengths)) > 1:
-        reach.append(10 * np.diag(likelihood.covariance())[:count].max() ** 0.5)
-    return float(f"{max(10.0, 2 * asimov_mu, *(one for one in reach if one < np.inf)):.2g}")
+def _observed(
+    likelihood: Likelihood, channels: list[Channel], visible: Array, asimov_mu: float
+) -> Array:
+    """Blind bins hold what the fit to the visible ones expects, so the two do not contradict."""
+    data = np.concatenate([channel.data for channel in channels]) * visible
+    expected = likelihood.asimov(asimov_mu)
+    if visible.any() and not visible.all():
+        expected = likelihood.profile(asimov_mu, data, visible).mean
+    return np.where(visible, data, expected)
+
+
+def _with_functions_by_bin(channels: list[Channel]) -> list[Channel]:
+    """Returns the channels with a sample for each bin of a background function.
+
+    The tools scale whole samples only, and the function scales each bin by a factor of its own.
+    """
+    used = {name for channel in channels for name in channel.samples}
+    divided = []
+    for channel in channels:
+        samples = {name: sample for name, sample in channel.samples.items() if not sample.terms}
+        if len(samples) < len(channel.samples):
+            # In the tails of a peak, a tiny MC error would only add a stiff parameter to the fit.
+            background, variance = channel.total("background")
+            kept = np.array([np.ones(len(variance)), variance > 1e-3 * background])
+            samples = {name: replace(s, nominal=s.nominal * kept) for name, s in samples.items()}
+        for name, sample in channel.samples.items():
+            for i, inside in enumerate(np.eye(len(channel.data)) if sample.terms else ()):
+                terms = {key: term * inside for key, term in sample.terms.items()}
+                part = replace(sample, nominal=sample.nominal * inside, terms=terms)
+                samples[unused_name(f"{name}_bin{i}", used)] = part
+        divided.append(replace(channel, samples=samples))
+    return divided
 
 
 def _th1(channel: Channel, values: Array, variances: Array) -> Any:

@@ -13,20 +13,9 @@ from .._util.names import tagged
 from ..fit.channels import Sample
 from ..fit.model import FitModel
 from ..fit.templates import Templates
-from .fit_input import FREE_RANGE, FitInput, for_each_hypothesis, hypotheses_of
+from .fit_input import FitInput, for_each_hypothesis, hypotheses_of
 
-
-def _keep_joined_names_apart(fit: FitInput) -> None:
-    """cabinetry names its files region_sample_systematic, so tt + hf_scale is tt_hf + scale."""
-    ends = ["", *(f"_{fit.parameters[name]}_up" for name in fit.systematics)]
-    joined = [
-        f"{region}_{sample}{end}".lower()
-        for region in fit.channel_names.values()
-        for sample in ("data_obs", *fit.processes.values())
-        for end in ends
-    ]
-    if len(set(joined)) < len(joined):
-        fit.processes = {name: tagged(name) for name in fit.processes}
+_NO_SAMPLE = tagged("no signal")
 
 
 def _modifier(fit: FitInput, parameter: str) -> str:
@@ -35,32 +24,40 @@ def _modifier(fit: FitInput, parameter: str) -> str:
 
 
 def _blocks(fit: FitInput, value_of: Callable[[Sample], Any]) -> list[tuple[dict[str, Any], Any]]:
-    """The samples and regions that have each true value, as few products of the two as will do."""
+    """Returns the samples and regions that have each true value, as few products of the two."""
     blocks: list[tuple[dict[str, list[str]], Any]] = []
+    #: For each block, the regions in which one of its samples has another value.
+    barred: list[set[str]] = []
     for name, safe in fit.processes.items():
-        own = {
-            fit.channel_names[c.name]: value_of(c.samples[name])
-            for c in fit.channels
-            if name in c.samples
+        by_region = {
+            fit.channel_names[channel.name]: value_of(channel.samples[name])
+            for channel in fit.channels
+            if name in channel.samples
         }
-        for value in filter(None, dict.fromkeys(own.values())):
-            regions = [region for region in own if own[region] == value]
+        for value in filter(None, dict.fromkeys(by_region.values())):
+            regions = [region for region in by_region if by_region[region] == value]
+            others = by_region.keys() - set(regions)
             # Where a sample is absent, it does no harm to name the region.
-            regions += [r for r in fit.channel_names.values() if r not in own] * (
-                len(regions) == len(own)
-            )
-            where = next(
-                (w for w, v in blocks if v == value and set(w["Regions"]) == set(regions)), None
-            )
-            if where is None:
-                blocks.append((where := {"Samples": [], "Regions": regions}, value))
-            where["Samples"].append(safe)
+            for (where, shared), bars in zip(blocks, barred, strict=True):
+                if shared == value and not (others & set(where["Regions"]) or bars & set(regions)):
+                    where["Samples"].append(safe)
+                    where["Regions"] = list(dict.fromkeys(where["Regions"] + regions))
+                    bars |= others
+                    break
+            else:
+                blocks.append(({"Samples": [safe], "Regions": regions}, value))
+                barred.append(others)
     return blocks
 
 
 def _systematics(fit: FitInput) -> Iterator[dict[str, Any]]:
     for name in fit.systematics:
-        own = (item for channel in fit.channels for item in channel.samples.items())
+        varied = [
+            (fit.channel_names[channel.name], fit.processes[process])
+            for channel in fit.channels
+            for process, sample in channel.samples.items()
+            if name in sample.systematics
+        ]
         safe = fit.parameters[name]
         yield {
             "Name": safe,
@@ -68,7 +65,8 @@ def _systematics(fit: FitInput) -> Iterator[dict[str, Any]]:
             "Type": "NormPlusShape",
             "Up": {"VariationPath": f"{safe}Up"},
             "Down": {"VariationPath": f"{safe}Down"},
-            "Samples": sorted({fit.processes[n] for n, one in own if name in one.systematics}),
+            "Samples": sorted({process for _, process in varied}),
+            "Regions": sorted({region for region, _ in varied}),
         }
     for name in fit.rates:
         blocks = _blocks(fit, lambda one: one.rates.get(name))  # noqa: B023
@@ -119,8 +117,7 @@ def _write_config(fit: FitInput, directory: PathLike, overwrite: bool) -> Any:
     folder = within(directory) if is_url(directory) else Path(directory).resolve()
     if "Path}" in str(folder):
         raise InputError(f"cabinetry would read part of {folder} as a placeholder. Choose another.")
-    _keep_joined_names_apart(fit)
-    fit.narrowing = dict.fromkeys(fit.narrowing, 1.0)
+    fit.write_functions_as_shapes()
     regions = fit.channel_names
     samples: list[dict[str, Any]] = [{"Name": "data_obs", "SamplePath": "data_obs", "Data": True}]
     samples += [
@@ -143,10 +140,17 @@ def _write_config(fit: FitInput, directory: PathLike, overwrite: bool) -> Any:
             "InputPath": f"{folder}/shapes.root:{{RegionPath}}/{{SamplePath}}/{{VariationPath}}",
             "VariationPath": "nominal",
         },
-        "Regions": [{"Name": safe, "RegionPath": safe} for safe in regions.values()],
+        "Regions": [
+            {"Name": safe, "RegionPath": safe, "Variable": "x"} for safe in regions.values()
+        ],
         "Samples": samples,
         "NormFactors": [
-            {"Name": safe, **where, "Nominal": 1, "Bounds": [0, fit.highest_mu]}
+            {
+                "Name": safe,
+                **where,
+                "Nominal": min(1, fit.ranges.strength),
+                "Bounds": [0, fit.ranges.strength],
+            }
             for name, safe in strengths.items()
             for where, _ in _blocks(fit, lambda one: one.strength == name)  # noqa: B023
         ],
@@ -160,9 +164,22 @@ def _write_config(fit: FitInput, directory: PathLike, overwrite: bool) -> Any:
                 "Give it the same ones in each, or use the pyhf workspace, which cabinetry fits "
                 "too."
             )
-        settings = {"Name": _modifier(fit, name), "Nominal": 1, "Bounds": list(FREE_RANGE)}
+        settings = {
+            "Name": _modifier(fit, name),
+            "Nominal": 1,
+            "Bounds": [0, fit.ranges.free[name]],
+        }
         config["NormFactors"].append(settings | blocks[0][0])
+    # Only a NormFactor can set a parameter's start and bounds, but it need scale no sample.
+    for name, (start, *bounds) in fit.pull_ranges().items():
+        settings = {"Name": _modifier(fit, name), "Nominal": start, "Bounds": bounds}
+        config["NormFactors"].append(settings | {"Samples": _NO_SAMPLE})
+    if fit.offset:
+        config["General"]["Fixed"] = [{"Name": fit.offset, "Value": 1}]
     if not config["NormFactors"]:  # cabinetry's schema wants one, though it need scale nothing
-        config["NormFactors"] = [{"Name": "mu", "Samples": tagged("no signal")}]
-    fit.write(folder, {"config.yml": yaml.safe_dump(config, sort_keys=False)}, overwrite)
+        config["NormFactors"] = [{"Name": "mu", "Samples": _NO_SAMPLE}]
+    text = f"# Written by thickbrick_coffea, with {fit.kind_of_data}\n"
+    if fit.has_injected_signal:
+        text += "# That signal raises limits. For the expected limit, export with asimov_mu=0.\n"
+    fit.write(folder, {"config.yml": text + yaml.safe_dump(config, sort_keys=False)}, overwrite)
     return within(folder, "config.yml")

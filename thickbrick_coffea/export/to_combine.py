@@ -1,13 +1,27 @@
 """A datacard and its shapes for CMS Combine."""
 
 import math
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from .._io.files import PathLike, within
+from .._util.names import tagged
+from ..fit.channels import Sample
 from ..fit.model import FitModel
 from ..fit.templates import Templates
 from ..histograms.by_dataset import SUMW
-from .fit_input import FREE_RANGE, FitInput, for_each_hypothesis, hypotheses_of
+from .fit_input import FitInput, for_each_hypothesis, hypotheses_of
+from .ranges import COEFFICIENT_RANGE, LEAST_PULL
+
+#: Combine drops a shape's effect on the rate if both sides are smaller than this.
+_LEAST_RATE_EFFECT = 1e-3
+#: Its range for the parameters of MC statistics, in σ.
+_MC_PULL = 7
+_ON_ASIMOV = "-t -1 --expectSignal 1"
+_MINUS_ONE = tagged("minus one")
 
 
 def _aligned(rows: list[list[str]]) -> list[str]:
@@ -22,22 +36,50 @@ def _factors(pair: tuple[float, float] | None) -> str:
     return f"{up:.12g}" if math.isclose(down * up, 1) else f"{down:.12g}/{up:.12g}"
 
 
-def _how_to_run(fit: FitInput) -> str:
-    if len(fit.strengths) < 2:
-        return (
-            f"# Run combine with --rMax {fit.highest_mu:g}, since its own range of r may end below "
-            "the limit."
+def _how_to_run(fit: FitInput) -> list[str]:
+    """Returns comments with the commands that give the figures of `expected_fit`."""
+    highest = f"{fit.ranges.strength:g}"
+    if len(fit.strengths) > 1:
+        scaled = {n: s.strength for c in fit.channels for n, s in c.samples.items() if s.strength}
+        maps = (
+            f"--PO 'map=.*/{fit.processes[name]}$:{fit.strength_names[strength]}[1,0,{highest}]'"
+            for name, strength in scaled.items()
         )
-    own = {n: s.strength for c in fit.channels for n, s in c.samples.items() if s.strength}
-    maps = (
-        f"--PO 'map=.*/{fit.processes[name]}$:"
-        f"{fit.strength_names[strength]}[1,0,{fit.highest_mu:g}]'"
-        for name, strength in own.items()
-    )
-    return (
-        "# For a parameter for each strength, run: text2workspace.py datacard.txt -P "
-        f"HiggsAnalysis.CombinedLimit.PhysicsModel:multiSignalModel {' '.join(maps)}"
-    )
+        return [
+            "# For a parameter for each strength, run: text2workspace.py datacard.txt -P "
+            f"HiggsAnalysis.CombinedLimit.PhysicsModel:multiSignalModel {' '.join(maps)}"
+        ]
+    options = f"datacard.txt --rMax {highest}"
+    if fit.ranges.mc_pull > _MC_PULL:
+        reach = fit.ranges.mc_pull
+        options += f" --setParameterRanges 'rgx{{prop_bin.*}}=-{reach},{reach}'"
+    starts = ",".join(f"{fit.parameters[n]}={start:g}" for n, start in fit.ranges.starts.items())
+    lines = [
+        f"# Expected significance: combine -M Significance {options} {_ON_ASIMOV}",
+        f"# Expected limit: combine -M AsymptoticLimits {options} --run blind",
+        "# Without --run blind, that limit follows a fit to the data of this card.",
+    ]
+    if starts:
+        lines.append(f"# No slope at 0: to fit this data, add --setParameters {starts}")
+    return lines
+
+
+def _factor_lines(fit: FitInput, channel: str, process: str, sample: Sample) -> Iterator[str]:
+    """Yields the lines of a sample's factors that the table cannot hold."""
+    for name in sample.free:
+        highest = fit.ranges.free[name]
+        yield f"{fit.parameters[name]} rateParam {channel} {process} 1 [0,{highest:g}]"
+    # The exponent of a background function, and the effects on the rate that Combine would drop.
+    terms = {name: f"({term.sum():.12g})*@@" for name, term in sample.terms.items()}
+    for name, sides in sample.systematics.items():
+        up, down = np.log(sides.sum(axis=1) / sample.nominal[SUMW].sum())
+        if 1e-9 < np.abs(np.expm1([up, down])).max() < _LEAST_RATE_EFFECT:
+            terms[name] = f"({(up - down) / 2:.12g})*@@+({(up + down) / 2:.12g})*abs(@@)"
+    if terms:
+        exponent = "+".join(text.replace("@@", f"@{i}") for i, text in enumerate(terms.values()))
+        arguments = ",".join(fit.parameters[name] for name in terms)
+        name = tagged(f"factor {channel} {process}")
+        yield f"{name} rateParam {channel} {process} exp({exponent}) {arguments}"
 
 
 def combine_datacard(
@@ -71,7 +113,22 @@ def combine_datacard(
     return for_each_hypothesis(write, directory, hypotheses_of(templates, model), hypothesis)
 
 
+def _made_positive(fit: FitInput) -> list[tuple[str, str]]:
+    """Turns the sign of each negative sample, which Combine cannot read, and returns where."""
+    negative = []
+    for channel in fit.channels:
+        for name, sample in channel.samples.items():
+            if sample.nominal[SUMW].sum() < 0:
+                shapes = {key: -sides for key, sides in sample.systematics.items()}
+                channel.samples[name] = replace(
+                    sample, nominal=np.abs(sample.nominal), systematics=shapes
+                )
+                negative.append((fit.channel_names[channel.name], fit.processes[name]))
+    return negative
+
+
 def _write_card(fit: FitInput, directory: PathLike, overwrite: bool) -> Any:
+    negative = _made_positive(fit)
     signals = [name for name, role in fit.roles.items() if role == "signal"]
     backgrounds = [name for name in fit.roles if name not in signals]
     # Combine knows a signal by an index of zero or less.
@@ -92,10 +149,7 @@ def _write_card(fit: FitInput, directory: PathLike, overwrite: bool) -> Any:
             [
                 fit.parameters[name],
                 "shape",
-                *(
-                    f"{fit.narrowing[name]:g}" if name in one.systematics else "-"
-                    for one in samples
-                ),
+                *("1" if name in one.systematics else "-" for one in samples),
             ]
             for name in fit.systematics
         ),
@@ -108,24 +162,34 @@ def _write_card(fit: FitInput, directory: PathLike, overwrite: bool) -> Any:
         ["bin", *fit.channel_names.values()],
         ["observation", *(f"{observed.sum():.12g}" for observed in fit.observed.values())],
     ]
+    # A parameter gets its range from the first line that names it.
+    ranges = [
+        f"{fit.parameters[name]} param 0 1 [-{reach},{reach}]"
+        for name, reach in fit.ranges.pulls.items()
+        if reach > LEAST_PULL
+    ]
+    rows = _aligned(table)
     lines = [
         f"# Written by thickbrick_coffea, with {fit.kind_of_data}",
         f"imax {len(fit.channels)}",
         f"jmax {len(index) - 1}",
-        f"kmax {len(fit.systematics) + len(fit.rates)}",
+        f"kmax {len(fit.systematics) + len(fit.rates) + len(ranges)}",
         "shapes * * shapes.root $CHANNEL/$PROCESS/nominal $CHANNEL/$PROCESS/$SYSTEMATIC",
         *_aligned(observations),
-        *_aligned(table),
+        *rows[:4],
+        *ranges,
+        *rows[4:],
         *(
-            "{} rateParam {} {} 1 [{:g},{:g}]".format(
-                fit.parameters[free], channel, fit.processes[name], *FREE_RANGE
-            )
-            for free in fit.free
-            for channel, name, sample in columns
-            if free in sample.free
+            f"{fit.parameters[name]} extArg 0 [-{COEFFICIENT_RANGE},{COEFFICIENT_RANGE}]"
+            for name in fit.coefficients
         ),
-        _how_to_run(fit),
-        "* autoMCStats 10",
     ]
+    for channel, name, sample in columns:
+        lines += _factor_lines(fit, channel, fit.processes[name], sample)
+    lines += [
+        f"{_MINUS_ONE} rateParam {channel} {process} -1 [-1,-1]" for channel, process in negative
+    ]
+    # At or below this many simulated events, Combine would constrain each process by itself.
+    lines += [*_how_to_run(fit), "* autoMCStats 0"]
     fit.write(directory, {"datacard.txt": "\n".join(lines) + "\n"}, overwrite)
     return within(directory, "datacard.txt")

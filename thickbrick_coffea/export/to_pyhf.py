@@ -1,7 +1,9 @@
 """A HistFactory workspace in pyhf's JSON."""
 
+import copy
 import hashlib
 import json
+import re
 from typing import Any
 
 import numpy as np
@@ -13,12 +15,22 @@ from ..fit.description import STRENGTH
 from ..fit.hypotheses import scanned_values
 from ..fit.model import FitModel
 from ..fit.templates import Templates
-from .fit_input import FREE_RANGE, FitInput, hypotheses_of
+from .fit_input import COEFFICIENT_CENTRE, FitInput, hypotheses_of
+
+_UNPUBLISHED = (
+    ". Unpublished: the reference is no HEPData record. To set one, export with hepdata=."
+)
+#: A workspace can hold no comment, so this is the name of a second, equal measurement.
+_ON_LIMITS = "This data holds a signal. For the expected limit, export with asimov_mu=0."
 
 
 def _parameter(name: str) -> str:
-    taken = name in ("mu", "lumi") or name.startswith("staterror_")
+    taken = name in ("", "mu", "lumi") or name.startswith("staterror_") or "/" in name
     return tagged(name) if taken else name
+
+
+def _staterror(channel: Channel) -> str:
+    return f"staterror_{tagged(channel.name) if '/' in channel.name else channel.name}"
 
 
 def _strength(name: str) -> str:
@@ -33,7 +45,7 @@ def _modifiers(channel: Channel, sample: Sample) -> list[dict[str, Any]]:
         # One parameter for each bin is shared by these samples. With the signal among them, its
         # small errors would dilute the background's.
         else {
-            "name": f"staterror_{channel.name}",
+            "name": _staterror(channel),
             "type": "staterror",
             "data": np.sqrt(variance).tolist(),
         }
@@ -43,7 +55,8 @@ def _modifiers(channel: Channel, sample: Sample) -> list[dict[str, Any]]:
         high, low = float(up.sum() / nominal.sum()), float(down.sum() / nominal.sum())
         shapes = {"hi_data": (up / high).tolist(), "lo_data": (down / low).tolist()}
         modifiers.append({"name": name, "type": "normsys", "data": {"hi": high, "lo": low}})
-        modifiers.append({"name": name, "type": "histosys", "data": shapes})
+        if not sample.terms:
+            modifiers.append({"name": name, "type": "histosys", "data": shapes})
     for rate, (low, high) in sample.rates.items():
         modifiers.append(
             {"name": _parameter(rate), "type": "normsys", "data": {"hi": high, "lo": low}}
@@ -66,7 +79,8 @@ def pyhf_workspace(
     Args:
         templates: From an `ApplicationProcessor`.
         unblind: Whether the fit gets the collision data.
-        asimov_mu: While blind, its data is the background plus so many times the signal.
+        asimov_mu: While blind, its data is the background plus so many times the signal. For the
+            expected limit, pass 0.
         model: The fit's uncertainties. By default `templates.model`, or else every variation.
         hypothesis: Which one to fit. If the model has several and none is named, the workspace
             holds the background alone, and `pyhf_patchset` gives the signals.
@@ -95,6 +109,7 @@ def pyhf_patchset(
     unblind: bool = False,
     asimov_mu: float = 1.0,
     model: FitModel | None = None,
+    hepdata: str | None = None,
 ) -> dict[str, Any]:
     """Builds a patch for each hypothesis, which adds its signal to the result of `pyhf_workspace`.
 
@@ -104,6 +119,8 @@ def pyhf_patchset(
         asimov_mu: While blind, each patch sets the data to the background plus so many times its
             signal.
         model: One with several hypotheses. By default `templates.model`.
+        hepdata: Your publication's record, such as "ins1234567". pyhf demands one, so without it
+            the patch set has zeros there, and its description says that it is unpublished.
 
     Returns:
         A dict for `pyhf.PatchSet` or `json.dump`.
@@ -112,6 +129,8 @@ def pyhf_patchset(
         raise InputError(
             "A patch set needs a FitModel with several hypotheses. Use pyhf_workspace."
         )
+    if hepdata is not None and not re.fullmatch("ins[0-9]{7}", str(hepdata)):
+        raise InputError(f'hepdata must be "ins" and seven digits, as on HEPData, not {hepdata!r}.')
     background = pyhf_workspace(templates, unblind=unblind, model=model)
     values, patches = scanned_values(hypotheses), []
     for name, safe in safe_names(hypotheses).items():
@@ -131,16 +150,40 @@ def pyhf_patchset(
         patches.append({"metadata": about, "patch": changes})
     text = json.dumps(background, sort_keys=True, ensure_ascii=False)
     metadata = {
-        "description": "Signal hypotheses from thickbrick_coffea",
+        "description": "Signal hypotheses from thickbrick_coffea"
+        + ("" if hepdata else _UNPUBLISHED),
         "digests": {"sha256": hashlib.sha256(text.encode()).hexdigest()},
         "labels": ["value" if values else "hypothesis"],
-        # pyhf's schema demands a HEPData record. Put in your own when you publish.
-        "references": {"hepdata": "ins0000000"},
+        "references": {"hepdata": hepdata or "ins0000000"},
     }
     return {"metadata": metadata, "patches": patches, "version": "1.0.0"}
 
 
+def _settings(fit: FitInput) -> list[dict[str, Any]]:
+    """Returns the start and the bounds of each parameter for which pyhf's own would not do."""
+    ranges = {
+        _strength(name): (1.0, 0.0, fit.ranges.strength) for name in fit.strengths or [STRENGTH]
+    }
+    ranges |= {_parameter(name): (1.0, 0.0, fit.ranges.free[name]) for name in fit.free}
+    ranges |= {_parameter(name): ends for name, ends in fit.pull_ranges().items()}
+    settings: dict[str, dict[str, Any]] = {
+        name: {"inits": [min(start, high)], "bounds": [[low, high]]}
+        for name, (start, low, high) in ranges.items()
+    }
+    for name in fit.coefficients:
+        settings[_parameter(name)]["auxdata"] = [COEFFICIENT_CENTRE]
+    if fit.offset:
+        settings[fit.offset] = {"inits": [1.0], "auxdata": [1.0], "fixed": True}
+    highest = fit.by_channel(fit.ranges.mc_factors)
+    for channel in fit.channels:
+        if highest[channel.name].max() > 10:
+            bounds = [[1e-10, high] for high in highest[channel.name].tolist()]
+            settings[_staterror(channel)] = {"bounds": bounds}
+    return [{"name": name, **setting} for name, setting in settings.items()]
+
+
 def _workspace(fit: FitInput) -> dict[str, Any]:
+    fit.write_functions_as_shapes()
     channels: list[dict[str, Any]] = [
         {
             "name": channel.name,
@@ -161,15 +204,11 @@ def _workspace(fit: FitInput) -> dict[str, Any]:
         channels[0]["samples"].append(
             {"name": tagged("no signal"), "data": nothing, "modifiers": [scaled]}
         )
-    strengths = list(map(_strength, fit.strengths)) or [STRENGTH]
-    ranges = dict.fromkeys(strengths, (0.0, fit.highest_mu))
-    ranges |= dict.fromkeys(map(_parameter, fit.free), FREE_RANGE)
-    parameters = [{"name": n, "inits": [1.0], "bounds": [list(ends)]} for n, ends in ranges.items()]
+    config = {"poi": _strength(next(iter(fit.strengths), STRENGTH)), "parameters": _settings(fit)}
+    names = ["search", _ON_LIMITS] if fit.has_injected_signal else ["search"]
     return {
         "channels": channels,
         "observations": [{"name": n, "data": data.tolist()} for n, data in fit.observed.items()],
-        "measurements": [
-            {"name": "search", "config": {"poi": strengths[0], "parameters": parameters}}
-        ],
+        "measurements": [{"name": name, "config": copy.deepcopy(config)} for name in names],
         "version": "1.0.0",
     }

@@ -37,9 +37,10 @@ def asimov_q0(signal: Array, background: Array, variance: Any) -> Array:
 def gaussian_q0(signal: Array, background: Array, variance: Any) -> Array:
     """The same with a Gaussian constraint on the background, as pyhf and Combine have it.
 
-    The templates use this and training does not; docs/method.md says why.
+    The templates use this and training does not; docs/method.md says why. A dip counts too.
     """
-    s, b = np.where(background > 0, np.maximum(signal, 0.0), 0.0), np.maximum(background, 0.0)
+    b = np.maximum(background, 0.0)
+    s = np.maximum(signal * (b > 0), (1e-9 - 1) * b)
     pull = divide(2 * s * variance, b + variance + np.sqrt((b + variance) ** 2 + 4 * s * variance))
     return 2 * (b + pull) * kl(divide(s - pull, b + pull)) + divide(pull**2, variance)
 

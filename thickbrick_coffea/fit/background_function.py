@@ -1,5 +1,6 @@
 """Backgrounds that are the exponential of a polynomial in x, with free coefficients."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -7,15 +8,16 @@ import numpy as np
 
 from .._util.arrays import Array, divide
 from .._util.errors import InputError
+from .._util.names import unused_name
 from ..binning.grid import Grid
 from ..histograms.by_dataset import SUMW
-from ..histograms.yields import RegionYields, Yields
+from ..histograms.yields import RegionYields, Yields, add_years
 from ..samples.records import NOMINAL
-from .description import StoredModel
+from .description import StoredModel, matches
 
 FITTED = "background"
-#: HistFactory has no free shapes. A constraint this wide, as a share of the yield, does as well.
-SHAPE_PRIOR = 3.0
+#: Simulation that gives less than this share of the data in the sidebands is not the continuum.
+_LEAST_SIMULATED_SHARE = 0.25
 
 
 class BackgroundFit(NamedTuple):
@@ -118,34 +120,58 @@ class BackgroundFunction:
     def _by_bin(self, values: Array) -> Array:
         return self.grid.from_along_x(np.moveaxis(values, -1, 1))
 
-    def shapes(self, nominal: Array) -> list[Array]:
-        """Up and down for each coefficient but the first, with the same total as the nominal."""
+    def shapes(self, nominal: Array) -> Array:
+        """Returns the polynomials but the first, such that they leave the total about as it is."""
         terms = self.terms[:, 1:] - np.average(self.terms[:, 1:], axis=0, weights=nominal)
-        terms *= SHAPE_PRIOR / np.abs(terms).max(axis=0, initial=0)
-        return [nominal * (1 + np.outer([1, -1], term)) for term in terms.T]
+        return (terms / np.abs(terms).max(axis=0, initial=0)).T
+
+    def is_hidden(self, process: Yields) -> bool:
+        """Returns whether the blind window hides most of a process, as it does a peak."""
+        by_bin = np.abs(process.sums[NOMINAL][SUMW].sum(axis=0))
+        most = (1 + np.average(~self._known, weights=self._widths)) / 2
+        return bool(by_bin[~self.known_bins].sum() > most * by_bin.sum())
 
 
 def with_fitted_background(
     region: RegionYields, model: StoredModel
 ) -> tuple[RegionYields, list[BackgroundFit]]:
-    """The region with one smooth background, which is fitted to the data if there is no other."""
-    function, zero = BackgroundFunction(region.grid, model), 0 * region.yields[0].sums[NOMINAL]
-    totals = {
-        role: sum((one.sums[NOMINAL] for one in region.yields if one.role == role), zero)
-        for role in ("signal", "background", "data")
+    """Returns the region with a smooth background, which comes last, in place of the continuum.
+
+    Backgrounds that peak stay beside it. With a blind window, it is fitted to the collision data
+    if the simulation lacks most of the sidebands' events; all that is simulated then stays too.
+    """
+    function = BackgroundFunction(region.grid, model)
+    zero = 0 * region.yields[0].sums[NOMINAL]
+
+    def total(processes: Iterable[Yields]) -> Array:
+        return sum((process.sums[NOMINAL] for process in processes), zero)
+
+    def with_role(role: str) -> list[Yields]:
+        return [process for process in region.yields if process.role == role]
+
+    continuum = {
+        name
+        for name, process in add_years(with_role("background")).items()
+        if not (matches(name, model.peaking) or function.is_hidden(process))
     }
-    from_data = not totals["background"].any()
-    if from_data and model.blind_window is None:
+    source = total(process for process in with_role("background") if process.process in continuum)
+    data = total(with_role("data"))
+    simulated, seen = (sums[SUMW][:, function.known_bins].sum() for sums in (source, data))
+    if model.blind_window and simulated < _LEAST_SIMULATED_SHARE * seen:
+        continuum = set()
+        source = data + total(with_role("background")) * [[[-1]], [[1]]]
+    elif not source.any():
         raise InputError(
-            "There is no background. To fit the function to collision data, give a blind_window."
+            "There is no background for the function to describe. To fit it to collision data, "
+            "add that data and give a blind_window."
         )
-    source = totals["data" if from_data else "background"]
-    found = function(np.r_[totals["signal"][[SUMW]], source].swapaxes(1, 2))
-    smooth = Yields(FITTED, "background", {NOMINAL: np.stack([found.background.T, zero[SUMW]])})
+    fitted = function(np.r_[total(with_role("signal"))[[SUMW]], source].swapaxes(1, 2))
     ndf = function.ndf * (region.grid.size // region.grid.x.size)
     fits = [
-        BackgroundFit(float(chi2), ndf, float(a), float(b))
-        for chi2, a, b in zip(*found[1:4], strict=True)
+        BackgroundFit(float(chi2), ndf, float(spurious), float(noise))
+        for chi2, spurious, noise in zip(*fitted[1:4], strict=True)
     ]
-    others = [one for one in region.yields if one.role != "background"]
+    others = [p for p in region.yields if p.role != "background" or p.process not in continuum]
+    name = unused_name(FITTED, {process.process for process in others})
+    smooth = Yields(name, "background", {NOMINAL: np.stack([fitted.background.T, zero[SUMW]])})
     return replace(region, yields=[*others, smooth], bin_edges=()), fits

@@ -1,27 +1,30 @@
 """The channels of the fit: what its likelihood and all the exports are made of."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from .._util.arrays import Array
 from .._util.errors import InputError, listing
+from .._util.names import unused_name
 from ..histograms.by_dataset import SUMW, SUMW2
 from ..histograms.yields import RegionYields, Yields, add_years
 from ..samples.records import NOMINAL
 from .asimov import gaussian_q0
-from .background_function import FITTED, BackgroundFit, BackgroundFunction, with_fitted_background
+from .background_function import BackgroundFit, BackgroundFunction, with_fitted_background
 from .blinding import visible_cells
-from .description import Place, StoredModel, matches
+from .description import Place, StoredModel, is_for_all, matches, place_of
 from .fit_bins import ChannelBins, category_axes, channel_bins
 from .hypotheses import about_added_signals
-from .mending import floored, mended
+from .mending import floored, is_truly_negative, mended
 from .systematics import Systematics, shifts_of, smoothed
 
 
 @dataclass(frozen=True)
 class Sample:
+    """One process in one channel. Its bins are all positive or zero, or all negative or zero."""
+
     process: str
     role: str
     #: Σw and Σw².
@@ -33,8 +36,8 @@ class Sample:
     #: The parameters that multiply it: a signal's strength, and free normalisations.
     strength: str | None
     free: list[str]
-    #: Whether its systematics stand for the free coefficients of a background function.
-    is_function: bool = False
+    #: For a background function: the polynomial in its exponent that each coefficient multiplies.
+    terms: dict[str, Array] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -81,10 +84,49 @@ class _Rows:
     variations: list[str]
     values: Array
     variance: Array
+    #: The yields that these came from.
+    process: Yields
+    #: The sample is this times `values`.
+    sign: int = 1
 
     def under(self, variations: Sequence[str]) -> Array:
         rows = {name: i for i, name in enumerate(self.variations, 1)}
         return self.values[[0, *(rows.get(name, 0) for name in variations)]]
+
+
+def _by_sign(samples: dict[str, _Rows]) -> dict[str, _Rows]:
+    """Returns the samples, with the negative bins of a truly negative one as a sample of their own.
+
+    Each is then a positive template times a sign, which every fitting tool can hold.
+    """
+    parts = {}
+    for name, rows in samples.items():
+        nominal = rows.values[0]
+        # Mending makes up for a negative bin from the others, which a negative total cannot do.
+        would_vanish = rows.place.role == "signal" and nominal.sum() < 0
+        if not (would_vanish or is_truly_negative(nominal, rows.variance)):
+            parts[name] = rows
+            continue
+        negative = nominal < 0 if nominal.max() > 0 else np.ones(len(nominal), bool)
+        if not negative.all():
+            parts[name] = replace(
+                rows, values=rows.values * ~negative, variance=rows.variance * ~negative
+            )
+            name = unused_name(f"{name}_negative", samples)
+        parts[name] = replace(
+            rows, values=-rows.values * negative, variance=rows.variance * negative, sign=-1
+        )
+    return parts
+
+
+def _with_rates_as_shapes(sample: Sample, shapes: Collection[str]) -> Sample:
+    """Returns the sample with each rate that has the name of a shape made part of that shape."""
+    systematics = dict(sample.systematics)
+    for name in sample.rates.keys() & shapes:
+        down, up = sample.rates[name]
+        systematics[name] = systematics.get(name, sample.nominal[SUMW]) * np.array([[up], [down]])
+    rates = {name: factors for name, factors in sample.rates.items() if name not in shapes}
+    return replace(sample, systematics=systematics, rates=rates)
 
 
 class _Builder:
@@ -104,6 +146,7 @@ class _Builder:
         self._complete = complete
         variations = {name for process in simulated for name in process.sums} - {NOMINAL}
         self._systematics = Systematics(self._model, variations, complete=complete)
+        self._processes = {one.process for region in regions for one in region.yields}
         self._signals = {one.process for one in simulated if one.role == "signal"}
         self._model.check_signals(self._signals)
         self._absent = {n for n in self._signals if not matches(n, self._model.chosen(hypothesis))}
@@ -122,13 +165,22 @@ class _Builder:
 
     def _about_variations(self, yields: dict[str, Yields]) -> list[str]:
         members = {
-            name: self._systematics.members(
-                name, [v for v in self._systematics.parts if v in one.sums]
-            )
-            for name, one in yields.items()
-            if one.role != "data"
+            name: self._systematics.members(process)
+            for name, process in yields.items()
+            if process.role != "data"
         }
-        notes = self._systematics.about_sets()
+        notes = self._systematics.about_names()
+        for_all = [n for n, rate in self._model.rates.items() if any(map(is_for_all, rate))]
+        from_data = [
+            name
+            for name, process in yields.items()
+            if process.from_data and any(name not in self._model.rates[rate] for rate in for_all)
+        ]
+        if from_data:
+            notes.append(
+                f'The "*" under {listing(for_all)} leaves out {listing(from_data)}, which is taken '
+                "to come from collision data. To settle that, name it there with a factor, or 1."
+            )
         for systematic in sorted({name for own in members.values() for name in own}):
             lacking = [name for name, own in members.items() if systematic not in own]
             if lacking and not self._modelled:
@@ -152,7 +204,7 @@ class _Builder:
     def _samples(self, region: RegionYields) -> dict[str, _Rows]:
         """A process is one sample, unless the model treats its years differently."""
         named = (
-            replace(one, process=f"{one.process}_{one.year}")
+            replace(one, process=unused_name(f"{one.process}_{one.year}", self._processes))
             if one.process in self._by_year and one.year
             else one
             for one in region.yields
@@ -163,13 +215,14 @@ class _Builder:
         for name, one in add_years(sample for sample, _ in pairs).items():
             variations = [v for v in self._systematics.parts if v in one.sums]
             values = np.array([one.sums[v][SUMW].ravel() for v in (NOMINAL, *variations)])
-            place = Place(processes[name], one.role, one.year, region.name)
-            found[name] = _Rows(place, variations, values, one.sums[NOMINAL][SUMW2].ravel())
+            place = place_of(one, region)._replace(process=processes[name])
+            found[name] = _Rows(place, variations, values, one.sums[NOMINAL][SUMW2].ravel(), one)
         return found
 
     def build(self) -> Channels:
         for i, visible in enumerate(visible_cells(self._model, self._regions)):
             self._add_region(i, visible.ravel())
+        self._join_rates_and_shapes()
         years = {one.year for region in self._regions for one in region.yields if one.year}
         if self._complete:
             self._model.check_selectors(self._places, years)
@@ -193,6 +246,13 @@ class _Builder:
             )
         return self.result
 
+    def _join_rates_and_shapes(self) -> None:
+        samples = [channel.samples for channel in self.result.channels]
+        shapes = {name for own in samples for sample in own.values() for name in sample.systematics}
+        if shared := shapes & self._model.rates.keys():
+            for by_name in samples:
+                by_name |= {n: _with_rates_as_shapes(s, shared) for n, s in by_name.items()}
+
     def _check_strengths(self) -> None:
         found = {
             one.strength for channel in self.result.channels for one in channel.samples.values()
@@ -207,7 +267,7 @@ class _Builder:
     def _add_region(self, index: int, visible: Array) -> None:
         region, function = self._regions[index], None
         if self._model.background_function is not None and not region.control:
-            self._places |= {Place(y.process, y.role, y.year, region.name) for y in region.yields}
+            self._places |= {place_of(process, region) for process in region.yields}
             present = [one for one in region.yields if one.process not in self._absent]
             region, fits = with_fitted_background(replace(region, yields=present), self._model)
             self.result.background_fits |= {(region.name, c): fit for c, fit in enumerate(fits)}
@@ -239,10 +299,13 @@ class _Builder:
         )
         if not layout:
             return
-        channels = [
-            Channel(bins, index, {}, bins.sum(data), bins.sum(1.0 * ~visible) == 0)
-            for bins in layout
-        ]
+        channels: list[Channel] = []
+        for bins in layout:
+            name = unused_name(bins.name, {c.name for c in (*self.result.channels, *channels)})
+            is_visible = bins.sum(1.0 * ~visible) == 0
+            channels.append(
+                Channel(replace(bins, name=name), index, {}, bins.sum(data), is_visible)
+            )
         simulated = {
             name: replace(
                 one,
@@ -258,6 +321,7 @@ class _Builder:
         for name in [n for n, one in simulated.items() if one.place.process in self._absent]:
             place = simulated.pop(name).place
             self._places |= {place._replace(labels=bins.labels) for bins in layout}
+        simulated = _by_sign(simulated)
         channel_of = np.repeat(np.arange(len(layout)), [len(bins.starts) for bins in layout])
         for c, channel in enumerate(channels):
             self._absorb_negative(simulated, channel_of == c, channel.name)
@@ -269,32 +333,28 @@ class _Builder:
         }
         for name, one in simulated.items():
             self._add_sample(name, one, channels, channel_of, np.asarray(totals[one.place.role]))
-        for channel in channels:
-            if function is None:
-                break
-            nominal = channel.samples[FITTED].nominal
-            shapes = {
-                f"shape{k}_{channel.name}": one
-                for k, one in enumerate(function.shapes(nominal[SUMW]), 1)
-            }
-            channel.samples[FITTED] = Sample(
-                FITTED,
-                "background",
-                nominal,
-                shapes,
-                {},
-                None,
-                [f"norm_{channel.name}"],
-                is_function=True,
-            )
+        if function is not None:
+            for channel in channels:
+                self._add_function(channel, region.yields[-1].process, function)
         self.result.channels += channels
+
+    def _add_function(self, channel: Channel, name: str, function: BackgroundFunction) -> None:
+        """Gives a channel's smooth background its free parameters, in place of any others."""
+        used = {*self._model.free, *self._model.rates, *self._model.strengths, *self._acts}
+        nominal = channel.samples[name].nominal
+        terms = {
+            unused_name(f"shape{k}_{channel.name}", used): term
+            for k, term in enumerate(function.shapes(nominal[SUMW]), 1)
+        }
+        free = [unused_name(f"norm_{channel.name}", used)]
+        channel.samples[name] = Sample(name, "background", nominal, {}, {}, None, free, terms)
 
     def _absorb_negative(self, samples: dict[str, _Rows], inside: Array, channel: str) -> None:
         """Adds each background without a positive yield in a channel to the largest there."""
         own = {
             n: s
             for n, s in samples.items()
-            if s.place.role == "background" and s.variance[inside].any()
+            if s.place.role == "background" and s.sign > 0 and s.variance[inside].any()
         }
         totals = {name: one.values[0, inside].sum() for name, one in own.items()}
         while len(totals) > 1 and totals[least := min(totals, key=totals.__getitem__)] <= 0:
@@ -303,6 +363,7 @@ class _Builder:
             variations = sorted({*host.variations, *guest.variations})
             host.values = host.under(variations) + guest.under(variations) * inside
             host.variations, host.variance = variations, host.variance + guest.variance * inside
+            host.process = replace(host.process, sums=guest.process.sums | host.process.sums)
             guest.values, guest.variance = guest.values * ~inside, guest.variance * ~inside
             totals[most] += totals.pop(least)
             self.result.notes.append(
@@ -313,9 +374,10 @@ class _Builder:
         self, name: str, rows: _Rows, channels: list[Channel], channel_of: Array, total: Array
     ) -> None:
         values, model = mended(rows.values, channel_of), self._model
-        members = self._systematics.members(name, rows.variations)
+        members = self._systematics.members(rows.process)
+        by_variation = dict(zip(rows.variations, values[1:] - values[0], strict=True))
         shifts = np.reshape(
-            [shifts_of(own, values[1:] - values[0]) for own in members.values()],
+            [shifts_of(own, by_variation, rows.process.by_dataset) for own in members.values()],
             (-1, 2, len(channel_of)),
         )
         smoothable = np.array([self._systematics.is_smoothed(one) for one in members], bool)
@@ -355,8 +417,8 @@ class _Builder:
             channel.samples[name] = Sample(
                 place.process,
                 place.role,
-                np.stack([nominal, variance]),
-                varied,
+                np.stack([rows.sign * nominal, variance]),
+                {parameter: rows.sign * sides for parameter, sides in varied.items()},
                 model.rates_at(place),
                 model.strength_of(place.process) if place.role == "signal" else None,
                 model.free_at(place),

@@ -8,6 +8,7 @@ from pydantic import BeforeValidator, Field, JsonValue, model_validator
 
 from .._io.formats import Stored
 from .._util.errors import InputError, check_choice, listing, suggestion
+from ..histograms.yields import RegionYields, Yields
 
 STRENGTH = "mu"
 
@@ -51,6 +52,13 @@ class Place(NamedTuple):
     region: str
     #: The values of the discrete axes, such as "ee".
     labels: tuple[str, ...] = ()
+    #: Whether the process is estimated from collision data.
+    from_data: bool = False
+
+
+def place_of(process: Yields, region: RegionYields) -> Place:
+    """Returns the place of a process in a region."""
+    return Place(process.process, process.role, process.year, region.name, (), process.from_data)
 
 
 def matches(name: str, patterns: Iterable[str]) -> bool:
@@ -62,6 +70,11 @@ def selects(selector: str, place: Place) -> bool:
     own = [name for name in (place.year, place.region, *place.labels) if name]
     qualified = all(any(matches(name, [qualifier]) for name in own) for qualifier in qualifiers)
     return place.role != "data" and matches(place.process, [process]) and qualified
+
+
+def is_for_all(selector: str) -> bool:
+    """Returns whether a selector names no process in particular."""
+    return selector.partition("@")[0] == "*"
 
 
 class StoredModel(Stored):
@@ -84,12 +97,14 @@ class StoredModel(Stored):
     background_function: int | None = Field(default=None, ge=0, le=6)
     max_spurious_signal: float = Field(default=0.2, gt=0)
     blind_window: tuple[float, float] | None = None
+    peaking: Names = ()
     show_data: Annotated[tuple[str | dict[str, JsonValue], ...], BeforeValidator(_listed)] = ()
 
     @model_validator(mode="after")
     def _distinct_names(self) -> Self:
-        kinds = self.rates, self.free, self.pairs, self.envelope, self.rms, self.hessian
-        names = [*self.strengths, *(name for kind in kinds for name in kind)]
+        shapes = [*self.pairs, *self.envelope, *self.rms, *self.hessian]
+        # A rate may share its parameter with a shape.
+        names = [*self.strengths, *self.free, *shapes, *(self.rates.keys() - set(shapes))]
         if twice := sorted({name for name in names if names.count(name) > 1}):
             raise ValueError(f"two parameters are called {twice[0]!r}; rename one")
         if self.hypotheses and self.signals:
@@ -99,8 +114,9 @@ class StoredModel(Stored):
             )
         if empty := [name for name, own in (self.hypotheses | self.signals).items() if not own]:
             raise ValueError(f"{empty[0]!r} names no process; list its signals")
-        if self.blind_window and self.background_function is None:
-            raise ValueError("blind_window is for a background_function; give its degree too")
+        for name in ("blind_window", "peaking"):
+            if getattr(self, name) and self.background_function is None:
+                raise ValueError(f"{name} is for a background_function; give its degree too")
         return self
 
     @property
@@ -141,7 +157,7 @@ class StoredModel(Stored):
                     )
 
     def _selectors(self) -> Iterator[tuple[str, str]]:
-        for name, selectors in (*self.rates.items(), *self.free.items()):
+        for name, selectors in (*self.rates.items(), *self.free.items(), ("peaking", self.peaking)):
             yield from ((name, selector) for selector in selectors)
 
     def check_selectors(self, places: Collection[Place], years: Collection[str]) -> None:
@@ -163,15 +179,23 @@ class StoredModel(Stored):
         )
 
     def rates_at(self, place: Place) -> dict[str, tuple[float, float]]:
-        """Down and up. Where several selectors match, the most specific one holds."""
+        """Down and up. Where several selectors match, the most specific one holds.
+
+        "*" stands for all simulation: the luminosity does not scale what is taken from data.
+        """
 
         def specificity(selector: str) -> tuple[bool, int, int]:
             return selector.partition("@")[0] == place.process, selector.count("@"), len(selector)
 
         found = {}
         for name, factors in self.rates.items():
-            if own := [selector for selector in factors if selects(selector, place)]:
-                found[name] = factors[max(own, key=specificity)]
+            matching = [
+                selector
+                for selector in factors
+                if selects(selector, place) and not (place.from_data and is_for_all(selector))
+            ]
+            if matching:
+                found[name] = factors[max(matching, key=specificity)]
         return {name: pair for name, pair in found.items() if pair != (1, 1)}
 
     def free_at(self, place: Place) -> list[str]:

@@ -1,13 +1,14 @@
 """What a fit is expected to give."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
+from .._util.arrays import Array, divide
 from .._util.errors import InputError, listing
 from .._util.estimate import Estimate
 from .._util.summary import Summarised, Summary
-from .asimov import asimov_q0, gaussian_q0
+from .asimov import asimov_q0, gaussian_q0, reverse_kl
 from .background_function import BackgroundFit
 from .channels import Channels
 from .likelihood import Likelihood
@@ -15,6 +16,8 @@ from .likelihood import Likelihood
 _SHOWN = 12
 #: A strength cannot be measured if the other parameters widen its error so many times.
 _HOPELESS = 1000
+#: With no background, the chance of seeing no event is 5% at this many.
+_LEAST_EXCLUDED = np.log(20)
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -40,6 +43,8 @@ class ExpectedFit(Summarised):
     #: With a background function, for each category: `chi2`, `ndf`, and the `spurious_signal` and
     #: its MC error `spurious_noise`, both over the error on the strength from that category.
     background_fits: dict[str, BackgroundFit]
+    #: Where these figures cannot be trusted.
+    warnings: list[str] = field(default_factory=list)
 
     @property
     def error(self) -> float:
@@ -58,7 +63,7 @@ class ExpectedFit(Summarised):
             f"to {self.limit_band[3]:.3g} at 1σ). Expected error: {errors}."
         ]
         notes += describe_correlations(self.correlations)
-        notes += describe_fits(self.background_fits)
+        notes += describe_fits(self.background_fits) + self.warnings
         columns = ["parameter", f"impact on {next(iter(self.errors))}", "error after the fit"]
         return Summary("The expected fit", columns, rows[:_SHOWN], notes)
 
@@ -74,6 +79,23 @@ def describe_fits(fits: dict[str, BackgroundFit]) -> list[str]:
         f"signal of {Estimate(fit.spurious_signal, fit.spurious_noise)} times the error on μ."
         for name, fit in fits.items()
     ]
+
+
+def about_few_events(signal: Array, background: Array) -> list[str]:
+    """Returns a warning if a limit excludes too little signal. `signal` is that at the limit.
+
+    Only the bins that give most of the limit count.
+    """
+    statistic = background * reverse_kl(divide(np.abs(signal), background))
+    order = np.argsort(-divide(statistic, np.abs(signal)))
+    last = np.searchsorted(np.cumsum(statistic[order]), 0.9 * statistic.sum())
+    events = np.abs(signal[order[: last + 1]]).sum()
+    warning = (
+        f"The expected limit amounts to {events:.2g} signal events, but no true limit at 95% lies "
+        "under 3. The asymptotic formulas fail with so little background: take the limit from toy "
+        "experiments, or raise min_background."
+    )
+    return [warning] if events < _LEAST_EXCLUDED else []
 
 
 def expected_fit(channels: Channels, *, poisson: bool = False) -> ExpectedFit:
@@ -92,15 +114,12 @@ def expected_fit(channels: Channels, *, poisson: bool = False) -> ExpectedFit:
         )
     places = list(enumerate([*predict.constrained, *predict.free], len(strengths)))
     impacts = {name: float(covariance[0, k] / errors[k]) for k, name in places}
+    statistic = asimov_q0 if poisson and likelihood.signal.min() >= 0 else gaussian_q0
     band = tuple(likelihood.limits((-2, -1, 0, 1, 2)))
     return ExpectedFit(
         significance=likelihood.discovery().deviance ** 0.5,
         significance_without_systematics=float(
-            np.sqrt(
-                (asimov_q0 if poisson else gaussian_q0)(
-                    likelihood.signal, likelihood.background, likelihood.variance
-                ).sum()
-            )
+            np.sqrt(statistic(likelihood.signal, likelihood.background, likelihood.variance).sum())
         ),
         background_fits={
             f"{r} category {c}".strip(): f for (r, c), f in channels.background_fits.items()
@@ -116,4 +135,7 @@ def expected_fit(channels: Channels, *, poisson: bool = False) -> ExpectedFit:
         },
         impacts=dict(sorted(impacts.items(), key=lambda item: -abs(item[1]))),
         constraints={name: float(errors[k]) for k, name in places},
+        warnings=about_few_events(band[2] * likelihood.signal, likelihood.background)
+        if band[2] < np.inf
+        else [],
     )

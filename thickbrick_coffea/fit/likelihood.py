@@ -9,6 +9,7 @@ from scipy.optimize import minimize
 from scipy.special import ndtr, ndtri
 
 from .._util.arrays import Array, divide
+from .._util.errors import InputError
 from .asimov import kl, reverse_kl
 from .channels import Channel
 from .prediction import Prediction
@@ -18,6 +19,10 @@ RIDGE = 1e-10
 _NEWTON_STEPS = 8
 #: A fit ends when its next step would gain less than this share of the deviance.
 _TOLERANCE = 1e-5
+#: Near zero, the mean of the sides enters as 15/8 of the pull squared, against the prior's 1/2.
+_LEAST_ATTRACTION = 4 / 15
+#: A start for a parameter that may be stuck at zero.
+OFF_CENTRE = 0.7
 #: A limit is infinite if it lies further above that of the data's own scatter, as a logarithm.
 _LOG_REACH = 17
 
@@ -52,14 +57,15 @@ def _positive_root(a: Array, b: Array, c: Array) -> Array:
 class Likelihood:
     """MC statistics scale each bin's background by a factor, which is profiled in closed form.
 
-    Its constraint is Gaussian, as in the exports. `poisson` gives training's more careful form: the
-    constraint is that of a count of simulated events, and a background function is exponential.
+    Its constraint is Gaussian, as in the exports. `poisson` gives training's more careful form,
+    in which it is that of a count of simulated events.
     """
 
     def __init__(
         self, channels: Sequence[Channel], *, poisson: bool = False, mc_statistics: bool = True
     ) -> None:
-        self.predict, self._poisson = Prediction(channels, exponential=poisson), poisson
+        self.predict = Prediction(channels)
+        self._poisson = poisson
         self.background, variance = np.concatenate(
             [c.total("background") for c in channels], axis=1
         )
@@ -82,16 +88,18 @@ class Likelihood:
 
     def _deviance(self, parameters: Array, strength: float, data: Array, used: Array) -> _Point:
         expected = self.predict(parameters) if parameters.any() else self.nominal
-        signal = np.maximum(strength * expected.signals.sum(axis=0), 0)
         background = np.maximum(expected.background, 1e-6 * self.background)
+        # Interference can make a signal negative, but cannot take away more than is there.
+        deepest = (1e-6 - 1) * background
+        signal = np.maximum(strength * expected.signals.sum(axis=0), deepest)
         factor, constraint = self._mc_factors(signal, background, data)
         factor = np.where(used, factor, 1.0)
-        mean = factor * background + signal
+        mean = np.maximum(factor * background + signal, 1e-12 * background)
         excess = np.maximum(data / mean - 1, 1e-16 - 1) * used
         value = 2 * mean @ kl(excess) + constraint @ used + self._prior @ parameters**2
         slopes = expected.background_slopes * (factor * (background == expected.background))
         if strength:
-            slopes += expected.signal_slopes.sum(axis=1) * (strength * (signal > 0))
+            slopes += expected.signal_slopes.sum(axis=1) * (strength * (signal > deepest))
         gradient = 2 * (self._prior * parameters - slopes @ excess)
         return _Point(float(value), parameters, mean, gradient, slopes * used)
 
@@ -106,7 +114,20 @@ class Likelihood:
         """Returns the best fit to the data in the used bins, with all signals at one strength."""
         used = np.ones(len(data), bool) if used is None else used
         parameters = np.zeros(self.predict.size) if start is None else start
-        point = self._deviance(parameters, strength, data, used)
+        best = self._minimised(parameters, strength, data, used)
+        # A parameter whose two sides are alike has no slope at zero, even where that is a maximum.
+        background, signal = self.predict.one_sided
+        attraction = (background + strength * signal) @ ((data / best.mean - 1) * used)
+        pulls = best.parameters[: len(attraction)]
+        stuck = np.flatnonzero((attraction > _LEAST_ATTRACTION) & (np.abs(pulls) < 0.3))
+        if not len(stuck):
+            return best
+        moved = best.parameters.copy()
+        moved[stuck] = np.copysign(OFF_CENTRE, pulls[stuck])
+        return min(best, self._minimised(moved, strength, data, used), key=lambda fit: fit.deviance)
+
+    def _minimised(self, start: Array, strength: float, data: Array, used: Array) -> Profiled:
+        point = self._deviance(start, strength, data, used)
         for _ in range(_NEWTON_STEPS):
             step = np.linalg.solve(self._curvature(point), point.gradient)
             if step @ point.gradient <= _TOLERANCE * point.deviance:
@@ -127,9 +148,19 @@ class Likelihood:
         best = minimize(scaled, np.zeros(len(units)), jac=True, method="BFGS", tol=1e-4).x
         return Profiled(*self._deviance(point.parameters + units @ best, strength, data, used)[:3])
 
+    def asimov(self, strength: float) -> Array:
+        """Returns the expected events in each bin, with the signal at a strength."""
+        expected = self.background + strength * self.signal
+        if (expected <= 0).any():
+            raise InputError(
+                "The signal takes more events out of a bin than the background has there. Check "
+                "the normalisation of the interference, or use a smaller signal strength."
+            )
+        return expected
+
     def discovery(self) -> Profiled:
         """The fit without signal to the Asimov data with it. Its deviance is Z²."""
-        return self.profile(0.0, self.background + self.signal)
+        return self.profile(0.0, self.asimov(1.0))
 
     def exclusion(self, strength: float) -> Profiled:
         """The fit with a signal to the Asimov data without it."""

@@ -21,6 +21,17 @@ def sound_runs(size: int, sound: Callable[[int, int], bool]) -> list[int]:
     return starts
 
 
+def is_truly_negative(nominal: Array, variance: Array) -> bool:
+    """Returns whether a template is negative beyond its MC noise, in total or in some bin.
+
+    Interference and subtracted simulation are, and mending them would change the model.
+    """
+    # An interpolated cell can hold a rounding error of either sign.
+    errors = np.sqrt(np.abs(variance)) + 1e-9 * np.abs(nominal).max()
+    in_total = nominal.sum() < -2 * np.linalg.norm(errors)
+    return bool(in_total or (nominal < -4 * errors).any())
+
+
 def mended(rows: Array, channel: Array) -> Array:
     """One process's templates with no negative bin. The first row is the nominal one.
 

@@ -16,7 +16,8 @@ class FitModel(Public[StoredModel]):
     """The fit that you will run: its nuisance parameters, and which data may be seen.
 
     A *selector* picks processes by name or by a pattern such as "tt*". After an @ it may name a
-    year, a region or a value of a discrete axis, as in "*@2018" or "top@ee".
+    year, a region or a value of a discrete axis, as in "*@2018" or "top@ee". Under `rates`, "*"
+    leaves out the backgrounds that come from collision data.
 
     Args:
         rates: Log-normal uncertainties. For each name, a factor by selector: 1.016 for 1.6%, or a
@@ -46,6 +47,8 @@ class FitModel(Public[StoredModel]):
             share of the error on the signal strength.
         blind_window: Two edges of x between which the background is not known, as when it is
             collision data. The function is fitted outside them.
+        peaking: The backgrounds that stay templates beside the function. Those that lie mostly
+            within the blind window do so anyway.
 
     >>> model = tb.FitModel(rates={"lumi": {"*": 1.016}}, free={"norm_top": ["top"]})
     >>> templates.significance(model=model) < templates.significance()
@@ -73,6 +76,7 @@ class FitModel(Public[StoredModel]):
         background_function: int | None = None,
         max_spurious_signal: float = 0.2,
         blind_window: tuple[float, float] | None = None,
+        peaking: Names = (),
     ) -> None:
         given = {k: v for k, v in locals().items() if k != "self" and v is not None}
         try:

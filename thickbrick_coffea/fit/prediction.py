@@ -1,14 +1,13 @@
 """The yields that the fit expects for any values of its parameters, as HistFactory defines them."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from .._util.arrays import Array
 from ..histograms.by_dataset import SUMW
-from .background_function import SHAPE_PRIOR
 from .channels import Channel
 
 _POWERS = np.arange(1, 7)
@@ -36,22 +35,14 @@ class Expected(NamedTuple):
 class Prediction:
     """Rates are exponential and shapes linear beyond ±1σ, and polynomial within.
 
-    The parameters are those with a unit Gaussian constraint, then the logarithms of the free
-    normalisations. A background function is linear in its coefficients, as the exports must have
-    it, or with `exponential` just as it is defined.
+    The parameters are those with a unit Gaussian constraint, and then the free ones: the logarithms
+    of the free normalisations, and the coefficients of the background functions.
     """
 
-    def __init__(self, channels: Sequence[Channel], exponential: bool = False) -> None:
+    def __init__(self, channels: Sequence[Channel]) -> None:
         every = [(c, name, s) for c, one in enumerate(channels) for name, s in one.samples.items()]
-        exponents: dict[str, Array] = {}
-        for i, (c, name, sample) in enumerate(every):
-            if exponential and sample.is_function:
-                for coefficient, (up, _) in sample.systematics.items():
-                    exponents[coefficient] = (up / sample.nominal[SUMW] - 1) / SHAPE_PRIOR
-                free = [*sample.free, *sample.systematics]
-                every[i] = c, name, replace(sample, systematics={}, free=free)
         self.constrained = sorted({name for *_, s in every for name in (*s.systematics, *s.rates)})
-        self.free = sorted({name for *_, sample in every for name in sample.free})
+        self.free = sorted({name for *_, sample in every for name in (*sample.free, *sample.terms)})
         self.strengths = list(dict.fromkeys(s.strength for *_, s in every if s.strength))
         rows = {name: i for i, name in enumerate(dict.fromkeys(name for _, name, _ in every))}
         place = {name: k for k, name in enumerate(self.constrained)}
@@ -68,10 +59,8 @@ class Prediction:
             self._kinds[
                 self.strengths.index(sample.strength) + 1 if sample.strength else 0, row
             ] = 1
-            for factor_name in sample.free:
-                self._free[self.free.index(factor_name), row, bins] = exponents.get(
-                    factor_name, 1.0
-                )
+            for parameter, term in (dict.fromkeys(sample.free, 1.0) | sample.terms).items():
+                self._free[self.free.index(parameter), row, bins] = term
             if sample.systematics:
                 own, varied = (
                     [place[n] for n in sample.systematics],
@@ -86,6 +75,14 @@ class Prediction:
         ends, signs = np.exp(self._logs), np.array([1, -1])[:, None, None]
         conditions = np.concatenate([ends - 1, signs * self._logs * ends, self._logs**2 * ends], 1)
         self._coefficients = np.einsum("ij,kjpc->kipc", _JOIN, conditions)
+
+    @cached_property
+    def one_sided(self) -> tuple[Array, Array]:
+        """How far the mean of each parameter's two sides lies from the nominal background, and
+        from the nominal signal. Both are shaped (parameter, bin)."""
+        by_rate = np.expm1(self._logs).mean(axis=1)[..., self._channel] * self._nominal
+        by_kind = self._kinds @ (self._even + by_rate)
+        return by_kind[:, 0], by_kind[:, 1:].sum(axis=1)
 
     @property
     def size(self) -> int:

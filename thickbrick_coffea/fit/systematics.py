@@ -2,14 +2,15 @@
 
 import re
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 
 from .._util.arrays import Array, divide
 from .._util.errors import InputError, suggestion
+from ..histograms.yields import Yields
 from .description import Place, StoredModel, matches
-from .sides import sides
+from .sides import doubts, sides
 
 _GROUPS = ("envelope", "rms", "hessian")
 _LIKE_A_SET = 8  # so many numbered variations without a side are replicas or eigenvectors
@@ -32,7 +33,8 @@ class Systematics:
             for name, patterns in getattr(model, kind).items():
                 require(patterns, variations, kind)
                 parts |= {one: (name, kind) for one in variations if matches(one, patterns)}
-        parts |= sides(set(variations) - parts.keys())
+        guessed = sides(set(variations) - parts.keys())
+        parts |= guessed
         known = {name for name, _ in parts.values()}
         require(
             {*model.variations, *model.ignore} - {"*"}, known | parts.keys(), "variations or ignore"
@@ -51,6 +53,7 @@ class Systematics:
         counted = wanted(model.variations) - wanted(model.ignore)
         #: The systematic of each variation that counts, and its side or the kind of its group.
         self.parts = {name: own for name, own in sorted(parts.items()) if own[0] in counted}
+        self._doubts = doubts({name: guessed[name] for name in self.parts if name in guessed})
         self._shared = {
             name: next((new for new, old in model.correlate.items() if matches(name, old)), name)
             for name in counted
@@ -64,28 +67,28 @@ class Systematics:
             }
             for name, shared in self._shared.items()
         }
-        if clash := set(self._shared.values()) & {*model.rates, *model.free}:
+        if clash := set(self._shared.values()) & model.free.keys():
             raise InputError(
-                f"{min(clash)!r} names both a variation and a rate or normalisation of the model. "
+                f"{min(clash)!r} names both a variation and a free normalisation of the model. "
                 "Rename the latter, or list the variation under ignore."
             )
 
     def differ_by_year(self, variations: Collection[str]) -> bool:
         return any("year" in self._apart[self.parts[v][0]] for v in variations if v in self.parts)
 
-    def members(self, process: str, variations: Sequence[str]) -> dict[str, dict[str, list[int]]]:
-        """For each systematic and side, the places of its variations among these."""
-        found: dict[str, dict[str, list[int]]] = {}
-        for row, variation in enumerate(variations):
+    def members(self, process: Yields) -> dict[str, dict[str, list[str]]]:
+        """Returns a process's variations by systematic, and by side or kind of group."""
+        members: dict[str, dict[str, list[str]]] = {}
+        for variation in (name for name in self.parts if name in process.sums):
             systematic, side = self.parts[variation]
-            rows = found.setdefault(systematic, {}).setdefault(side, [])
-            if rows and side not in _GROUPS:
+            names = members.setdefault(systematic, {}).setdefault(side, [])
+            if names and side not in _GROUPS:
                 raise InputError(
-                    f"Process {process!r}: {variations[rows[0]]!r} and {variation!r} are both the "
+                    f"Process {process.process!r}: {names[0]!r} and {variation!r} are both the "
                     f"{side} side of {systematic!r}. Rename one, or state pairs in a FitModel."
                 )
-            rows.append(row)
-        return dict(sorted(found.items()))
+            names.append(variation)
+        return dict(sorted(members.items()))
 
     def parameter(self, systematic: str, place: Place) -> str:
         own = (
@@ -100,10 +103,16 @@ class Systematics:
             matches(name, self._model.smooth) for name in (systematic, self._shared[systematic])
         )
 
-    def about_sets(self) -> list[str]:
-        lone = [name for name, (systematic, _) in self.parts.items() if name == systematic]
+    def about_names(self) -> list[str]:
+        """Returns a warning for each doubtful guess from the names of the variations."""
+        sizes = Counter(systematic for systematic, _ in self.parts.values())
+        lone = [
+            name
+            for name, (systematic, side) in self.parts.items()
+            if sizes[systematic] == 1 and side not in _GROUPS
+        ]
         stems = Counter(re.sub(r"\d+", "*", name) for name in lone)
-        return [
+        return self._doubts + [
             f"The {count} variations {stem} each get a parameter. If they are a set of PDFs or "
             "scales, that overstates their effect: list them under rms, hessian or envelope in a "
             "FitModel."
@@ -121,20 +130,60 @@ def _require(patterns: Collection[str], known: Collection[str], field: str) -> N
             )
 
 
-def shifts_of(rows: dict[str, list[int]], shifts: Array) -> Array:
-    """One systematic's shifts up and down, from those of all variations."""
-    if "envelope" in rows:
-        own = shifts[rows["envelope"]]
-        return np.stack([own.max(axis=0, initial=0), own.min(axis=0, initial=0)])
-    if "rms" in rows:
-        up = shifts[rows["rms"]].std(axis=0, ddof=min(1, len(rows["rms"]) - 1))
-    elif "hessian" in rows:
-        up = np.linalg.norm(shifts[rows["hessian"]], axis=0)
-    elif len(rows) == 2:
-        return shifts[[*rows["up"], *rows["down"]]]
+def shifts_of(
+    members: dict[str, list[str]],
+    shifts: Mapping[str, Array],
+    by_dataset: Collection[Collection[str]],
+) -> Array:
+    """Returns one systematic's shifts up and down, from those of its variations by name.
+
+    `by_dataset` holds the variations that each dataset of the process has.
+    """
+    if "envelope" in members:
+        spread = np.array([shifts[name] for name in members["envelope"]])
+        return np.stack([spread.max(axis=0, initial=0), spread.min(axis=0, initial=0)])
+    if "rms" in members:
+        sets = _whole_sets(members["rms"], by_dataset)
+        replicas = [_without_mirrors(names, shifts) for names in sets]
+        up = sum(rows.std(axis=0, ddof=min(1, len(rows) - 1)) for rows in replicas)
+    elif "hessian" in members:
+        up = np.linalg.norm(_without_mirrors(members["hessian"], shifts), axis=0)
+    elif len(members) == 2:
+        return np.array([shifts[members[side][0]] for side in ("up", "down")])
     else:
-        up = shifts[rows["up"][0]] if "up" in rows else -shifts[rows["down"][0]]
-    return np.stack([up, -up])
+        up = shifts[members["up"][0]] if "up" in members else -shifts[members["down"][0]]
+    return np.array([up, -up])
+
+
+def _without_mirrors(names: Sequence[str], shifts: Mapping[str, Array]) -> Array:
+    """Returns one shift for each member of a set, which may have come as an up and a down side.
+
+    A member that equals the nominal is the set's central one, or pads the set.
+    """
+    moving = [name for name in names if shifts[name].any()] or names
+    by_member: dict[str, list[Array]] = {}
+    for name, (member, side) in sides(moving).items():
+        by_member.setdefault(member, []).append(shifts[name] if side == "up" else -shifts[name])
+    return np.array([np.mean(pair, axis=0) for pair in by_member.values()])
+
+
+def _whole_sets(names: Sequence[str], by_dataset: Collection[Collection[str]]) -> list[list[str]]:
+    """Returns sets of replicas that together vary each dataset once.
+
+    A replica that only some datasets have would thin out the spread of the others. So those that
+    most datasets share are used, and the spreads of datasets that share none are added.
+    """
+    by_holders: dict[frozenset[int], list[str]] = {}
+    for name in names:
+        holders = frozenset(i for i, variations in enumerate(by_dataset) if name in variations)
+        by_holders.setdefault(holders, []).append(name)
+    sets: list[list[str]] = []
+    varied: set[int] = set()
+    for holders in sorted(by_holders, key=lambda h: (len(by_holders[h]) > 1, len(h)), reverse=True):
+        if not sets or (holders and not holders & varied):
+            sets.append(by_holders[holders])
+            varied |= holders
+    return sets
 
 
 def smoothed(shifts: Array, nominal: Array, variance: Array, runs: Array) -> Array:

@@ -164,11 +164,10 @@ class Templates(PassResult[TemplateSums]):
         Returns:
             Z, the limit, the error on the signal strength, and each parameter's impact.
         """
-        return expected_fit(
-            prepare_channels(
-                self._inner.for_the_fit(), stored_model(model or self.model), hypothesis
-            )
-        )
+        regions = self._inner.for_the_fit()
+        fit = expected_fit(prepare_channels(regions, stored_model(model or self.model), hypothesis))
+        warn(fit.warnings)
+        return fit
 
     def _headline(self) -> str:
         return f"{len(self.roles)} processes in {self._inner.layout.categories} categories"

@@ -126,9 +126,25 @@ class DenseSums:
         """All folds together, by fine bin."""
         return self.folds.sum(axis=0)
 
+    @cached_property
+    def dips(self) -> Array:
+        """The fine bins of each bin in which the signal is clearly negative."""
+        totals = self.grid.sum_fine_bins(self.total).sum(axis=-1)
+        return (totals[SIGNAL] < -4 * np.sqrt(totals[SIGNAL_VARIANCE]))[self.grid.parent_bins]
+
+    def with_dips_as_peaks(self) -> DenseSums:
+        """A dip stands out as much as a peak, and the same cuts serve it."""
+        if not self.dips.any():
+            return self
+        folds = self.folds.copy()
+        for row in (SIGNAL, SIGNAL_P):
+            folds[:, row, self.dips] *= -1
+        return replace(self, folds=folds)
+
     def require_both_classes(self) -> None:
+        totals = self.with_dips_as_peaks().total
         for quantity, role in ((SIGNAL, "signal"), (BACKGROUND, "background")):
-            if (total := self.total[quantity].sum()) <= 0:
+            if (total := totals[quantity].sum()) <= 0:
                 raise InputError(
                     f"The sums hold no {role}: its yield on the axis is {total:g}. Give a dataset "
                     f"the role {role!r} (or events that label), and see in `sums.cutflow` whether "

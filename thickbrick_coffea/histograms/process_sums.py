@@ -16,7 +16,7 @@ from .by_dataset import SUMW
 from .dense import SIGNAL, SIGNAL_P, SIGNAL_VARIANCE, DenseSums, LeftOut, read_at, sums_above
 from .score_sums import ScoreSums
 from .sums_layout import BLOCK, SHIFTS, variations_in
-from .yields import RegionYields, Yields, distinctly_named
+from .yields import RegionYields, Yields, distinctly_named, is_from_data
 
 _ROLES = ("background", "signal")
 
@@ -41,6 +41,9 @@ class Process:
     nominal: Array
     #: By variation, shaped (fold, fine bin, block).
     shifts: dict[str, Array] = field(default_factory=dict)
+    from_data: bool = False
+    #: The variations of each dataset, by its name.
+    by_dataset: dict[str, set[str]] = field(default_factory=dict)
 
 
 class ProcessSums:
@@ -62,13 +65,15 @@ class ProcessSums:
 
     def _gathered(self, sums: ScoreSums) -> list[Process]:
         shape, found = (self.layout.folds, self.layout.fine_bins), dict[object, Process]()
-        matches = match_alternatives(sums.datasets_in_use)
+        datasets = sums.datasets_in_use
+        matches = match_alternatives(datasets)
 
         def process(dataset: Dataset, role: str) -> Process:
             name = role if dataset.process == UNNAMED else dataset.process
             if (key := (name, role, dataset.year or "")) not in found:
                 empty = np.zeros((shape[0], 2, shape[1], self.dense.width))
                 found[key] = Process(name, role, dataset.year, empty)
+            found[key].from_data |= is_from_data(dataset, datasets)
             return found[key]
 
         def shift(own: Process, variation: str) -> Array:
@@ -92,6 +97,7 @@ class ProcessSums:
                     continue
                 own = process(dataset, role)
                 if SHIFTS in key:
+                    own.by_dataset.setdefault(dataset.name, set()).update(variations_in(key))
                     for name, values in zip(variations_in(key), block, strict=True):
                         shift(own, name)[..., j] += scale * values * (name not in replaced)
                     continue
@@ -127,6 +133,8 @@ class ProcessSums:
                 one.role,
                 {NOMINAL: own, **dict(zip(one.shifts, (own[SUMW] + moved)[:, None], strict=True))},
                 one.year,
+                one.from_data,
+                frozenset(map(frozenset, one.by_dataset.values())),
             )
             for one, own, moved in zip(self.processes, nominal, shifts, strict=True)
         ]

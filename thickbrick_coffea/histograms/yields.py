@@ -19,11 +19,20 @@ class Yields:
     role: str
     sums: dict[str, Array]
     year: str | None = None
+    #: Whether it is a background that is estimated from collision data.
+    from_data: bool = False
+    #: The variations that each of its datasets has.
+    by_dataset: frozenset[frozenset[str]] = frozenset()
 
     def __add__(self, other: "Yields") -> "Yields":
         names = {**self.sums, **other.sums}
-        sums = {name: self.of(name) + other.of(name) for name in names}
-        return replace(self, sums=sums, year=self.year if self.year == other.year else None)
+        return replace(
+            self,
+            sums={name: self.of(name) + other.of(name) for name in names},
+            year=self.year if self.year == other.year else None,
+            from_data=self.from_data or other.from_data,
+            by_dataset=self.by_dataset | other.by_dataset,
+        )
 
     def of(self, variation: str) -> Array:
         """Under a variation that it lacks, a process has its nominal yields."""
@@ -78,6 +87,12 @@ def add_years(yields: Iterable[Yields]) -> dict[str, Yields]:
     return totals
 
 
+def is_from_data(dataset: Dataset, datasets: Iterable[Dataset]) -> bool:
+    """Returns whether a dataset says so, or is a background without the others' xsec."""
+    is_unscaled = dataset.role == "background" and dataset.xsec is None
+    return dataset.data_driven or (is_unscaled and any(other.xsec for other in datasets))
+
+
 def by_process_and_year(found: Sequence[tuple[Dataset, str, dict[str, Array]]]) -> list[Yields]:
     """From each dataset's normalised sums by variation, with the role of those events."""
     matches = match_alternatives(list(dict.fromkeys(dataset for dataset, _, _ in found)))
@@ -99,7 +114,9 @@ def by_process_and_year(found: Sequence[tuple[Dataset, str, dict[str, Array]]]) 
         datasets[key] = datasets[key] + one if key in datasets else one
     totals: dict[tuple[str, str, str], Yields] = {}
     for key, one in datasets.items():
-        one = replace(one, sums=one.sums | stand_ins.get(key, {}))
+        sums = one.sums | stand_ins.get(key, {})
+        from_data = is_from_data(key[0], [dataset for dataset, _ in datasets])
+        one = replace(one, sums=sums, from_data=from_data, by_dataset=frozenset([frozenset(sums)]))
         place = one.process, one.role, one.year or ""
         totals[place] = totals[place] + one if place in totals else one
     return distinctly_named([one for _, one in sorted(totals.items())])

@@ -53,11 +53,11 @@ def _centres(channel: Channel) -> Array:
 
 
 def _split(sample: Sample, pieces: dict[str, Array]) -> Sample:
-    if sample.is_function:
-        return sample
     nominal = sample.nominal[SUMW]
+    sign = np.sign(nominal.sum())
     systematics = {
-        f"{name} {piece}": np.maximum(nominal + share * (sides - nominal), 1e-3 * nominal)
+        f"{name} {piece}": sign
+        * np.maximum(sign * (nominal + share * (sides - nominal)), 1e-3 * sign * nominal)
         for name, sides in sample.systematics.items()
         for piece, share in pieces.items()
     }

@@ -95,10 +95,12 @@ class Analysis:
         """The parameters of the fit, and how yields depend on them."""
         return Jacobian(self.model, self._regions_in_blocks if self.has_model else [])
 
-    @property
+    @cached_property
     def has_nuisances(self) -> bool:
-        """Whether the fit is any more than a sum over the cells of one region."""
-        return bool(self.jacobian.names or self._others or self.has_function or self.strengths)
+        """Whether the fit is any more than a sum over one region's cells, in each of which the
+        signal adds events."""
+        parts = self.jacobian.names, self._others, self.has_function, self.strengths
+        return any(parts) or (self.events is None and bool(self.sums.dense.dips.any()))
 
     @cached_property
     def smooths_figures(self) -> bool:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._util.arrays import Array
-from ..fit.description import Place, StoredModel
+from ..fit.description import StoredModel, place_of
 from ..fit.fit_bins import bins_by_labels, category_axes
 from ..fit.systematics import Systematics, shifts_of
 from ..histograms.by_dataset import SUMW
@@ -39,7 +39,7 @@ class Jacobian:
 
     def _by_name(self, region: RegionYields, process: Yields) -> dict[str, Array]:
         nominal = process.sums[NOMINAL][SUMW]
-        place = Place(process.process, process.role, process.year, region.name)
+        place = place_of(process, region)
         slopes: dict[str, Array] = {}
 
         def add(name: str, slope: Array) -> None:
@@ -51,10 +51,9 @@ class Jacobian:
                 add(name, inside * np.log(up / down) / 2)
             for name in self._model.free_at(place._replace(labels=labels)):
                 add(name, inside)
-        variations = [name for name in self._systematics.parts if name in process.sums]
-        shifts = np.array([process.sums[name][SUMW] - nominal for name in variations])
-        for name, members in self._systematics.members(process.process, variations).items():
-            up, down = shifts_of(members, shifts)
+        shifts = {name: sums[SUMW] - nominal for name, sums in process.sums.items()}
+        for name, members in self._systematics.members(process).items():
+            up, down = shifts_of(members, shifts, process.by_dataset)
             if np.abs([up, down]).max() > 1e-12 * np.abs(nominal).max():
                 add(self._systematics.parameter(name, place), (up - down) / 2)
         return slopes

@@ -3,6 +3,7 @@
 from collections.abc import Collection
 from functools import cache, cached_property
 
+from .._util.arrays import Array
 from ..histograms.dense import DenseSums, LeftOut
 from ..histograms.process_sums import ProcessSlices, ProcessSums
 from ..histograms.score_sums import ScoreSums
@@ -24,6 +25,7 @@ class Simulation:
         self.smoothable = smoothable
         self._training_ratio = training_ratio
         self.by_process = cache(self._by_process)
+        self._signed = cache(self._as_filled)
         self.dense = cache(self._dense)
         self.purity = cache(self._purity)
         self._smoothers: dict[tuple[ProcessKey, LeftOut], ProcessSmoother] = {}
@@ -37,7 +39,14 @@ class Simulation:
         return self._all_processes if signals is None else self._all_processes.with_signals(signals)
 
     def _dense(self, signals: Processes) -> DenseSums:
+        return self._signed(signals).with_dips_as_peaks()
+
+    def _as_filled(self, signals: Processes) -> DenseSums:
         return self.sums.dense if signals is None else self.by_process(signals).dense_of_processes()
+
+    def dips(self, signals: Processes) -> Array:
+        """Returns the fine bins of each bin in which the signal is clearly negative."""
+        return self._signed(signals).dips
 
     def _purity(self, signals: Processes, by_fine_bin: bool) -> PurityEstimates:
         return PurityEstimates(self.dense(signals), self._training_ratio, by_fine_bin=by_fine_bin)

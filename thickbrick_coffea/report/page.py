@@ -140,9 +140,7 @@ def _of_the_fit(prepared: Channels, cross_fit: bool) -> _Section:
             "That error is 1 before the fit, but for free normalisations."
         )
         section.figures.append(_Figure("impacts", caption, partial(plot_impacts, fit)))
-    samples = [
-        one for channel in channels for one in channel.samples.values() if not one.is_function
-    ]
+    samples = [sample for channel in channels for sample in channel.samples.values()]
     shapes = [name for name in fit.impacts if any(name in one.systematics for one in samples)]
     for name in shapes[:_MOST_SYSTEMATICS]:
         draw = partial(draw_systematic, channels=channels, name=name)

@@ -4,13 +4,16 @@ from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from .._util.errors import listing
 from .._util.estimate import Estimate
 from .._util.public import wrap
 from ..categorizer.categorizer import Categorizer
 from ..categorizer.thresholds import StoredThresholds, Thresholds
-from ..fit.expected import ExpectedFit, expected_fit
+from ..fit.expected import ExpectedFit, about_few_events, expected_fit
 from ..fit.model import FitModel
+from ..histograms.dense import YIELDS
 from ..objectives.distances import rewards_signal
 from ..objectives.figures import DISCOVERY, EXCLUSION, FitFigures, Measure
 from ..objectives.sceptical import FLOOR, FLOORED, SCEPTICAL_FITS
@@ -82,9 +85,18 @@ def build_result(
             analysis, channels, fit, training.chosen == FLAT
         )
         notes += fit_notes
+        (warnings if options.exclusion else notes).extend([] if hypotheses else fit.warnings)
         warnings += fit_warnings + _about_constraints(
             fit, figures.get("gain"), sceptical, analysis.model.free
         )
+
+    elif options.exclusion:
+        warnings += about_few_events(*cells.in_the_fit[YIELDS].reshape(2, -1))
+    warnings += [
+        f"{name}: {text}"
+        for name, result in hypotheses.items()
+        for text in result.expected_fit.warnings
+    ]
 
     categorizer = _categorizer(training, training.chosen)
     # Flat cuts on the purity of several outputs are not the flat cuts that people know.
@@ -236,6 +248,13 @@ def _remarks(
             notes.append(
                 "Figures for curves are rough unless the sums have subdivisions=4 or more."
             )
+    dips = analysis.simulation(analysis.plain_score).dips(training.problem.processes)
+    if dips.any():
+        bins = analysis.grid.describe(np.unique(analysis.grid.parent_bins[dips]))
+        notes.append(
+            f"The signal is negative in {bins}. The fit keeps that sign, but the search for cuts, "
+            "in_sample and the figures without systematics take the dip as a peak of equal size."
+        )
     if options.purity == "score":
         estimates = analysis.simulation().purity(training.problem.processes, False)
         warnings = warnings + PurityCurves(estimates, "score").warnings

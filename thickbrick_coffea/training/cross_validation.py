@@ -23,7 +23,7 @@ from .._util.estimate import Estimate
 from ..categorizer.thresholds import StoredThresholds, Thresholds
 from ..cuts.search import CellRequirements
 from ..fit.background_function import BackgroundFunction
-from ..histograms.by_dataset import SUMW2
+from ..histograms.by_dataset import SUMW, SUMW2
 from ..histograms.dense import (
     BACKGROUND,
     BACKGROUND_VARIANCE,
@@ -125,11 +125,15 @@ class _Fold:
         whole = simulation.smoothed(processes, (), held_out)
         rest = simulation.smoothed(processes, held_out, held_out)
         smoothers = simulation.smoothers(processes, held_out) if simulation.smoothable else None
+        # The dense sums hold a dip as a peak, and so must these.
+        as_peaks = np.ones((2, self._dense.folds.shape[2], 1))
+        as_peaks[SUMW, simulation.dips(processes)] = -1
         for i, process in enumerate(simulation.by_process(processes).processes):
+            signs = as_peaks if process.role == "signal" else 1
             yield _Sample(
                 (process.name, process.year or ""),
                 process.role == "signal",
-                (whole[i].nominal, rest[i].nominal),
+                (signs * whole[i].nominal, signs * rest[i].nominal),
                 process.nominal[self._fold, SUMW2],
                 smoothers[i] if smoothers else None,
             )
@@ -235,7 +239,7 @@ def _against_overfitting(measure: Measure, cells: Array, folds: int) -> tuple[fl
     ratio = divide(signal, background)
     observed = (folds - 1) * curvature * (rest[SIGNAL] - ratio * rest[BACKGROUND]) ** 2
     expected = curvature * (signal_variance + ratio**2 * variance)
-    noise = divide(np.sqrt(2 * folds) * expected, np.sqrt(variance))
+    noise = divide(np.sqrt(2 * folds) * expected, np.sqrt(variance.clip(0)))
     return float((observed - expected).sum()), noise
 
 

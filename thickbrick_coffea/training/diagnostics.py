@@ -87,8 +87,8 @@ def about_sculpting(yields: CellYields) -> tuple[list[str], list[str]]:
     which it becomes like the signal's."""
     signal, inclusive = np.maximum(yields.inclusive[YIELDS], 0)
     before = shape_distance(inclusive, signal)
-    changed = []
-    like_signal = []
+    changed: list[int] = []
+    like_signal: list[int] = []
     for category, (distance, noise) in enumerate(sculpting_of(yields.cells, yields.inclusive)):
         if distance < max(5 * noise, _NOTABLE_SCULPTING):
             continue
