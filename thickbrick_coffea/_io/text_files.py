@@ -98,7 +98,7 @@ def parse_json(text: str, path: object) -> Any:
     except InputError:
         raise
     except ValueError as error:
-        raise InputError(f"{path} is not valid JSON: {error}.") from None
+        raise InputError(f"{path} is not valid JSON: {error}.") from error
     except RecursionError:
         raise too_deep(path) from None
     check_nesting(document, path)
