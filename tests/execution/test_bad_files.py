@@ -69,3 +69,20 @@ def test_storage_that_is_unknown_or_read_only_is_named(fileset, templates):
     blocked = tb.EventOutput(next(iter(fileset["zz"]["files"])) + "/events")
     with pytest.raises(tb.InputError, match="Cannot write"):
         tb.run(runner(skipbadfiles=True), fileset, application(events=blocked))
+
+
+@pytest.mark.new_coffea
+def test_a_plain_runner_on_dask_survives_groups_that_are_all_skipped(
+    fileset, tmp_path, client, templates
+):
+    bad = damage(shutil.copy(next(iter(fileset["top"]["files"])), tmp_path), "Events", "mass")
+    lost = sorted([bad, *(str(tmp_path / f"absent{i}.root") for i in range(5))])
+    fileset["zz"]["files"] |= dict.fromkeys(lost, "Events")
+    executor = processor.DaskExecutor(client=client, status=False, treereduction=2, retries=0)
+    with pytest.warns(tb.AnalysisWarning, match="not read in full"):
+        found = runner(executor, chunksize=700, skipbadfiles=True)(
+            {"zz": fileset["zz"]}, application()
+        )
+    assert found.lost_files == {"zz": lost}
+    truth = templates.histogram["zz", "nominal", ...].values()
+    np.testing.assert_allclose(found.histogram["zz", "nominal", ...].values(), truth)

@@ -102,3 +102,31 @@ def test_what_is_not_clear_is_refused():
     ):
         with pytest.raises(tb.InputError, match=message):
             call()
+
+
+def by_year(name, events, process="zz"):
+    """Only the second year is filled for the variation."""
+    names = (hist.axis.StrCategory([], name=n, growth=True) for n in ("process", "variation"))
+    year, score = (
+        hist.axis.IntCategory([17, 18], name=name),
+        hist.axis.Regular(2, 0, 1, name="score"),
+    )
+    histogram = hist.Hist(*names, year, score, storage=hist.storage.Weight())
+    for variation, value, weight in (("nominal", 17, 1), ("nominal", 18, 2), ("jerUp", 18, 3)):
+        histogram.fill(process, variation, value, np.full(events, 0.7), weight=weight)
+    return tb.Templates.from_hist(histogram, tb.Categorizer(None, []), roles=ROLES)
+
+
+@pytest.mark.parametrize(
+    ("axis", "events", "truth"),
+    [("year", 1, [1, 3]), ("lepton", 20, [20, 60]), ("jets", 1, [0, 3])],
+)
+def test_a_year_or_channel_without_a_variation_keeps_its_nominal_yield(axis, events, truth):
+    templates = by_year(axis, events)
+    assert templates.histogram["zz", "jerUp", 0, :].values().tolist() == truth
+    assert any("jerUp" in warning for warning in templates.warnings) == bool(truth[0])
+
+
+def test_a_pattern_does_not_unblind_data():
+    with pytest.raises(tb.InputError, match="'Data2018' is named like collision data"):
+        by_year("year", 1, "Data2018")

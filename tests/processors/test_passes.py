@@ -125,14 +125,14 @@ def test_unusable_values_never_reach_a_template(fileset, tables):
             variations={"wildUp": {"weight": np.where(turn == 5, np.inf, weight)}},
         )
 
-    with pytest.warns(tb.AnalysisWarning, match="left out"):
+    with pytest.warns(tb.AnalysisWarning, match="left out|keep their nominal weight"):
         found = runner(chunksize=900)({"zz": fileset["zz"]}, application(spoilt))
     table, turn = tables["zz"], tables["zz"]["event"] // 2 % 10
-    for variation, first_good in (("nominal", 5), ("wildUp", 6)):
-        truth = expected("zz", {**table, "passed": table["passed"] & (turn >= first_good)})
+    truth = expected("zz", {**table, "passed": table["passed"] & (turn >= 5)})
+    for variation in ("nominal", "wildUp"):
         np.testing.assert_allclose(found.histogram["zz", variation, :, :].values(), truth)
     assert found.cutflow["zz"]["invalid score"].events == (table["passed"] & (turn < 2)).sum()
-    assert "of variation 'wildUp'" in " ".join(found.warnings)
+    assert "no value under the variation(s) wildUp" in " ".join(found.warnings)
 
 
 @pytest.mark.new_coffea

@@ -12,7 +12,8 @@ import pytest
 import uproot
 from coffea import processor
 from coffea.analysis_tools import PackedSelection
-from helpers import AXIS, assert_same, quiet, runner, scarce, templates_of, training
+from coffea.nanoevents import NanoAODSchema
+from helpers import AXIS, assert_same, quiet, runner, scarce, templates_of, training, write_tree
 
 import thickbrick_coffea as tb
 
@@ -152,3 +153,94 @@ def test_a_mistake_in_observe_gives_one_message(fileset, kind, request, capsys):
         tb.run(runner(executor, skipbadfiles=True), {"zz": fileset["zz"]}, training(misspelt))
     assert "Traceback" in caught.value.details
     assert "Traceback" not in capsys.readouterr().err + str(caught.value)
+
+
+def fileset_of(path, name="b"):
+    return {name: {"files": {str(path): "Events"}, "metadata": {"role": "background"}}}
+
+
+@pytest.mark.parametrize("statistics", [True, False])
+@pytest.mark.parametrize("how", ["run", pytest.param("plain", marks=pytest.mark.new_coffea)])
+def test_none_in_parquet_stays_none_beside_text(tmp_path, how, statistics, request):
+    turn = np.arange(90) % 3
+    table = {
+        "pt": [[[None], [50.0], [20.0, None]][i] for i in turn],
+        "tags": pa.array([[None, [1], []][i] for i in turn], pa.list_(pa.int32())),
+        "n": pa.array(turn, mask=turn == 2),
+        "era": np.where(turn == 0, "A", "B"),
+    }
+    path = tmp_path / "a.parquet"
+    pq.write_table(pa.table(table), path, row_group_size=40, write_statistics=statistics)
+
+    def observe(events):
+        weight = (
+            ak.fill_none(events.n, 7) + 10 * ak.is_none(events.tags) + 100 * (events.era == "A")
+        )
+        veto = ak.fill_none(events.pt[:, 0], 0) < 30
+        return tb.Observables(None, np.zeros(len(events)), weight=weight, mask=veto)
+
+    apply = tb.ApplicationProcessor(observe, tb.Categorizer(None, []))
+    if how == "run":
+        templates = tb.run(runner(chunksize=50), fileset_of(path), apply)
+    else:
+        executor = processor.DaskExecutor(client=request.getfixturevalue("client"), status=False)
+        templates = runner(executor, chunksize=50, format="parquet")(fileset_of(path), apply)
+    assert templates.histogram.values().sum() == 30 * 110 + 30 * 7
+
+
+@pytest.mark.parametrize("kind", ["iterative", "dask"])
+def test_accents_in_paths_and_names(tmp_path, kind, request):
+    (folder := tmp_path / "données").mkdir()
+    table = {"mass": np.full(40, 120.0), "bdt": np.zeros(40)}
+    write_tree(folder / "é.root", table)
+    pq.write_table(pa.table(table), folder / "ü.parquet")
+    executor = None
+    if kind == "dask":
+        executor = processor.DaskExecutor(client=request.getfixturevalue("client"), status=False)
+    apply = tb.ApplicationProcessor(
+        lambda e: tb.Observables(e.mass, e.bdt), tb.Categorizer(AXIS, [])
+    )
+    templates = tb.run(runner(executor), fileset_of(folder, "Zγ"), apply)
+    assert templates.histogram["Zγ", ...].values().sum() == 80
+
+
+def test_lists_of_probabilities_are_the_outputs_of_a_score(tmp_path):
+    random = np.random.default_rng(0)
+    outputs, path = random.dirichlet([1, 1, 1], 200), tmp_path / "a.parquet"
+    table = {"mass": random.uniform(110, 140, 200), "nn": list(outputs), "jets": list(2 * outputs)}
+    pq.write_table(pa.table(table), path)
+    sums = tb.run(
+        runner(),
+        fileset_of(path),
+        training(lambda e: tb.Observables(e.mass, e.nn), luminosity=None),
+    )
+    assert sums.outputs == ("class_0", "class_1", "class_2")
+    with pytest.raises(tb.InputError, match="multiclass network, give them as a dict"):
+        tb.run(runner(), fileset_of(path), training(lambda e: tb.Observables(e.mass, e.jets)))
+
+
+def test_too_many_bins_are_refused_before_their_edges_are_looked_at():
+    # Looking at the edges would find that these axes are circular.
+    wide, wider = (hist.axis.Regular(bins, 0, 1, circular=True) for bins in (10**6, 10**7))
+    for make in (
+        lambda: tb.TrainingProcessor(None, wide),
+        lambda: tb.ApplicationProcessor(None, tb.Categorizer(None, [0.5]), axis=wide),
+        lambda: tb.Categorizer(wider, []),
+    ):
+        with pytest.raises(tb.InputError, match="over the limit"):
+            make()
+
+
+@pytest.mark.new_coffea
+def test_none_reaches_the_collections_of_a_schema(tmp_path):
+    table = {name: [1, 1] for name in ("run", "luminosityBlock", "event")}
+    table |= {f"Jet_{name}": [[1.0, 2.0]] * 2 for name in ("eta", "phi", "mass")}
+    table |= {"nJet": [2, 2], "Jet_pt": [[50.0, None], [40.0, 30.0]]}
+    pq.write_table(pa.table(table), path := tmp_path / "a.parquet")
+
+    def observe(events):
+        return tb.Observables(None, np.zeros(2), weight=ak.fill_none(events.Jet.pt[:, 1], 5))
+
+    apply = tb.ApplicationProcessor(observe, tb.Categorizer(None, []))
+    templates = tb.run(runner(schema=NanoAODSchema), fileset_of(path), apply)
+    assert templates.histogram.values().sum() == 35

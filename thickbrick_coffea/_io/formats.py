@@ -7,10 +7,10 @@ import os
 import zipfile
 import zlib
 from collections.abc import Iterable
-from typing import IO, Any, TypeVar
+from typing import IO, Any, ClassVar, TypeVar
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, ValidationError
+from pydantic import BaseModel, ConfigDict, ValidationError, model_serializer
 
 from .._util.arrays import Array
 from .._util.errors import InputError
@@ -29,6 +29,17 @@ class Stored(BaseModel):
     """A part of a stored file."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+
+class SparselyStored(Stored):
+    """Its `optional` fields are written only if they hold something, so older releases read it."""
+
+    optional: ClassVar[tuple[str, ...]] = ()
+
+    @model_serializer(mode="wrap")
+    def _without_unused(self, serialise: Any) -> Any:
+        fields = serialise(self)
+        return {name: value for name, value in fields.items() if value or name not in self.optional}
 
 
 Model = TypeVar("Model", bound=BaseModel)

@@ -4,7 +4,8 @@ import fnmatch
 import posixpath
 import re
 import uuid
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import fsspec
@@ -68,9 +69,15 @@ def put(url: str, content: bytes) -> None:
     raise InputError(f"Cannot write {url}: {str(cause).strip()}. Choose a place open to writing.")
 
 
-def get(url: str, most: int = -1) -> bytes:
+@contextmanager
+def opened(url: str) -> Iterator[Any]:
     storage, path = storage_of(url)
     with storage.open(path, "rb") as stream:
+        yield stream
+
+
+def get(url: str, most: int = -1) -> bytes:
+    with opened(url) as stream:
         return bytes(stream.read(most))
 
 

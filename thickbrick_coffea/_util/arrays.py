@@ -105,6 +105,10 @@ def per_event(name: str, values: Any, length: int | None) -> tuple[Array, Array 
     jagged = InputError(
         f"{name} has several values for each event, but one is needed. "
         "Pick or reduce them, as with ak.firsts, ak.max or ak.sum(..., axis=1)."
+        if name != "score"
+        else "score has a list for each event. If those are the outputs of a multiclass network, "
+        'give them as a dict by name, such as {"ggH": nn[:, 0], "DY": nn[:, 1]}. If they are of '
+        "several objects, pick one, as with ak.firsts."
     )
     if is_awkward(values) and values.ndim > 2:
         raise jagged
@@ -175,6 +179,25 @@ def named_outputs(score: Any) -> dict[str, Any] | None:
             f"{list(names)}. Add the outputs of like processes, and name each."
         )
     return {name: score[name] for name in sorted(names)}
+
+
+def probabilities_as_outputs(score: Any) -> Any:
+    """Returns lists of three or more class probabilities as outputs named by their places.
+
+    Any other score stays as it is: lists that do not add up to one may be of several jets.
+    """
+    if not is_awkward(score) or score.ndim != 2 or score.fields:
+        return score
+    try:
+        values = as_floats("score", *unmask(score))
+    except ValueError:
+        return score
+    if values.ndim != 2 or not 3 <= values.shape[1] <= MAX_OUTPUTS:
+        return score
+    totals = values.sum(axis=1)
+    if not np.allclose(totals[np.isfinite(totals)], 1, atol=0.01):
+        return score
+    return {f"class_{place}": column for place, column in enumerate(values.T)}
 
 
 def number_of_events(score: Any) -> int:

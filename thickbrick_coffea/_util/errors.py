@@ -37,7 +37,7 @@ def suggestion(word: object, known: Iterable[str]) -> str:
     by_lower = {name.lower(): name for name in known}
     if close := difflib.get_close_matches(str(word).lower(), by_lower, n=1):
         return f"Did you mean {by_lower[close[0]]!r}?"
-    return f"Choose from: {listing(by_lower.values(), 20)}."
+    return f"Choose from: {listing(by_lower.values(), 20)}." if by_lower else "There are none."
 
 
 def listing(items: Iterable[object], most: int = 6) -> str:

@@ -18,6 +18,7 @@ from .._util.errors import InputError, check_flag, listing
 from .lookup import EdgeLookup
 
 RESERVED_NAMES = ("process", "variation", "category", "score", "fold", "weight", "raw_weight")
+MAX_BINS = 1_000_000
 
 
 @lru_cache(maxsize=32)
@@ -29,12 +30,25 @@ def _even_edges(low: float, high: float, bins: int) -> tuple[float, ...]:
     """The floats nearest to the true edges. hist's own are off by a bit, so that 7 would fall
     below the edge 7.000000000000001 of Regular(25, 0, 25)."""
     start, stop = (Fraction(repr(_without_rounding_error(end))) for end in (low, high))
-    return tuple(float(start + (stop - start) * i / bins) for i in range(bins + 1))
+    step = (stop - start) / bins
+    # Whole numbers divide with one rounding, and far quicker than fractions.
+    divisor = start.denominator * step.denominator
+    first, stride = int(start * divisor), int(step * divisor)
+    return tuple((first + stride * i) / divisor for i in range(bins + 1))
 
 
 def _without_rounding_error(edge: float) -> float:
     short = float(f"{edge:.12g}")
     return short if math.isclose(short, edge, rel_tol=1e-14) else edge
+
+
+def _listed(axis: Any) -> list[Any]:
+    return [] if axis is None else list(axis) if isinstance(axis, list | tuple) else [axis]
+
+
+def count_bins(axis: Any) -> int:
+    """Returns the number of bins of a user's axes, without any work on their edges."""
+    return math.prod(each.size for each in _listed(axis) if hasattr(each, "traits"))
 
 
 class Component(Stored):
@@ -202,7 +216,9 @@ class Grid(Stored):
 
     @classmethod
     def of(cls, axis: Any, *, clamp: bool = False, subdivisions: int = 1) -> Grid:
-        axes = [] if axis is None else list(axis) if isinstance(axis, list | tuple) else [axis]
+        if (bins := count_bins(axis)) > MAX_BINS:
+            raise InputError(f"{bins} x-bins is over the limit of {MAX_BINS:,}. Use fewer bins.")
+        axes = _listed(axis)
         components = tuple(
             Component.of(one, "x" if len(axes) == 1 else f"x{i}") for i, one in enumerate(axes)
         )

@@ -17,8 +17,8 @@ from .._util.arrays import Array
 from .._util.errors import InputError, listing
 from .._util.packed import PackedArrays
 from ..samples.alternatives import about_unmatched, match_alternatives
-from ..samples.findings import data_driven_processes, findings
-from ..samples.normalisation import scales, whole_of
+from ..samples.findings import about_variations, data_driven_processes, findings
+from ..samples.normalisation import scales, variation_factors, whole_of
 from ..samples.records import NOMINAL, Count, Dataset, DatasetRecord, FileCoverage
 from ..samples.selection import ACCEPTED, OFF_AXIS, REASONS, REJECTED
 from .kept_events import KEPT, KeptColumns, add_tables
@@ -114,14 +114,18 @@ class SumsByDataset:
         return [
             *self.notes,
             *findings(self.records),
+            *about_variations(
+                [(part.record, self._variations(part)) for part, _ in self.scaled_parts],
+                self.records,
+            ),
             *self.unmatched_samples,
             *self._about_the_axes(),
         ]
 
     def _about_the_axes(self) -> list[str]:
-        flows = [record.cutflow.get(NOMINAL, {}) for record in self.records]
+        wholes = [record for record in self.records if not record.dataset.part_of]
         off_axis, on_axis = (
-            sum(flow.get(reason, (0, 0.0))[0] for flow in flows for reason in reasons)
+            sum(record.count(reason).events for record in wholes for reason in reasons)
             for reasons in ([OFF_AXIS], [ACCEPTED, REJECTED])
         )
         grid = self.layout.grid
@@ -166,6 +170,22 @@ class SumsByDataset:
             if part.arrays or part.record.dataset.name not in divided:
                 found.append((part, scale))
         return found
+
+    def _variations(self, part: DatasetSums) -> list[str]:
+        """Returns those that were filled for a dataset, with values or without."""
+        names = list(part.record.separate_shifts)
+        for key in part.arrays:
+            if key.startswith(KEPT):
+                columns = KeptColumns.of(key)
+                names += [*columns.reweighted, *columns.shifted]
+            else:
+                names += self.layout.variations_in(key)
+        return list(dict.fromkeys(names))
+
+    def variation_factors(self, part: DatasetSums) -> dict[str, float]:
+        """Returns the variations that one of `scaled_parts` has, each with a further factor."""
+        present = [name for name in self._variations(part) if not part.record.lacks(name)]
+        return variation_factors(part.record, self.records, present)
 
     @property
     def datasets_in_use(self) -> list[Dataset]:

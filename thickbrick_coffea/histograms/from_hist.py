@@ -18,15 +18,18 @@ from ..binning.slices import MAX_SLICES, Slices
 from ..categorizer.curves import CLOSED
 from ..categorizer.thresholds import Thresholds
 from ..samples.metadata import ROLES
+from ..samples.naming import has_word, may_be_data
 from ..samples.records import NOMINAL, Dataset, DatasetRecord, FileCoverage
 from ..samples.selection import ACCEPTED, NOT_TRAINED_ON, OFF_AXIS, REJECTED
 from .by_dataset import SUMW, SUMW2, DatasetSums
 from .score_sums import ScoreSums
 from .sums_layout import BLOCK, SHIFTS, SumsLayout
-from .template_sums import TemplatesLayout, TemplateSums, array_key
+from .template_sums import TemplatesLayout, TemplateSums, array_key, check_template_size
 
 _KINDS = ("process", "variation", "fold", "score", "category")
 _SHIFTS_ALONG_THE_SCORE = 24
+#: No real shift moves so many events out of one value of an axis, and none into it.
+_TOO_MANY_TO_MIGRATE = 10
 
 
 class _Process(NamedTuple):
@@ -64,6 +67,7 @@ class GivenHist:
             a for a in histogram.axes if a.name not in (one.name for one in self.axes.values())
         ]
         self.grid = Grid.of(self._x)
+        self.notes: list[str] = []
 
     def _role(self, process: str) -> Any:
         matched = {role for p, role in self._roles.items() if p != "*" and fnmatchcase(process, p)}
@@ -76,9 +80,35 @@ class GivenHist:
                 f"The process {process!r} needs one role. Give them as "
                 f'roles={{"ggH*": "signal", "*": "background"}}.'
             )
+        if role != "data" and process not in self._roles and may_be_data(process):
+            raise InputError(
+                f"The process {process!r} is named like collision data, but a pattern makes it "
+                f"{role}, which is not blind. Give it a role under its own name."
+            )
         return check_choice("role", role, ROLES)
 
-    def _arranged(self, last: str) -> tuple[Array, Array]:
+    def _fill_unvaried(self, sums: Array, labels: list[str], nominal: int) -> None:
+        """Gives the nominal sums to each year or channel that was not filled for a variation."""
+        for place, axis in enumerate(self._x, 4):
+            if axis.traits.continuous:
+                continue
+            # A view, shaped (process, variation, value of the axis, Σw or Σw², ...).
+            by_value = np.moveaxis(sums, place, 2)
+            totals = by_value.sum(axis=tuple(range(4, by_value.ndim)))
+            filled = totals[..., SUMW2] > 0
+            empty = ~filled & filled[:, [nominal]] & filled.any(axis=2, keepdims=True)
+            if not has_word(axis.name, r"year|era|period|campaign"):
+                events = divide(totals[:, nominal, :, SUMW] ** 2, totals[:, nominal, :, SUMW2])
+                empty &= (empty * events[:, None]).sum(axis=0) >= _TOO_MANY_TO_MIGRATE
+            for process, variation, value in np.argwhere(empty):
+                by_value[process, variation, value] = by_value[process, nominal, value]
+            if names := [labels[i] for i in np.flatnonzero(empty.any(axis=(0, 2)))]:
+                self.notes.append(
+                    f"The variation(s) {listing(names, len(names))} are empty for some values of "
+                    f"{axis.name!r}, which are taken to keep their nominal yields."
+                )
+
+    def _arranged(self, last: str, labels: list[str], nominal: int) -> tuple[Array, Array]:
         """On the axes of x; and off them, with one bin for all of that."""
         histogram = self._histogram
         sums = np.stack([histogram.values(flow=True), histogram.variances(flow=True)], axis=-1)
@@ -110,6 +140,7 @@ class GivenHist:
             else:
                 order.append((sums := sums[..., None]).ndim - 1)
         sums = sums.transpose(order)
+        self._fill_unvaried(sums, labels, nominal)
         bins = [slice(int(a.traits.underflow), a.traits.underflow + a.size) for a in self._x]
         within: Any = (..., *bins, slice(None))
         inside, off_axis = sums[within], sums.copy()
@@ -128,7 +159,7 @@ class GivenHist:
         labels = [str(one) for one in self.axes.get("variation", [self._names[NOMINAL]])]
         nominal = labels.index(check_choice("nominal variation", self._names[NOMINAL], labels))
         for name, sums, off_axis in zip(
-            map(str, self.axes["process"]), *self._arranged(last), strict=True
+            map(str, self.axes["process"]), *self._arranged(last, labels, nominal), strict=True
         ):
             role = self._role(name)
             others = [
@@ -197,7 +228,7 @@ def score_sums_of(given: GivenHist) -> ScoreSums:
         "The histogram has no axis of folds, so no events can be held out. All figures will be in "
         'sample, and optimistic. Add an axis "fold", and fill it with the event number modulo 5.'
     ]
-    return ScoreSums(layout, parts, notes * (layout.folds == 1))
+    return ScoreSums(layout, parts, given.notes + notes * (layout.folds == 1))
 
 
 def _positions(given: GivenHist, thresholds: Thresholds) -> Array:
@@ -228,6 +259,7 @@ def _positions(given: GivenHist, thresholds: Thresholds) -> Array:
 
 def template_sums_of(given: GivenHist, thresholds: Thresholds) -> TemplateSums:
     layout = TemplatesLayout(grid=given.grid, categorizer=thresholds.stored, cross_fit=False)
+    check_template_size(layout.categories, layout.grid.size)
     if thresholds.grid.names not in ([], given.grid.names):
         raise InputError(
             f"The categorizer's axes are {listing(thresholds.grid.names)}, but the histogram has "
@@ -256,4 +288,4 @@ def template_sums_of(given: GivenHist, thresholds: Thresholds) -> TemplateSums:
             cutflow[REJECTED] = _count(rejected)
         record = record.model_copy(update={"cutflow": {NOMINAL: cutflow}})
         parts.append(DatasetSums(record, {array_key(str(record.dataset.role), variations): cells}))
-    return TemplateSums(layout, parts)
+    return TemplateSums(layout, parts, given.notes)

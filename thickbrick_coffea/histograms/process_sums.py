@@ -15,7 +15,7 @@ from ..samples.records import NOMINAL, UNNAMED, Dataset
 from .by_dataset import SUMW
 from .dense import SIGNAL, SIGNAL_P, SIGNAL_VARIANCE, DenseSums, LeftOut, read_at, sums_above
 from .score_sums import ScoreSums
-from .sums_layout import BLOCK, SHIFTS, variations_in
+from .sums_layout import BLOCK, SHIFTS
 from .yields import RegionYields, Yields, distinctly_named, is_from_data
 
 _ROLES = ("background", "signal")
@@ -86,6 +86,11 @@ class ProcessSums:
             if dataset.role in _ROLES and dataset.variation == NOMINAL:
                 process(dataset, str(dataset.role))
             replaced = {one.variation for one, targets in matches.items() if dataset in targets}
+            factors = {n: f for n, f in sums.variation_factors(part).items() if n not in replaced}
+            # How much of the nominal events each variation's shift must still be given.
+            of_nominal = {name: factor - 1 for name, factor in factors.items() if factor != 1}
+            separate = factors.keys() & part.record.separate_shifts.keys()
+            of_nominal |= dict.fromkeys(sorted(replaced | separate), -1.0)
             for key in part.histogram_keys:
                 block = part.arrays[key]
                 kind, start = self.layout.place(key)
@@ -97,15 +102,16 @@ class ProcessSums:
                     continue
                 own = process(dataset, role)
                 if SHIFTS in key:
-                    own.by_dataset.setdefault(dataset.name, set()).update(variations_in(key))
-                    for name, values in zip(variations_in(key), block, strict=True):
-                        shift(own, name)[..., j] += scale * values * (name not in replaced)
+                    for name, values in zip(self.layout.variations_in(key), block, strict=True):
+                        if name in factors:
+                            own.by_dataset.setdefault(dataset.name, set()).add(name)
+                            shift(own, name)[..., j] += scale * factors[name] * values
                     continue
                 slices, first = np.unique(self._slice_of[start : start + BLOCK], return_index=True)
                 scaled = np.add.reduceat(block, first, axis=-1).swapaxes(0, 1)
                 own.nominal[..., slices] += scaled * [[[scale]], [[scale**2]]]
-                for name in {*replaced, *part.record.separate_shifts}:
-                    shift(own, name)[..., j] -= scale * block[SUMW].sum(axis=-1)
+                for name, share in of_nominal.items():
+                    shift(own, name)[..., j] += share * scale * block[SUMW].sum(axis=-1)
         processes = [found[key] for key in sorted(found, key=str)]
         named = distinctly_named([Yields(process.name, process.role, {}) for process in processes])
         for slices_of_process, yields in zip(processes, named, strict=True):

@@ -15,7 +15,7 @@ from .._util.arrays import DEFAULT_SENTINELS, Array, as_sentinels
 from .._util.errors import InputError, check_count, check_flag
 from .._util.public import unwrap
 from ..binning.folds import MAX_FOLDS
-from ..binning.grid import Grid
+from ..binning.grid import Grid, count_bins
 from ..binning.slices import Slices
 from ..categorizer.categorizer import Categorizer
 from ..categorizer.combination import in_order
@@ -33,8 +33,14 @@ OTHER_RANGES, SHIFTS = "/ranges", "/shifts/"
 BLOCK = 16
 
 
-def variations_in(key: str) -> list[str]:
-    return list(json.loads(key.partition(SHIFTS)[2]))
+def _check_size(fine_bins: int, slices: int, folds: int, datasets: int) -> None:
+    each = fine_bins * slices * folds
+    if each > MAX_CELLS_PER_DATASET or each * datasets > MAX_CELLS:
+        raise InputError(
+            f"{fine_bins} x-bins × {slices} slices × {folds} folds × {datasets} "
+            f"dataset(s) is over the limit of {MAX_CELLS_PER_DATASET:,} cells for a dataset or "
+            f"{MAX_CELLS:,} in all. Use fewer bins, subdivisions, slices or folds."
+        )
 
 
 class SumsLayout(Stored):
@@ -72,8 +78,12 @@ class SumsLayout(Stored):
         variations: bool,
     ) -> SumsLayout:
         subdivisions = check_count("subdivisions", subdivisions, 1, 1000)
-        grid = Grid.of(axis, clamp=clamp, subdivisions=subdivisions)
+        folds = check_count("folds", folds, 1, MAX_FOLDS)
+        score_slices = Slices.of(score_range, slices)
         stored = None if categorizer is None else unwrap(categorizer).stored
+        width = score_slices.count if stored is None else stored.categories + 1
+        _check_size(count_bins(axis) * subdivisions, width, folds, 1)
+        grid = Grid.of(axis, clamp=clamp, subdivisions=subdivisions)
         if stored is not None and not grid.same_bins(stored.grid):
             raise InputError(
                 "The categorizer has other axes, or another clamp, than those given. "
@@ -83,26 +93,18 @@ class SumsLayout(Stored):
             raise InputError(
                 "Sums in a categorizer's categories hold no variations. Leave one out."
             )
-        layout = cls(
+        return cls(
             grid=grid,
-            slices=Slices.of(score_range, slices),
-            folds=check_count("folds", folds, 1, MAX_FOLDS),
+            slices=score_slices,
+            folds=folds,
             categorizer=stored,
             variations=check_flag("variations", variations),
             sentinels=as_sentinels(sentinels),
         )
-        layout.check_size(1)
-        return layout
 
     def check_size(self, datasets: int) -> None:
         slices = self.slices.count if self.categorizer is None else self.width
-        each = self.fine_bins * slices * self.folds
-        if each > MAX_CELLS_PER_DATASET or each * datasets > MAX_CELLS:
-            raise InputError(
-                f"{self.fine_bins} x-bins × {slices} slices × {self.folds} folds × {datasets} "
-                f"dataset(s) is over the limit of {MAX_CELLS_PER_DATASET:,} cells for a dataset or "
-                f"{MAX_CELLS:,} in all. Use fewer bins, subdivisions, slices or folds."
-            )
+        _check_size(self.fine_bins, slices, self.folds, datasets)
 
     @property
     def fine_bins(self) -> int:
@@ -126,10 +128,14 @@ class SumsLayout(Stored):
             raise ValueError(f"there is no block {key}")
         return CLASSES.index(name), start
 
+    @staticmethod
+    def variations_in(key: str) -> list[str]:
+        return list(json.loads(key.partition(SHIFTS)[2])) if SHIFTS in key else []
+
     def shape_of(self, key: str) -> tuple[int, ...]:
         self.place(key)
         if SHIFTS in key:
-            return len(variations_in(key)), self.folds, self.fine_bins
+            return len(self.variations_in(key)), self.folds, self.fine_bins
         sums = 4 if key.endswith(OTHER_RANGES) else 2 if self.categorizer is None else 3
         return sums, self.folds, self.fine_bins, BLOCK
 

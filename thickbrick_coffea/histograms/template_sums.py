@@ -12,14 +12,22 @@ from .._util.arrays import Array
 from .._util.errors import InputError
 from .._util.estimate import Estimate
 from .._util.summary import Summary
-from ..binning.grid import Grid
+from ..binning.grid import MAX_BINS, Grid
 from ..categorizer.thresholds import StoredThresholds
 from ..samples.metadata import ROLES
 from ..samples.records import NOMINAL
 from .by_dataset import SumsByDataset
 from .yields import RegionYields, Yields, add_years, by_process_and_year
 
-MAX_TEMPLATE_CELLS = 1_000_000
+MAX_TEMPLATE_CELLS = MAX_BINS
+
+
+def check_template_size(categories: int, bins: int) -> None:
+    if categories * bins > MAX_TEMPLATE_CELLS:
+        raise InputError(
+            f"{categories} categories × {bins} x-bins is over the limit of "
+            f"{MAX_TEMPLATE_CELLS:,} cells. Use fewer bins."
+        )
 
 
 def array_key(role: str, variations: list[str]) -> str:
@@ -40,12 +48,9 @@ class TemplatesLayout(Stored):
     def categories(self) -> int:
         return self.categorizer.categories
 
-    def check_size(self) -> None:
-        if self.categories * self.grid.size > MAX_TEMPLATE_CELLS:
-            raise InputError(
-                f"{self.categories} categories × {self.grid.size} x-bins is over the limit of "
-                f"{MAX_TEMPLATE_CELLS:,} cells. Use fewer bins."
-            )
+    @staticmethod
+    def variations_in(key: str) -> list[str]:
+        return list(json.loads(key)[1][1:])
 
     def shape_of(self, key: str) -> tuple[int, ...]:
         role, variations = json.loads(key)
@@ -77,14 +82,17 @@ class TemplateSums(SumsByDataset):
             present = dataset.variation == NOMINAL or part.record.entries_read
             if dataset.role is not None and not part.arrays and present:
                 found.append((dataset, str(dataset.role), {NOMINAL: zero}))
+            factors = {NOMINAL: 1.0, **self.variation_factors(part)}
+            separate = [name for name in part.record.separate_shifts if name in factors]
             for key, raw in part.arrays.items():
                 role, variations = json.loads(key)
-                scaled = raw * [[[scale]], [[scale**2]]]
-                absent = dict.fromkeys(part.record.separate_shifts, zero)
-                own = dict(zip(variations, scaled, strict=True))
-                found.append(
-                    (dataset, role, own | {k: v for k, v in absent.items() if k not in own})
-                )
+                sums = {}
+                for name, values in zip(variations, raw, strict=True):
+                    if name in factors:
+                        factor = scale * factors[name]
+                        sums[name] = values * [[[factor]], [[factor**2]]]
+                absent = {name: zero for name in separate if name not in sums}
+                found.append((dataset, role, sums | absent))
         return by_process_and_year(found)
 
     @cached_property

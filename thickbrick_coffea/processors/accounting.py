@@ -9,7 +9,7 @@ from ..binning.folds import hash_columns, identifiers
 from ..samples.observables import Observables
 from ..samples.records import NOMINAL, SAMPLED_EVENTS, DatasetRecord, FileCoverage
 from ..samples.selection import MASKED, NOT_TRAINED_ON, Selection
-from .chunk import Chunk
+from .chunk import Chunk, unread_sums
 
 NANOAOD_IDS = ("run", "luminosityBlock", "event")
 _LIKE_A_WEIGHT = re.compile(r"(?i)(event|evt|total|final)?_?weights?(_?(nominal|total))?")
@@ -33,6 +33,7 @@ def _event_sample(
 
 def facts_of(chunk: Chunk, accepted: Selection, given: Observables, events: Any) -> dict[str, Any]:
     facts: dict[str, Any] = dict(chunk.weight_totals(accepted, given.weight is not None))
+    facts["unread_sums"] = unread_sums(events, chunk.dataset)
     if chunk.dataset.role == "data":
         facts["event_sample"] = _event_sample(chunk, accepted, given, events)
     elif given.weight is None and events is not None:

@@ -11,13 +11,13 @@ from .._util.arrays import DEFAULT_SENTINELS, Array
 from .._util.errors import InputError, check_flag, listing
 from .._util.names import tagged
 from .._util.public import unwrap
-from ..binning.grid import Grid
+from ..binning.grid import Grid, count_bins
 from ..categorizer.categorizer import Categorizer
 from ..categorizer.combination import in_order
 from ..categorizer.thresholds import Thresholds
 from ..fit.templates import Templates
 from ..histograms.by_dataset import DatasetSums
-from ..histograms.template_sums import TemplatesLayout, TemplateSums, array_key
+from ..histograms.template_sums import TemplatesLayout, TemplateSums, array_key, check_template_size
 from ..samples.metadata import Luminosity
 from ..samples.observables import Observables, Observe, plain
 from ..samples.records import NOMINAL
@@ -145,6 +145,7 @@ def _layout(categorizer: Any, axis: Any, cross_fit: bool) -> TemplatesLayout:
             "Pass result.categorizer, or Categorizer.load(path)."
         )
     stored = unwrap(categorizer).stored
+    check_template_size(stored.categories, stored.grid.size if axis is None else count_bins(axis))
     grid = stored.grid.divided(1) if axis is None else Grid.of(axis, clamp=stored.grid.clamp)
     if stored.grid.names not in ([], grid.names):
         raise InputError(f"axis must have the categorizer's names: {listing(stored.grid.names)}.")
@@ -154,9 +155,7 @@ def _layout(categorizer: Any, axis: Any, cross_fit: bool) -> TemplatesLayout:
             "cross_fit needs a categorizer trained on three or more folds of identified "
             "events. Fill the sums under a Runner, or give event_id."
         )
-    layout = TemplatesLayout(grid=grid, categorizer=stored, cross_fit=cross_fit)
-    layout.check_size()
-    return layout
+    return TemplatesLayout(grid=grid, categorizer=stored, cross_fit=cross_fit)
 
 
 class ApplicationProcessor(PassProcessor[ApplicationPass]):

@@ -1,7 +1,9 @@
 """What is known of a chunk before any physics: its dataset, file and generator weights."""
 
+import math
 import zlib
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import PurePosixPath
 from typing import Any
@@ -12,12 +14,15 @@ from .._util.arrays import Array, floats_per_event
 from .._util.compatibility import source_of
 from .._util.errors import InputError
 from ..binning.folds import FoldRule, assign_folds, identifiers
+from ..samples.metadata import LIKE_A_SUM, folded
 from ..samples.records import Dataset, FileCoverage
 from ..samples.selection import Selection, folds_by_values
+from .parquet_rows import FOOTER, footer_of
 from .read_errors import reading_input
 
-#: In the metadata of a chunk that `run` read from a Parquet file: the length of the file.
-PARQUET_ROWS = "parquet rows"
+#: In a Parquet file's own metadata, Σ genWeight before its selection: HiggsDNA's key, and the name
+#: that it has in a Runs tree.
+_SUM_BEFORE_SELECTION = ("sum_genw_presel", "genEventSumw")
 
 
 @dataclass(frozen=True)
@@ -100,13 +105,48 @@ class Chunk:
         return [np.full(len(entries), name), entries]
 
 
+def _footer(events: Any) -> dict[str, Any] | None:
+    """Returns what `footer_of` gives, if the events are a chunk of a Parquet file."""
+    metadata = getattr(events, "metadata", None) or {}
+    if FOOTER in metadata or "entrystart" not in metadata:
+        return metadata.get(FOOTER)
+    source = source_of(events)
+    return footer_of(source) if hasattr(source, "num_row_groups") else None
+
+
+def _stated_sum(footer: dict[str, Any] | None) -> float | None:
+    entries = footer["metadata"] if footer else {}
+    for key in (key for key in _SUM_BEFORE_SELECTION if key in entries):
+        with suppress(ValueError):
+            if math.isfinite(total := float(entries[key])):
+                return total
+        raise InputError(
+            f"it has an xsec, but the metadata of a file has {key} {entries[key]!r}, which is no "
+            'sum of weights. Give sum_genweights or, if it is collision data, the role "data".'
+        )
+    return None
+
+
+def _needs_genweights(events: Any, dataset: Dataset) -> bool:
+    """Returns whether the dataset is normalised by the sum over the events that are read."""
+    unstated = dataset.xsec is not None and dataset.sum_genweights is None
+    return unstated and _stated_sum(_footer(events)) is None
+
+
+def unread_sums(events: Any, dataset: Dataset) -> tuple[str, ...]:
+    """Returns the keys of a Parquet file's metadata that may hold the sum that it needs."""
+    if not (_needs_genweights(events, dataset) and (footer := _footer(events))):
+        return ()
+    return tuple(key for key in footer["metadata"] if LIKE_A_SUM.match(folded(key)))
+
+
 def genweight_column(events: Any, dataset: Dataset, name: str | None) -> Any:
     """The generator weights that normalise this dataset, still unread; or None."""
     if dataset.xsec is None or name is None:
         return None
     if name in events.fields:
         return events[name]
-    if dataset.sum_genweights is None:
+    if _needs_genweights(events, dataset):
         raise InputError(
             f"it has an xsec but no column {name!r} to normalise by. Name the column with "
             "generator_weight=, pass generator_weight=None to count events, or give "
@@ -115,10 +155,10 @@ def genweight_column(events: Any, dataset: Dataset, name: str | None) -> Any:
     return None
 
 
-def read_genweights(column: Any, dataset: Dataset, length: int) -> Array | None:
+def read_genweights(column: Any, dataset: Dataset, length: int, events: Any = None) -> Array | None:
     if column is not None:
         return floats_per_event("the generator weight", column, length)
-    return np.ones(length) if dataset.xsec is not None and dataset.sum_genweights is None else None
+    return np.ones(length) if _needs_genweights(events, dataset) else None
 
 
 def skim_factors(events: Any, dataset: Dataset) -> Array | None:
@@ -154,7 +194,7 @@ def file_coverage(events: Any, dataset: Dataset, normalising: bool) -> FileCover
         require_runner_for_runs(dataset)
         return None
     start, stop, tree = metadata["entrystart"], metadata["entrystop"], metadata["treename"]
-    counts_all = dataset.xsec is not None and dataset.sum_genweights is None and normalising
+    counts_all = normalising and _needs_genweights(events, dataset)
     if len(events) > stop - start or (counts_all and len(events) < stop - start):
         raise InputError(
             f"{len(events)} events were given of a chunk of {stop - start}. Pass the uncut "
@@ -167,9 +207,11 @@ def file_coverage(events: Any, dataset: Dataset, normalising: bool) -> FileCover
             facts["entries"] = source[tree].num_entries
             if dataset.xsec is not None and (start == 0 or dataset.sum_genweights == "runs"):
                 facts |= _generated(source)
-    elif PARQUET_ROWS in metadata or hasattr(source, "num_row_groups"):
-        facts["entries"], tree = metadata.get(PARQUET_ROWS) or source.metadata.num_rows, ""
-    if dataset.sum_genweights == "runs" and "generated_weight" not in facts and len(events):
+    elif footer := _footer(events):
+        facts["entries"], tree = footer["rows"], ""
+        if dataset.xsec is not None and dataset.sum_genweights in (None, "runs"):
+            facts["generated_weight"] = _stated_sum(footer)
+    if dataset.sum_genweights == "runs" and facts.get("generated_weight") is None and len(events):
         raise InputError(
             f"{metadata['filename']} has no Runs tree with genEventSumw. "
             "Give sum_genweights as a number."

@@ -3,7 +3,13 @@
 import re
 from typing import Any
 
+import awkward as ak
+
 from .._util.errors import InputError, suggestion
+
+
+class MissingColumn(InputError):
+    """The events lack a column that was named."""
 
 
 def plain_column_name(name: str) -> str:
@@ -13,12 +19,29 @@ def plain_column_name(name: str) -> str:
     return re.sub("[,!]", "_", name)  # NanoEvents cannot hold these two
 
 
+def split_index(name: str) -> tuple[str, int | None]:
+    """Returns the column and the place in its lists, for a name such as "nn[2]"."""
+    match = re.fullmatch(r"(.+)\[(\d+)\]", name)
+    return (match[1], int(match[2])) if match else (name, None)
+
+
 def column_of(events: Any, name: str) -> Any:
-    values, name = events, name if name in events.fields else plain_column_name(name)
-    for field in [name] if name in events.fields else name.split("."):
+    for spelling in (name, plain_column_name(name)):
+        if spelling in events.fields:
+            return events[spelling]
+    column, index = split_index(name)
+    if index is not None:
+        lists = column_of(events, column)
+        if lists.ndim < 2:
+            raise InputError(f"the column {column!r} holds no lists. Leave [{index}] out.")
+        return ak.pad_none(lists, index + 1)[:, index]
+    values = events
+    for field in name.split("."):
         if field not in values.fields:
-            raise InputError(
-                f"the events have no column {name!r}. {suggestion(field, values.fields)}"
+            in_record = values is not events and values.fields
+            offer = (
+                suggestion(field, values.fields) if in_record else suggestion(name, events.fields)
             )
+            raise MissingColumn(f"the events have no column {name!r}. {offer}")
         values = values[field]
     return values

@@ -125,6 +125,12 @@ def write_events(
     return url
 
 
+def is_stamped(path: str) -> bool:
+    """Returns whether a path within the folder is of the form that `write_events` gives."""
+    stem = r"[0-9a-f]{32}|[0-9a-f]{16}-\d+-\d+"
+    return bool(re.fullmatch(rf"(\w+_[0-9a-f]{{8}}/)+({stem})\.(parquet|root)", path))
+
+
 def _normalise(output: EventOutput, file: tuple[str, float]) -> int:
     url, factor = file
     table = _decode(output, remote.get(url))

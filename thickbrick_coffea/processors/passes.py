@@ -171,7 +171,7 @@ class Pass:
         genweights = factors = None
         if wanted:
             column = genweight_column(events, dataset, self._generator_weight)
-            genweights = read_genweights(column, dataset, len(events))
+            genweights = read_genweights(column, dataset, len(events), events)
             factors = skim_factors(events, dataset)
         return Chunk(
             dataset,
@@ -239,7 +239,11 @@ class Pass:
         file = chunk.file or FileCoverage(
             path=dataset.name, uuid=identity, ranges=((0, chunk.length),)
         )
-        records = {one: DatasetRecord(dataset=one) for one in parts}
+        records = {
+            one: DatasetRecord(dataset=one, cutflow=part.facts["cutflow"])
+            for one, part in parts.items()
+            if one.part_of
+        }
         records[dataset] = record_of(chunk, file, facts, variation)
         return PassOutput(
             {

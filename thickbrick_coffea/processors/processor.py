@@ -4,13 +4,19 @@ from typing import Any, TypeVar
 
 from coffea.processor import ProcessorABC
 
+from .._util.coffea_faults import mend_coffea
 from .._util.compatibility import PendingResult, drops_postprocessed
 from .._util.errors import warn
 from .._util.public import Public
 from . import audit
+from .parquet_rows import complete_events
 from .passes import Pass
+from .read_errors import reading_input
 
 OwnPass = TypeVar("OwnPass", bound=Pass)
+
+# On import, since that is all of ours that a worker runs before coffea opens a chunk.
+mend_coffea()
 
 
 class PassProcessor(Public[OwnPass], ProcessorABC):
@@ -23,6 +29,8 @@ class PassProcessor(Public[OwnPass], ProcessorABC):
         Returns:
             An output that coffea adds to those of the other chunks.
         """
+        with reading_input():
+            complete_events(events)
         return PendingResult(self.fill(events)) if drops_postprocessed() else self.fill(events)
 
     def fill(self, events: Any, observables: Any = None, *, variation: str = "nominal") -> Any:

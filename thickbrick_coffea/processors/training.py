@@ -57,7 +57,8 @@ class TrainingPass(Pass):
         return dataset.role != "data" and (dataset.variation == NOMINAL or self.layout.variations)
 
     def check_datasets(self, datasets: list[Dataset]) -> None:
-        self.layout.check_size(sum(map(self.uses, datasets)))
+        for region in self.all_regions:
+            region.layout.check_size(sum(map(region.uses, datasets)))
 
     def _fill(self, chunk: Chunk, nominal: Observables, given: Observables, events: Any) -> Filled:
         layout = self.layout

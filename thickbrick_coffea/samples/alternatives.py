@@ -4,12 +4,17 @@ import math
 from collections.abc import Sequence
 
 from .._util.errors import listing
+from .naming import words
 from .records import NOMINAL, Dataset
 
 
 def _same_sample(datasets: Sequence[Dataset]) -> bool:
     groups = {one.normalisation_group or one for one in datasets}
     return len(groups) == 1
+
+
+def _begins_with(name: str, stem: str) -> bool:
+    return name.startswith(stem) and words(name)[: len(words(stem))] == words(stem)
 
 
 def _targets(sample: Dataset, datasets: Sequence[Dataset]) -> list[Dataset]:
@@ -28,7 +33,7 @@ def _targets(sample: Dataset, datasets: Sequence[Dataset]) -> list[Dataset]:
     own = [d for d in nominal if (d.process, d.role) == (sample.process, sample.role)]
     by_xsec = [d for d in own if d.xsec is not None and d.xsec == sample.xsec]
     stems = sorted(
-        (d for d in by_xsec or own if sample.name.startswith(d.name)), key=lambda d: len(d.name)
+        (d for d in by_xsec or own if _begins_with(sample.name, d.name)), key=lambda d: len(d.name)
     )
     by_name = [d for d in own if stems and _same_sample([d, stems[-1]])]
     for found in (own, by_xsec, by_name):

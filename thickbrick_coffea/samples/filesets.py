@@ -12,8 +12,10 @@ from .._io import remote
 from .._io.documents import read_document
 from .._io.files import folder_of, starting_at
 from .._util.errors import InputError, check_choice, listing, warn
-from .metadata import KEYS, LIKE_DATA, folded, known_values, read_dataset
+from .metadata import KEYS, folded, known_values, read_dataset
+from .naming import may_be_data
 from .records import NOMINAL
+from .variation_folders import split_by_variation
 
 _DATASET_KEYS = ("files", "metadata", "treename", "preload")
 _SPECIFICATION_KEYS = ("format", "compressed_form", "form", "did", "nevts_total")
@@ -230,17 +232,18 @@ def load_fileset(
     result: dict[str, Any] = {}
     used = {"*"}
     for name, spec in _datasets(fileset):
-        if name in result:
-            raise InputError(f"Two datasets are called {name!r}. Rename one.")
         if misplaced := [key for key in spec if folded(key) in KEYS]:
             raise InputError(f'Dataset {name!r}: move {listing(misplaced)} into its "metadata".')
         for key in spec:
             check_choice(f"key in dataset {name!r}:", key, _DATASET_KEYS + _SPECIFICATION_KEYS)
-        result[name] = {
+        dataset = {
             "files": _files(name, spec, base, treename),
             "metadata": _metadata(name, spec.get("metadata") or {}, patterns, used),
             **({"preload": spec["preload"]} if spec.get("preload") else {}),
         }
+        for part_name, part in split_by_variation(name, dataset).items():
+            if result.setdefault(part_name, part) is not part:
+                raise InputError(f"Two datasets are called {part_name!r}. Rename one.")
     if unused := [pattern for pattern in patterns if pattern not in used]:
         raise InputError(f"No dataset matches {listing(unused)}. There are: {listing(result, 20)}.")
     return result
@@ -257,15 +260,16 @@ def _metadata(
     extra = _overrides(name, own.process, {p: v for p, v in patterns.items() if p != "*"}, used)
     has = {*map(folded, known), *(["role"] if own.role else [])}
     has |= {"sumgenweights"} if "nSumOfWeights" in known else set()
-    guessed = "role" in defaults and not (own.role or "role" in extra or "xsec" in known)
-    if guessed and LIKE_DATA.search(name) and str(defaults["role"]).lower() != "data":
+    extra = {**{k: v for k, v in defaults.items() if folded(k) not in has}, **extra}
+    named = any("role" in patterns.get(exact, {}) for exact in (name, own.process))
+    by_pattern = "role" in extra and not named and str(extra["role"]).strip().lower() != "data"
+    if by_pattern and "xsec" not in {*known, *extra} and may_be_data(name):
         warn(
             [
-                f'Dataset {name!r} is named like collision data, but gets the role of "*". Give '
-                f"it its own."
+                f"Dataset {name!r} is named like collision data, but gets the role "
+                f"{extra['role']!r} from a pattern, and so is NOT BLIND. Give it its own."
             ]
         )
-    extra = {**{k: v for k, v in defaults.items() if folded(k) not in has}, **extra}
     replaced = set(map(folded, extra))
     kept = {k: v for k, v in given.items() if k not in _RUNNERS_OWN and folded(k) not in replaced}
     checked = read_dataset(name, kept | extra, luminosity=1.0)

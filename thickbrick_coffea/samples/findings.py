@@ -6,16 +6,28 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 
 from .._util.errors import listing
-from .metadata import LIKE_DATA, Luminosity
-from .normalisation import distinct_files, generated_total, is_unweighted
+from .metadata import Luminosity, folded
+from .naming import may_be_data
+from .normalisation import (
+    can_use_variation_sums,
+    distinct_files,
+    generated_total,
+    is_unweighted,
+    stated_total,
+    states_its_sum,
+    whole_of,
+)
 from .records import NOMINAL, Dataset, DatasetRecord
-from .selection import ACCEPTED, INVALID
+from .selection import ACCEPTED, INVALID, NOMINAL_WEIGHT
 
-_EXTENSION_OR_YEAR = re.compile(r"(?i)[_.-]?(ext(ension)?\d*|(UL)?20[12]\d[a-z]*|UL1\d[a-z]*)")
+_EXTENSION_OR_YEAR = re.compile(
+    r"[_.-]?((?<![a-z])ext|Ext|EXT)(ension)?\d*(?![a-z])"
+    r"|[_.-]?(?i:(UL)?(?<!\d)20[12]\d(?!\d)[a-z]*|UL1\d[a-z]*)"
+)
 
 
 def _is_weighted(record: DatasetRecord) -> bool:
-    events, weight = record.cutflow.get(NOMINAL, {}).get(ACCEPTED, (0, 0.0))
+    events, weight = record.count(ACCEPTED)
     return weight != events
 
 
@@ -27,8 +39,7 @@ def data_driven_processes(records: Sequence[DatasetRecord]) -> set[str]:
     subtracting = {
         one.dataset.process
         for one in backgrounds
-        if one.dataset.xsec is not None
-        and one.cutflow.get(NOMINAL, {}).get(ACCEPTED, (0, 0.0))[1] < 0
+        if one.dataset.xsec is not None and one.count(ACCEPTED).weight < 0
     }
     return {
         one.dataset.process
@@ -57,7 +68,7 @@ def findings(records: Sequence[DatasetRecord]) -> list[str]:
         f"is "
         'used as simulation. Mask it, and list the data as a dataset with the role "data".'
         for one in (record.dataset for record in records)
-        if one.part_of and one.role != "data" and LIKE_DATA.search(one.process)
+        if one.part_of and one.role != "data" and may_be_data(one.process)
     ]
     twins = _about_twins([one.dataset for one in used if one.dataset.process not in driven])
     return [*own, *twins, *_about_overlaps(used)]
@@ -99,13 +110,68 @@ def _about_one(record: DatasetRecord, data_driven: bool) -> Iterator[str]:
     if record.in_two_regions:
         # How many is not said, since these may be collision data.
         yield "some of its events are in two regions, so the fit counts them twice. Mend the masks."
-    for variation, counts in record.cutflow.items():
-        if bad := [f"{counts[r][0]} with an {r}" for r in INVALID if r in counts]:
-            where = "" if variation == NOMINAL else f" of variation {variation!r}"
-            yield (
-                f"events were left out{where} for NaN, infinity, None or a sentinel: "
-                f"{listing(bad)}. Mend or mask them."
-            )
+    yield from _about_invalid_events(record, NOMINAL)
+
+
+def _about_invalid_events(record: DatasetRecord, variation: str) -> Iterator[str]:
+    counts = record.cutflow.get(variation, {})
+    if bad := [f"{counts[reason][0]} with an {reason}" for reason in INVALID if reason in counts]:
+        where = "" if variation == NOMINAL else f" of variation {variation!r}"
+        yield (
+            f"events were left out{where} for NaN, infinity, None or a sentinel: "
+            f"{listing(bad)}. Mend or mask them."
+        )
+
+
+def about_variations(
+    filled: Sequence[tuple[DatasetRecord, list[str]]], records: Sequence[DatasetRecord]
+) -> list[str]:
+    """Returns warnings, given each dataset with the variations that were filled for it."""
+    warnings = []
+    has_values: dict[str, bool] = {}
+    for record, variations in filled:
+        present = [name for name in variations if not record.lacks(name)]
+        texts = [*_about_gaps(record, present)]
+        if variations:
+            texts += _about_variation_sums(whole_of(record, records), variations)
+        warnings += [f"Dataset {record.dataset.name!r}: {text}" for text in texts]
+        if record.count(ACCEPTED).events:
+            has_values |= {name: has_values.get(name, False) for name in variations}
+            has_values |= dict.fromkeys(present, True)
+    if empty := [name for name, has_some in has_values.items() if not has_some]:
+        warnings.append(
+            f"No selected event of any dataset has a value for the variation(s) {listing(empty)}, "
+            "so they are LEFT OUT. Check their columns."
+        )
+    return warnings
+
+
+def _about_gaps(record: DatasetRecord, variations: list[str]) -> Iterator[str]:
+    for name in variations:
+        yield from _about_invalid_events(record, name)
+    gaps = {name: record.count(NOMINAL_WEIGHT, name).events for name in variations}
+    if padded := [name for name, events in gaps.items() if events]:
+        yield (
+            f"up to {max(gaps.values())} of its {record.count(ACCEPTED).events} accepted events "
+            f"have no value under the variation(s) {listing(padded)}. They keep their nominal "
+            "weight, so the effect of these is TOO SMALL. Mend the values, or list the files that "
+            "lack them as a dataset of their own."
+        )
+
+
+def _about_variation_sums(record: DatasetRecord, variations: list[str]) -> Iterator[str]:
+    filled = set(map(folded, variations))
+    names = [name for name, _ in record.dataset.variation_sums]
+    if unused := [name for name in names if folded(name) not in filled]:
+        yield (
+            f"its metadata has a sum of weights for {listing(unused)}, which is NOT USED, since "
+            f"its variations are {listing(variations)}. Name them alike, or remove the key."
+        )
+    if names and not can_use_variation_sums(record):
+        yield (
+            f"the sums of weights for {listing(names)} are NOT USED, since they are of all its "
+            "events, and the nominal sum is of those read. Give sum_genweights as a number."
+        )
 
 
 def _effect_of_losses(record: DatasetRecord, doubtful: bool) -> str:
@@ -129,7 +195,7 @@ def _effect_of_losses(record: DatasetRecord, doubtful: bool) -> str:
 
 def _about_normalisation(record: DatasetRecord, data_driven: bool) -> Iterator[str]:
     dataset = record.dataset
-    events, weight = record.cutflow.get(NOMINAL, {}).get(ACCEPTED, (0, 0.0))
+    events, weight = record.count(ACCEPTED)
     if dataset.unread_keys:
         yield (
             f"its metadata has {listing(dataset.unread_keys)}, which is NOT READ. The role comes "
@@ -149,7 +215,7 @@ def _about_normalisation(record: DatasetRecord, data_driven: bool) -> Iterator[s
 
 
 def _about_skims(record: DatasetRecord) -> Iterator[str]:
-    if record.dataset.sum_genweights is not None:
+    if record.dataset.sum_genweights is not None or stated_total(record) is not None:
         return
     mend = 'set sum_genweights in its metadata to the sum before the skim, or to "runs".'
     skims = [
@@ -159,6 +225,16 @@ def _about_skims(record: DatasetRecord) -> Iterator[str]:
         yield (
             "it is a skim, normalised by its column skimRescaleGenWeight. That misses the chunks "
             f"of which the skim kept nothing, so its yields may be too high. To be sure, {mend}"
+        )
+    elif any(map(states_its_sum, record.files)):
+        yield (
+            "only some of its files state their sum of weights before the selection, so none of "
+            f"those is used, and its yields are TOO HIGH: {mend}"
+        )
+    elif record.unread_sums:
+        yield (
+            f"the metadata of its files has {listing(record.unread_sums)}, which is NOT READ. If "
+            f"they are a skim, its yields are TOO HIGH: {mend}"
         )
     elif skims:
         yield (
@@ -172,7 +248,8 @@ def _about_skims(record: DatasetRecord) -> Iterator[str]:
 
 def _about_weights(record: DatasetRecord, accepted: int, data_driven: bool) -> Iterator[str]:
     """Whether the weights, and the sum that they are divided by, are of one kind."""
-    given, total = record.dataset.sum_genweights, generated_total(record)
+    given = record.dataset.sum_genweights or stated_total(record)
+    total = generated_total(record)
     typical = record.weight_size / accepted if accepted else 0.0
     rule = "With xsec, weight must include genWeight and no other normalisation."
     # Simulation that is subtracted carries the small transfer factor of the data.

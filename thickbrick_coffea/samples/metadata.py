@@ -10,7 +10,6 @@ from .._util.errors import InputError, check_positive, listing, suggestion
 from .records import NOMINAL, Dataset
 
 ROLES = ("signal", "background", "data")
-LIKE_DATA = re.compile(r"(?i:^data($|[^a-z]|\d))|Run20\d\d[A-Z]")
 _OWN_KEYS = ("role", "process", "xsec", "sum_genweights", "luminosity", "year", "variation")
 _OWN_KEYS_ON_DATASETS = ("varies", "normalisation_group", "data_driven")
 _POCKETCOFFEA_KEYS = ("isMC", "isSkim", "sample")
@@ -19,11 +18,14 @@ _TRUTHS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 # Keys that we do not read, though a user may well think that we do.
 _ON_THE_ROLE = re.compile(r"(is)?(sig|signal|bkg|bkgd|background|data|mc|simulation|sim|realdata)")
+#: Like the next, this is for folded keys.
+LIKE_A_SUM = re.compile(r"(gen|genevent|total|n)?sum(of)?(gen|mc|event)?(w|weight|weights)")
 _ON_THE_NORMALISATION = re.compile(
     r"(xs|xsec|xsection|crosssec|crosssection)(pb|fb)?|(int|integrated)?lumi(nosity)?(pb|fb)?"
     r"|k(factor|fac)|(gen)?(filter|filt)eff(iciency)?|br|branching(ratio|fraction)"
-    r"|(gen|genevent|total|n)?sum(of)?(gen)?(w|weight|weights)|scalefactor"
+    rf"|{LIKE_A_SUM.pattern}(.+(up|down))?|scalefactor"
 )
+_SUM_OF_A_VARIATION = re.compile(r"(?i)(?:nSumOfWeights|sum_genweights)_(.+)")
 _ON_THE_KIND = ("type", "kind", "datatype", "sampletype")
 
 #: In 1/pb: one number, or one for each year.
@@ -50,14 +52,18 @@ def check_luminosity(given: Luminosity) -> Luminosity:
     }
 
 
-def parse_number(value: Any, what: str) -> float:
+def _is_positive(value: Any) -> bool:
     text = str(value).strip()
-    if isinstance(value, bool) or not _NUMBER.fullmatch(text) or not 0 < float(text) < math.inf:
+    return bool(_NUMBER.fullmatch(text)) and 0 < float(text) < math.inf
+
+
+def parse_number(value: Any, what: str) -> float:
+    if not _is_positive(value):
         raise InputError(
             f"{what} is {value!r}, which is not plainly a number above zero. Write it as 2.5 or "
             "1e3: with a decimal point, and no comma, space or unit."
         )
-    return float(text)
+    return float(str(value))
 
 
 def _is_given(value: Any) -> bool:
@@ -110,7 +116,7 @@ def _unread_keys(metadata: Mapping[Any, Any], role: str | None, known: Mapping[s
     unread = []
     for given, value in metadata.items():
         key, word = folded(given), str(value).strip().lower()
-        if key in KEYS or not _is_given(value):
+        if key in KEYS or not _is_given(value) or _variation_sums({given: value}):
             continue
         kind = _ON_THE_ROLE.fullmatch(word if key in _ON_THE_KIND else key)
         if kind and _TRUTHS.get(word, key in _ON_THE_KIND):
@@ -120,7 +126,10 @@ def _unread_keys(metadata: Mapping[Any, Any], role: str | None, known: Mapping[s
         elif role != "data":
             near = difflib.get_close_matches(key, map(folded, _OWN_KEYS), n=1, cutoff=0.85)
             misspelt = near and KEYS[near[0]] not in known
-            overruled = "sum" in key and known.keys() & {"sum_genweights", "nSumOfWeights"}
+            overruled = LIKE_A_SUM.fullmatch(key) and known.keys() & {
+                "sum_genweights",
+                "nSumOfWeights",
+            }
             neutral = word in ("1", "1.0")
             if misspelt or (_ON_THE_NORMALISATION.fullmatch(key) and not (overruled or neutral)):
                 unread.append(given)
@@ -150,6 +159,15 @@ def _sum_genweights(name: str, known: Mapping[str, Any]) -> Any:
     return parse_number(total, f"The sum_genweights of dataset {name!r}")
 
 
+def _variation_sums(metadata: Mapping[Any, Any]) -> tuple[tuple[str, float], ...]:
+    """Returns the sums under keys such as topeft's nSumOfWeights_FSRUp, by variation."""
+    sums = {}
+    for key, value in metadata.items():
+        if (match := _SUM_OF_A_VARIATION.fullmatch(str(key).strip())) and _is_positive(value):
+            sums[match[1]] = float(value)
+    return tuple(sorted(sums.items()))
+
+
 def _is_skim(name: str, known: Mapping[str, Any]) -> bool:
     generated, kept = (str(known.get(key)).strip() for key in ("nGenEvents", "nEvents"))
     counted = _NUMBER.fullmatch(generated) and _NUMBER.fullmatch(kept)
@@ -163,9 +181,15 @@ def read_dataset(name: str, metadata: Mapping[Any, Any], luminosity: Luminosity)
     fields: dict[str, Any] = {"name": name, "role": role, "process": str(process)}
     fields |= {"year": words.get("year"), "unread_keys": _unread_keys(metadata, role, known)}
     fields["data_driven"] = bool(_flag(name, known, "data_driven"))
+    is_alternative = words.get("variation", NOMINAL).lower() != NOMINAL
+    if role == "data" and is_alternative:
+        raise InputError(
+            f"Dataset {name!r} is collision data under the variation {words['variation']!r}, and "
+            "would be added to the nominal data. Remove it: only simulation has variations."
+        )
     if role == "data":
         return Dataset(**fields)
-    if words.get("variation", NOMINAL).lower() != NOMINAL:
+    if is_alternative:
         fields |= {"variation": str(known["variation"]), "varies": words.get("varies")}
     fields["luminosity"] = _luminosity(name, known, luminosity)
     fields["own_luminosity"] = "luminosity" in known
@@ -179,6 +203,7 @@ def read_dataset(name: str, metadata: Mapping[Any, Any], luminosity: Luminosity)
     return Dataset(
         xsec=parse_number(known["xsec"], f"The xsec of dataset {name!r}"),
         sum_genweights=_sum_genweights(name, known),
+        variation_sums=_variation_sums(metadata),
         skim=_is_skim(name, known),
         normalisation_group=words.get("normalisation_group"),
         **fields,

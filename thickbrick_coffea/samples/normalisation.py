@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Sequence
 
 from .._util.errors import InputError
+from .metadata import folded
 from .records import Dataset, DatasetRecord, FileCoverage
 
 
@@ -20,9 +21,26 @@ def is_unweighted(record: DatasetRecord) -> bool:
     return record.unweighted == record.entries_given
 
 
+def states_its_sum(file: FileCoverage) -> bool:
+    """Returns whether it is a Parquet file whose metadata has the sum before its selection."""
+    return not file.tree and file.generated_weight is not None
+
+
+def stated_total(record: DatasetRecord) -> float | None:
+    """Returns the sum that its Parquet files state, for the share of each that was read."""
+    if not record.files or not all(map(states_its_sum, record.files)):
+        return None
+    return sum(
+        (file.generated_weight or 0.0) * (file.entries_read / file.entries if file.entries else 1)
+        for file in record.files
+    )
+
+
 def generated_total(record: DatasetRecord) -> float:
     """The sum of weights that stands for the dataset's whole cross section."""
     total, files = record.dataset.sum_genweights, distinct_files(record)
+    if total in (None, "runs") and (stated := stated_total(record)) is not None:
+        return stated
     if total != "runs":
         return record.genweight if total is None else total
     # Events that count as one each must be divided by a count.
@@ -63,7 +81,7 @@ def scales(records: Sequence[DatasetRecord]) -> list[float]:
     check_groups(record.dataset for record in records if not record.dataset.part_of)
     groups: dict[object, list[DatasetRecord]] = {}
     for record in records:
-        if record.entries_read:
+        if record.entries_read or stated_total(record):
             groups.setdefault(_group(record.dataset), []).append(record)
 
     def scale(record: DatasetRecord) -> float:
@@ -80,3 +98,30 @@ def scales(records: Sequence[DatasetRecord]) -> list[float]:
         return dataset.xsec * dataset.luminosity / total
 
     return [scale(whole_of(record, records)) for record in records]
+
+
+def can_use_variation_sums(record: DatasetRecord) -> bool:
+    """Returns whether the nominal sum is of the whole dataset, as those of variations are."""
+    return isinstance(record.dataset.sum_genweights, float) or not record.lost
+
+
+def variation_factors(
+    record: DatasetRecord, records: Sequence[DatasetRecord], variations: Iterable[str]
+) -> dict[str, float]:
+    """Returns, for each variation, the nominal sum of generator weights over its own."""
+    if not any(member.dataset.variation_sums for member in records):
+        return dict.fromkeys(variations, 1.0)
+    key = _group(whole_of(record, records).dataset)
+    group = [
+        member for member in records if not member.dataset.part_of and _group(member.dataset) == key
+    ]
+    totals = []
+    for member in (member for member in group if member.entries_read):
+        usable = member.dataset.variation_sums if can_use_variation_sums(member) else ()
+        totals.append((generated_total(member), {folded(name): total for name, total in usable}))
+    if not (nominal := sum(total for total, _ in totals)):
+        return dict.fromkeys(variations, 1.0)
+    return {
+        name: nominal / sum(sums.get(folded(name), total) for total, sums in totals)
+        for name in variations
+    }

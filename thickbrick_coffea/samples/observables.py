@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._util.arrays import Array, per_event
+from .._util.arrays import Array, per_event, probabilities_as_outputs
 from .._util.errors import InputError, check_choice, listing
 from .records import NOMINAL
 
@@ -74,7 +74,9 @@ def plain(observables: Observables, default_weight: Any = None) -> Observables:
         weight = weight.weight()
     if hasattr(type(mask), "require"):
         mask = mask.all(*mask.names) if mask.names else None
-    return replace(observables, weight=default_weight if weight is None else weight, mask=mask)
+    weight = default_weight if weight is None else weight
+    score = probabilities_as_outputs(observables.score)
+    return replace(observables, score=score, weight=weight, mask=mask)
 
 
 def changes(observables: Observables) -> Iterator[tuple[str, dict[str, Any]]]:

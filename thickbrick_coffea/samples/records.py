@@ -7,10 +7,10 @@ from typing import Literal, NamedTuple
 
 from pydantic import Field
 
-from .._io.formats import Stored
+from .._io.formats import SparselyStored, Stored
 from .._util.errors import InputError
 from ..binning.folds import FoldRule
-from .selection import NOT_TRAINED_ON
+from .selection import ACCEPTED, INVALID, MASKED, NOMINAL_WEIGHT, NOT_TRAINED_ON
 
 NOMINAL = "nominal"
 #: The dataset of events in memory whose processes have no names.
@@ -26,8 +26,10 @@ class Count(NamedTuple):
     weight: float
 
 
-class Dataset(Stored):
+class Dataset(SparselyStored):
     """A dataset's metadata. With no role, its events carry labels."""
+
+    optional = ("variation_sums",)
 
     name: str
     role: Role | None
@@ -36,6 +38,8 @@ class Dataset(Stored):
     xsec: float | None = None
     luminosity: float | None = None
     sum_genweights: float | Literal["runs"] | None = None
+    #: The variations that have a sum of generator weights of their own, each with that sum.
+    variation_sums: tuple[tuple[str, float], ...] = ()
     year: str | None = None
     #: Whether the luminosity is from its own metadata.
     own_luminosity: bool = False
@@ -47,8 +51,8 @@ class Dataset(Stored):
     unread_keys: tuple[str, ...] = ()
     #: Whether its metadata says that it is part of a background that comes from collision data.
     data_driven: bool = False
-    #: For the events of one process among several in a dataset: that dataset, which has the files,
-    #: the normalisation and the cutflow.
+    #: For the events of one process among several in a dataset: that dataset, which has the files
+    #: and the normalisation.
     part_of: str | None = None
 
 
@@ -97,8 +101,10 @@ def join_files(files: Iterable[FileCoverage], dataset: str) -> tuple[FileCoverag
     return tuple(joined)
 
 
-class DatasetRecord(Stored):
+class DatasetRecord(SparselyStored):
     """The raw account of one dataset. Weights here are not yet normalised."""
+
+    optional = ("unread_sums",)
 
     dataset: Dataset
     files: tuple[FileCoverage, ...] = ()
@@ -127,6 +133,8 @@ class DatasetRecord(Stored):
     shifted_files: tuple[FileCoverage, ...] = ()
     #: Columns that look like the events' weight, though no weight was given.
     unused_weights: tuple[str, ...] = ()
+    #: Keys in its Parquet files' own metadata that look like a sum of weights, but are not read.
+    unread_sums: tuple[str, ...] = ()
     #: Of collision data: the lowest hashes of its accepted events, to notice them in another
     #: dataset.
     event_sample: tuple[int, ...] = ()
@@ -154,6 +162,7 @@ class DatasetRecord(Stored):
             "absent_files": set(self.absent_files) - {file.path for file in files},
             "fold_rules": set(self.fold_rules),
             "unused_weights": set(self.unused_weights),
+            "unread_sums": set(self.unread_sums),
             "event_files": set(self.event_files),
         }
         tidy = {field: tuple(sorted(values)) for field, values in names.items()}
@@ -181,6 +190,17 @@ class DatasetRecord(Stored):
             name = file.tree.partition(" under ")[2]
             entries[name] = entries.get(name, 0) + file.entries_read
         return entries
+
+    def count(self, reason: str, variation: str = NOMINAL) -> Count:
+        return Count(*self.cutflow.get(variation, {}).get(reason, (0, 0.0)))
+
+    def lacks(self, variation: str) -> bool:
+        """Returns whether the variation was given, but with a value for no selected event."""
+        if unweighted := self.count(NOMINAL_WEIGHT, variation).events:
+            return unweighted == self.count(ACCEPTED).events
+        counts = self.cutflow.get(variation, {})
+        reasons = {reason for reason, (events, _) in counts.items() if events} - {MASKED}
+        return bool(reasons) and reasons <= set(INVALID)
 
     @property
     def used(self) -> bool:

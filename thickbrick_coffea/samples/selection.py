@@ -23,6 +23,8 @@ from ..binning.grid import Grid
 ACCEPTED, MASKED, OFF_AXIS, REJECTED = "accepted", "failed selection", "x off the axis", "rejected"
 NOT_TRAINED_ON = "not trained on"
 INVALID = ("invalid weight", "invalid x", "invalid score", "invalid label")
+#: Under a variation of the weight alone: accepted events for which it gives no number.
+NOMINAL_WEIGHT = "kept its nominal weight"
 #: An event is counted under the first of these that applies to it.
 REASONS = (NOT_TRAINED_ON, MASKED, *INVALID, OFF_AXIS, REJECTED, ACCEPTED)
 

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from .._util.arrays import Array
+from .._util.arrays import Array, per_event
 from .._util.errors import InputError
 from .observables import Observables, changes
-from .selection import Cutflow, Selection, weights_of
+from .selection import NOMINAL_WEIGHT, Cutflow, Selection, weights_of
 
 
 def varied_events(
@@ -19,23 +20,40 @@ def varied_events(
     select: Callable[[Observables], Selection],
     cutflows: dict[str, Cutflow],
 ) -> Iterator[tuple[str, Selection, Array]]:
-    """Each variation's name, events and weights. Its cutflow goes into `cutflows`.
+    """Yields each variation's name, events and weights. Its cutflow goes into `cutflows`.
 
     Where only the weights change, the events are `accepted` itself, and need no new binning.
     """
     for name, change in changes(given):
-        reweighted = set(change) == {"weight"}
         try:
-            if reweighted and "invalid weight" not in accepted.left_out:
-                weight = weights_of("weight", change["weight"], length)[accepted.indices]
-                if np.isfinite(weight.sum()):
-                    yield name, accepted, weight
-                    continue
-            events = select(replace(nominal, **change))
+            if _is_all_none(change.get("mask"), length):
+                change = {"weight": np.nan}
+            if set(change) == {"weight"}:
+                events = accepted
+                weight, cutflow = _reweighted(accepted, change["weight"], length)
+            else:
+                events = select(replace(nominal, **change))
+                weight, cutflow = events.weight, events.cutflow()
         except InputError as error:
             raise InputError(f"in variation {name!r}, {error}") from None
-        # Other chunks take the short way above, so only this count would be complete.
-        cutflows[name] = {
-            r: c for r, c in events.cutflow().items() if r == "invalid weight" or not reweighted
-        }
-        yield name, events, events.weight
+        if cutflow:
+            cutflows[name] = cutflow
+        yield name, events, weight
+
+
+def _is_all_none(mask: Any, length: int) -> bool:
+    missing = None if mask is None else per_event("mask", mask, length)[1]
+    return missing is not None and bool(missing.all())
+
+
+def _reweighted(accepted: Selection, varied: Any, length: int) -> tuple[Array, Cutflow]:
+    """Returns the accepted events' weights, and a count of those that keep the nominal one.
+
+    Sets of weights are padded with NaN. Leaving such events out would be a shift of −100%.
+    """
+    weight = weights_of("weight", varied, length)[accepted.indices]
+    if np.isfinite(weight.sum()):
+        return weight, {}
+    missing = ~np.isfinite(weight)
+    count = int(missing.sum()), float(accepted.weight[missing].sum())
+    return np.where(missing, accepted.weight, weight), {NOMINAL_WEIGHT: count}
