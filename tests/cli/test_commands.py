@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 import yaml
-from helpers import XSECS, assert_same, true_weights, wait_until
+from helpers import AXIS, XSECS, assert_same, true_weights, wait_until, write_tree
 
 import thickbrick_coffea as tb
 from thickbrick_coffea.cli.main import main
@@ -91,6 +91,16 @@ def test_a_file_of_the_users_reaches_a_schedulers_workers(configure, tmp_path, c
         ({"axis": {"bins": 3}}, "bins, low and high"),
         ({"observe": {"x": "mass", "scores": "bdt"}}, "Did you mean 'score'?"),
         ({"observe": {"x": "Mas", "score": "bdt"}}, "Did you mean 'mass'?"),
+        ({"observe": {"x": "mass.", "score": "bdt"}}, "Did you mean 'mass'?"),
+        (
+            {"observe": CONFIG["observe"] | {"variations": {"sfUp": {"weight": "sff"}}}},
+            "observe.variations.sfUp: no dataset has a column 'sff'. Did you mean 'sf'?",
+        ),
+        ({"observe": {"x": "mass", "score": dict.fromkeys("abcdefghijk", "bdt")}}, "at most 10"),
+        ({"fileset": None}, "fileset: it has no value"),
+        ({"train": {"purity": "score"}}, "train.purity: score and training_ratio go together"),
+        ({"model": {"prune": -1}}, "error: model.prune: "),
+        ({"generator_weight": "gen"}, "set generator_weight: null to count"),
         ({"observe": "nowhere.py"}, "no file"),
         ({"observe": "helpers:obsrve"}, "Did you mean 'observe'?"),
         ({"fileset": "none.json"}, "Cannot read"),
@@ -272,3 +282,91 @@ def test_several_outputs_and_hypotheses(configure, tmp_path):
     assert tb.Categorizer.load("results/categories.json").outputs == ("a", "b")
     assert len(json.loads((tmp_path / "results/export/patchset.json").read_text())["patches"]) == 2
     assert (tmp_path / "results/export/combine/t/datacard.txt").exists()
+
+
+def test_a_key_without_a_value_keeps_its_default(tmp_path):
+    from thickbrick_coffea.cli.config import load_config
+
+    path = tmp_path / "thickbrick.yaml"
+    path.write_text(yaml.dump(CONFIG) + "title:\nroles:\noutput: 2018\ngenerator_weight:\n")
+    config = load_config(path)
+    assert (config.title, config.roles, config.output) == ("Event categories", {}, "2018")
+    assert config.generator_weight is None
+
+
+def test_rewording_leaves_the_users_own_text():
+    from thickbrick_coffea.cli.wording import reworded
+
+    for text in ("in /a/folds=2/b.root", "'clamp=True'", "observe failed with: pass clamp=True"):
+        assert reworded(text) == text
+    advice = "Pass reject=False, or fill with score_range=(0, 2.5) and sentinels=."
+    assert reworded(advice) == (
+        "Set train.reject: false, or fill with accumulate.score_range: [0, 2.5] and sentinels."
+    )
+
+
+def test_a_variation_of_one_sample_and_outputs_in_lists(configure, tmp_path):
+    usual = {"mass": np.full(30, 120.0), "nn": [[0.0, 0.9]] * 10 + [[0.9, 0.0]] * 20}
+    pq.write_table(pa.table(usual), "higgs.parquet")
+    pq.write_table(
+        pa.table(usual | {"w": np.full(30, 1.5), "m": np.full(30, 131.0)}), "top.parquet"
+    )
+    variations = {"topUp": {"weight": "w"}, "scaleUp": {"x": "m"}}
+    configure(
+        fileset=["higgs.parquet", "top.parquet"],
+        roles={"higgs": "signal", "top": "background"},
+        observe={"x": "mass", "score": "nn[1]", "variations": variations},
+        luminosity=None,
+    )
+    tb.Categorizer(AXIS, [0.5]).save("results/categories.json")
+    assert main(["apply"]) == 0
+    templates = tb.Templates.load("results/templates.zip")
+    assert templates.variations["higgs"] == [] and not templates.warnings
+    assert templates.histogram["top", "topUp", :, sum].values().tolist() == [30, 15]
+    assert templates.histogram["top", "scaleUp", :, 131j].values().tolist() == [20, 10]
+    assert templates.histogram["higgs", "scaleUp", :, 120j].values().tolist() == [20, 10]
+
+
+def test_overwriting_removes_what_we_wrote_and_nothing_else(configure, tmp_path, capsys):
+    configure(apply={"events": {}}, export=["combine", "correctionlib"])
+    tb.Categorizer(AXIS, [0.5]).save("results/categories.json")
+    assert main(["apply"]) == main(["export"]) == 0
+    results = tmp_path / "results"
+    stamped = set(results.glob("events/*/*"))
+    users = [results / "export/combine/names.json", results / "export/fit.log"]
+    users += [next(iter(stamped)).with_name("notes.txt")]
+    for path in users:
+        path.write_text("mine")
+    configure(apply={"events": {"format": "root"}}, export=["pyhf"])
+    assert main(["apply", "--overwrite"]) == main(["export", "--overwrite"]) == 0
+    left = {path for path in results.glob("export/**/*") if path.is_file()}
+    assert left == {*users[:2], results / "export/workspace.json"}
+    assert users[2].exists() and not any(path.exists() for path in stamped)
+    assert "also holds combine/names.json, fit.log" in capsys.readouterr().err
+
+
+def test_init_lists_its_guesses_and_leaves_doubts_to_the_user(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    data = {"mass": np.linspace(110, 140, 9), "bdt_score": np.linspace(0, 1, 9)}
+    simulated = data | dict.fromkeys(["weight", "weight_pileup"], np.full(9, 0.5))
+    tables = {"higgs_data": data, "tree2": data, "ggH": simulated}
+    tables["design"] = simulated | {"weight_topUp": np.ones(9)}
+    files = [write_tree(f"{name}.root", table) for name, table in tables.items()]
+    assert main(["init", *files]) == 0
+    fileset = json.loads((tmp_path / "datasets.json").read_text())
+    roles = [spec["metadata"]["role"] for spec in fileset.values()]
+    assert roles == ["data", None, "signal", "background"]
+    guesses, questions = capsys.readouterr().out.split("Please settle")
+    assert "design: background" in guesses and "variations: topUp\n" in guesses
+    assert "tree2" in questions
+    assert main(["accumulate"]) == 1
+    assert "'tree2' has no role" in capsys.readouterr().err
+
+    write_tree("two.root", data | {"dnn_score": data["bdt_score"]})
+    assert main(["init", "two.root", "--overwrite"]) == 1
+    assert "--score: bdt_score, dnn_score" in capsys.readouterr().err
+
+    pq.write_table(pa.table(data | {"sample": ["ggH", "DY", "Data"] * 3}), "all.parquet")
+    assert main(["init", "all.parquet", "--overwrite"]) == 0
+    assert "whether the processes Data are collision data" in capsys.readouterr().out
+    assert main(["accumulate"]) == 1

@@ -6,6 +6,7 @@ import posixpath
 import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from typing import IO, Any
 
@@ -13,6 +14,7 @@ from .._util.errors import InputError, check_flag
 from . import remote
 
 PathLike = str | os.PathLike[str]
+_written: ContextVar[list[str]] = ContextVar("written")
 
 
 class KeptOpen(io.BytesIO):
@@ -49,11 +51,23 @@ def exists(path: PathLike) -> bool:
 
 
 @contextmanager
+def recording_writes() -> Iterator[list[str]]:
+    """Gives a list that gets the path of each file which `atomic` completes meanwhile."""
+    paths: list[str] = []
+    token = _written.set(paths)
+    try:
+        yield paths
+    finally:
+        _written.reset(token)
+
+
+@contextmanager
 def atomic(path: PathLike) -> Iterator[IO[bytes]]:
     """A file that appears under its name only once it is complete."""
     if remote.is_url(path):
         yield (content := KeptOpen())
         remote.put(str(path), content.getvalue())
+        _written.get([]).append(str(path))
         return
     path = Path(path)
     path.parent.mkdir(parents=True, exist_ok=True)
@@ -64,6 +78,7 @@ def atomic(path: PathLike) -> Iterator[IO[bytes]]:
             stream.flush()
             os.fsync(stream.fileno())
         draft.replace(path)
+        _written.get([]).append(str(path))
     finally:
         draft.unlink(missing_ok=True)
 

@@ -82,12 +82,12 @@ def _init(arguments: Namespace) -> None:
         print(f"Wrote {config}. Edit it, then try: {command} --trial")
         return
     refuse_existing([listed := within(folder_of(config), "datasets.json")], arguments.overwrite)
-    values, fileset, checks = first_configuration(
-        files, {"x": arguments.x, "score": arguments.score}
-    )
-    write_text(listed, json.dumps(fileset, indent=2) + "\n")
-    write_text(config, filled_in(text, values))
-    print(f"Wrote {config} and {listed}. Please check:", *(f"- {one}" for one in checks), sep="\n")
+    first = first_configuration(files, {"x": arguments.x, "score": arguments.score})
+    write_text(listed, json.dumps(first.fileset, indent=2, ensure_ascii=False) + "\n")
+    write_text(config, filled_in(text, first.values))
+    print(f"Wrote {config} and {listed}. Please check these guesses:", *first.guesses, sep="\n- ")
+    if first.questions:
+        print("These are too doubtful to guess. Please settle:", *first.questions, sep="\n- ")
     print(f"Then run: {command}")
 
 

@@ -1,5 +1,7 @@
 """The configuration file. Its keys are the arguments of the functions that they feed."""
 
+from contextlib import suppress
+from types import NoneType
 from typing import Annotated, Any, Literal, Self, get_args
 
 import hist
@@ -16,11 +18,11 @@ from pydantic import (
 
 from .._io.documents import read_document
 from .._io.files import PathLike, exists
-from .._util.arrays import DEFAULT_SENTINELS
+from .._util.arrays import DEFAULT_SENTINELS, MAX_OUTPUTS
 from .._util.errors import InputError, suggestion
+from ..binning.grid import MAX_BINS
 from ..binning.slices import DEFAULT_SLICES
 from ..histograms.kept_events import DEFAULT_MEGABYTES
-from ..histograms.sums_layout import MAX_CELLS_PER_DATASET
 from ..paper.lloyd_options import Lloyd
 from ..samples.filesets import is_event_file
 from ..training.options import DEFAULT_MAX_MC_UNCERTAINTY
@@ -30,29 +32,52 @@ def _as_list(value: Any) -> Any:
     return value if isinstance(value, list) else [value]
 
 
+def _as_numbers(value: Any) -> Any:
+    """Returns nested values with the numbers that stood in quotes read."""
+    if isinstance(value, dict):
+        return {key: _as_numbers(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_as_numbers(item) for item in value]
+    with suppress(ValueError):
+        return float(value) if isinstance(value, str) else value
+    return value
+
+
 Names = Annotated[list[str], BeforeValidator(_as_list)]
 Export = Literal["pyhf", "combine", "cabinetry", "correctionlib"]
 
 
 class Section(BaseModel):
-    model_config = ConfigDict(extra="forbid", allow_inf_nan=False, str_strip_whitespace=True)
+    model_config = ConfigDict(
+        extra="forbid", allow_inf_nan=False, str_strip_whitespace=True, coerce_numbers_to_str=True
+    )
 
     @model_validator(mode="before")
     @classmethod
     def _known_keys(cls, given: Any) -> Any:
-        for key in given if isinstance(given, dict) else ():
+        # A section whose every line is commented out reads as null.
+        if not isinstance(given, dict):
+            return {} if given is None else given
+        for key in given:
             if key not in cls.model_fields:
                 raise ValueError(f"unknown key {key!r}. {suggestion(key, cls.model_fields)}")
             if isinstance(given[key], bool) and "bool" not in str(cls.model_fields[key].annotation):
                 raise ValueError(f"{key} cannot be true or false")
-        # A section whose every line is commented out reads as null.
-        return {} if given is None else given
+        return {key: value for key, value in given.items() if not cls._is_unset(key, value)}
+
+    @classmethod
+    def _is_unset(cls, key: str, value: Any) -> bool:
+        """A key with nothing after it keeps its default, unless null has a meaning there."""
+        field = cls.model_fields[key]
+        return (
+            value is None and not field.is_required() and NoneType not in get_args(field.annotation)
+        )
 
 
 class Axis(Section):
     name: str = "x"
     label: str = ""
-    bins: int | None = Field(None, gt=0, le=MAX_CELLS_PER_DATASET)
+    bins: int | None = Field(None, gt=0, le=MAX_BINS)
     low: float | None = None
     high: float | None = None
     edges: list[float] | None = None
@@ -89,7 +114,7 @@ class Columns(Section):
 
     x: Names = []
     #: A column; or, for several outputs, a column by the name of each.
-    score: str | dict[str, str]
+    score: str | Annotated[dict[str, str], Field(min_length=1, max_length=MAX_OUTPUTS)]
     weight: Names = []
     mask: Names = []
     label: str | None = None
@@ -214,20 +239,34 @@ class Config(Section):
     report: Report = Report()
     execution: Execution = Execution()
 
+    @model_validator(mode="after")
+    def _rates_are_numbers(self) -> Self:
+        if self.model and "rates" in self.model:
+            self.model["rates"] = _as_numbers(self.model["rates"])
+        return self
+
 
 def _explain(error: ValidationError) -> str:
     # Where several types are allowed, each fails in turn; the deepest failure says the most.
     first = error.errors()[0]
     same_key = [one for one in error.errors() if one["loc"][:1] == first["loc"][:1]]
-    worst = max(same_key, key=lambda one: (one["type"] == "value_error", len(one["loc"])))
-    noise = ("[", "function-", "Columns")
+
+    def telling(failure: Any) -> tuple[bool, int, bool]:
+        kind = failure["type"]
+        return kind == "value_error", len(failure["loc"]), not kind.endswith("_type")
+
+    worst = max(same_key, key=telling)
+    noise = ("[", "function-", "constrained-", "Columns")
     keys = [
         str(k)
         for k in worst["loc"]
-        if k not in ("str", "int", "float", "constrained-float")
-        and not any(n in str(k) for n in noise)
+        if k not in ("str", "int", "float") and not any(n in str(k) for n in noise)
     ]
     message = worst["msg"].removeprefix("Value error, ").rstrip(".")
+    if worst["type"] == "missing":
+        message = "this key is missing. Add it"
+    elif worst["input"] is None:
+        return f"{'.'.join(keys)}: it has no value. Give one after the colon, or remove the key."
     found = "" if worst["type"] in ("value_error", "missing") else f", but it is {worst['input']!r}"
     return f"{'.'.join(keys) + ': ' if keys else ''}{message}{found}" + "." * (message[-1] != "?")
 

@@ -1,113 +1,85 @@
 """`init` with files: a configuration and a fileset, from the files' own columns."""
 
-from __future__ import annotations
-
 import json
 import math
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.parquet as pq
-import uproot
 import yaml
 
 from .._io import remote
 from .._util.arrays import DEFAULT_SENTINELS, Array
 from .._util.errors import InputError, check_choice, listing
 from ..binning.grid import RESERVED_NAMES
-from ..processors.columns import plain_column_name
-from ..samples.filesets import is_parquet, load_fileset, of_files
-from ..samples.metadata import LIKE_DATA
+from ..samples.filesets import load_fileset, of_files
+from ..samples.naming import has_side, has_word, may_be_data, role_by_name
+from .event_files import EventFile, opened
 
-_ROWS = 200_000
 #: For each key of `observe`, the names that its column tends to have. Earlier ones are likelier.
 _USUAL_NAMES = {
-    "score": (r"score", r"bdt|dnn|nn|mva", r".*(score|bdt|dnn|mva|discriminant).*"),
+    "score": (r"score", r"bdt|dnn|nn|mva"),
     "x": (
         r"x",
         r"mass",
         r"(higgs|h|dimuon|diphoton|dijet)_?mass|m_?(4l|ll|gg|jj|bb|tt|vis|mumu)",
-        r".*mass.*",
     ),
     "weight": (r"weight", r"(event|evt|total|final)?_?weights?(_?(nominal|total))?"),
     "label": (r"label|is_?signal|target",),
     "process": (r"process|sample|process_?name|sample_?name",),
     "event_id": (r"event|event_?(number|id)",),
 }
-_LIKE_SIGNAL = re.compile(r"(?i)sig|higgs|ggh|ggf|vbf|tth|hto|prime|(^|_)[wz]h($|_)")
+#: Failing those, a word in its name.
+_USUAL_WORDS = {"score": r"score|bdt|dnn|mva|discriminant", "x": r"mass"}
 
 
-class _File:
-    """The flat columns of one file, and their first rows."""
+@dataclass
+class FirstConfiguration:
+    fileset: dict[str, Any]
+    #: The keys of a configuration that depend on the files.
+    values: dict[str, Any] = field(default_factory=dict)
+    guesses: list[str] = field(default_factory=list)
+    #: What is too doubtful to guess.
+    questions: list[str] = field(default_factory=list)
 
-    def __init__(self, path: str, stream: Any) -> None:
-        self.tree, self.axis = "Events", None
-        if is_parquet(path):
-            self._parquet = pq.ParquetFile(stream)
-            schema = self._parquet.schema_arrow
-            self._names = {
-                plain_column_name(f.name): f.name for f in schema if not pa.types.is_nested(f.type)
-            }
-            self.axis = (schema.metadata or {}).get(b"axis")
-        else:
-            file = uproot.open(stream)
-            trees = [
-                n
-                for n, kind in file.classnames(cycle=False).items()
-                if re.search("TTree|RNTuple", kind)
-            ]
-            if not trees:
-                raise InputError(f"{path} holds no tree. Give files of events.")
-            self.tree = (
-                "Events" if "Events" in trees else max(trees, key=lambda n: file[n].num_entries)
+
+def _candidates(key: str, columns: list[str]) -> list[str]:
+    for pattern in _USUAL_NAMES[key]:
+        if fitting := [name for name in columns if re.fullmatch(pattern, name, re.I)]:
+            return fitting
+    nominal = [name for name in columns if key in _USUAL_WORDS and not has_side(name)]
+    return [name for name in nominal if has_word(name, _USUAL_WORDS[key])]
+
+
+def _columns(
+    shared: list[str], chosen: dict[str, str | None], questions: list[str]
+) -> dict[str, Any]:
+    """Returns the column for each key of `observe` that has a plain one."""
+    observe = {
+        key: check_choice(f"column for --{key}", given, shared)
+        for key, given in chosen.items()
+        if given
+    }
+    for key in (key for key in _USUAL_NAMES if key not in observe):
+        candidates = _candidates(key, [name for name in shared if name not in observe.values()])
+        if len(candidates) == 1:
+            observe[key] = candidates[0]
+        elif key in ("x", "score"):
+            raise InputError(
+                f"No column is plainly the {key}. Name one with --{key}: "
+                f"{listing(candidates or shared, 40)}."
             )
-            self._tree = file[self.tree]
-            self._names = {
-                n: n
-                for n, kind in self._tree.typenames().items()
-                if not re.search(r"\[|vector|RVec", kind)
-            }
-        self.columns, self._is_parquet = list(self._names), is_parquet(path)
-
-    def values(self, column: str) -> Array:
-        if not self._is_parquet:
-            return np.asarray(self._tree[column].array(entry_stop=_ROWS))
-        table = next(self._parquet.iter_batches(_ROWS, columns=[self._names[column]]), None)
-        return np.zeros(0) if table is None else np.asarray(table.column(0).to_pandas())
+        elif candidates:
+            questions.append(f"which of {', '.join(candidates)} is observe.{key}")
+    return observe
 
 
-@contextmanager
-def _opened(path: str) -> Iterator[_File]:
-    storage, inner = remote.storage_of(path)
-    try:
-        with storage.open(inner, "rb") as stream:
-            yield _File(path, stream)
-    except InputError:
-        raise
-    except (OSError, ValueError) as error:
-        raise InputError(
-            f"{path} cannot be read: {' '.join(str(error).split())[:200]}. Check the path."
-        ) from None
-
-
-def _guess(key: str, columns: list[str]) -> str | None:
-    fitting = (
-        name
-        for pattern in _USUAL_NAMES[key]
-        for name in columns
-        if re.fullmatch(pattern, name, re.I)
-    )
-    return next(fitting, None)
-
-
-def _axis(name: str, values: Array, stated: bytes | None) -> dict[str, Any]:
+def _axis(name: str, values: Array, stated: str | None) -> dict[str, Any]:
     safe = {"name": name + "_value" * (name in RESERVED_NAMES)}
     with suppress(TypeError, ValueError):
-        bins, low, high = json.loads(stated or b"")
+        bins, low, high = json.loads(stated or "")
         return safe | {"bins": int(bins), "low": float(low), "high": float(high)}
     values = values[np.isfinite(values) & ~np.isin(values, DEFAULT_SENTINELS)]
     low, high = np.quantile(values, [0.01, 0.99]) if len(values) else (0, 1)
@@ -119,99 +91,128 @@ def _axis(name: str, values: Array, stated: bytes | None) -> dict[str, Any]:
 
 
 def _variations(observe: dict[str, Any], columns: list[str]) -> dict[str, Any]:
-    """Columns such as weight_pileupUp, or mass_jesDown and score_jesDown."""
-    found: dict[str, Any] = {}
+    """Returns those of columns such as weight_pileupUp, or mass_jesDown and score_jesDown."""
+    variations: dict[str, Any] = {}
     for key in ("x", "score", "weight"):
         for column in columns if key in observe else ():
-            if own := re.fullmatch(rf"{re.escape(observe[key])}_+(.*(?i:up|down))", column):
-                found.setdefault(own[1], {})[key] = column
-    return found
+            match = re.fullmatch(rf"{re.escape(observe[key])}_+(.*?)((?i:up|down|dn))", column)
+            if not match:
+                continue
+            # The "up" of "pileup" is no side, but that of "scaleup" beside "scaledown" is.
+            stem = column[: match.start(2)]
+            if has_side(name := match[1] + match[2]) or {stem + "up", stem + "down"} <= set(
+                columns
+            ):
+                variations.setdefault(name, {})[key] = column
+    return variations
 
 
-def _role(name: str) -> str:
-    return (
-        "data"
-        if LIKE_DATA.search(name)
-        else "signal"
-        if _LIKE_SIGNAL.search(name)
-        else "background"
-    )
+def _role(name: str, file: EventFile) -> str | None:
+    """Returns the role by the name and by what the file holds, or None if that is doubtful."""
+    name = "/".join(name.rstrip("/").split("/")[-2:])
+    role, generated = role_by_name(name), file.metadata.get("sum_genw_presel")
+    if generated == "Data":  # HiggsDNA's mark
+        return "data"
+    if role is not None or may_be_data(name):
+        return role
+    # A name that says nothing may be that of collision data, which has no weights.
+    weights = [column for column in file.flat if has_word(column, r"(gen|mc|event|evt)?weights?")]
+    is_weighted = any(np.any(file.values(column) != 1) for column in weights)
+    is_generated = generated or any(has_word(column, r"(gen|mc)weight") for column in weights)
+    names_a_role = has_word(name, r"sig|signal|higgs")
+    return "background" if (is_weighted or is_generated) and not names_a_role else None
 
 
-def first_configuration(
-    paths: list[str], chosen: dict[str, str | None]
-) -> tuple[dict[str, Any], dict[str, Any], list[str]]:
-    """The keys of a configuration that depend on the files; the fileset; and what to check."""
-    fileset = of_files(map(remote.absolute, paths))
-    first = {name: next(iter(spec["files"])) for name, spec in load_fileset(fileset).items()}
-    roles = {name: _role(name) for name in first}
-    columns, stated = {}, None
-    for name, path in first.items():
-        with _opened(path) as file:
-            columns[name], stated = file.columns, stated or file.axis
-            fileset[name] |= {} if file.tree == "Events" else {"treename": file.tree}
-    simulated = [name for name in first if roles[name] != "data"] or list(first)
-    shared = [c for c in columns[simulated[0]] if all(c in columns[name] for name in simulated)]
-    observe: dict[str, Any] = {}
-    for key in _USUAL_NAMES:
-        given, free = chosen.get(key), [c for c in shared if c not in observe.values()]
-        if (
-            column := check_choice(f"column for --{key}", given, shared)
-            if given
-            else _guess(key, free)
-        ):
-            observe[key] = column
-        elif key in ("x", "score"):
-            raise InputError(
-                f"No column is plainly the {key}. Name one with --{key}: {listing(shared, 40)}."
-            )
+def _has_both_labels(file: EventFile) -> bool:
+    labels = _candidates("label", file.flat)
+    return len(labels) == 1 and {0, 1} <= set(file.values(labels[0]).tolist())
 
-    x, processes, checks = [], set(), []
-    for name in simulated:
-        with _opened(first[name]) as file:
-            own = file.values(observe["x"]).astype(float)
-            is_signal = (
-                file.values(observe["label"]) == 1
-                if "label" in observe
-                else np.full(len(own), roles[name] == "signal")
-            )
-            processes |= (
-                set(map(str, file.values(observe["process"]))) if "process" in observe else set()
-            )
-            x.append((own, own[is_signal]))
-    every, signal = map(np.concatenate, zip(*x, strict=True))
-    if "process" in observe and "label" not in observe:
-        observe["signals"] = sorted(name for name in processes if _role(name) == "signal")
-        checks.append(
-            f"observe.signals: {listing(observe['signals']) or 'none'} of "
-            f"{listing(sorted(processes), 20)}"
+
+def _choose_signals(
+    processes: list[str], observe: dict[str, Any], first: FirstConfiguration
+) -> None:
+    """Says in `observe` which events of a file with several processes are signal."""
+    if like_data := [name for name in processes if may_be_data(name)]:
+        # With neither of these, the run is refused until the user has decided.
+        label = observe.pop("label", None)
+        first.questions.append(
+            f"whether the processes {', '.join(like_data)} are collision data. If so, put them in "
+            "a file of their own, to keep them blind. If not, set "
+            + (f"observe.label: {label}" if label else "observe.signals")
         )
-    for name, spec in fileset.items():
-        by_event = ("label" in observe or "process" in observe) and name in simulated
-        spec["metadata"] = {} if by_event else {"role": roles[name]}
-    if guessed := [
-        f"{name} is {spec['metadata']['role']}"
-        for name, spec in fileset.items()
-        if spec["metadata"]
-    ]:
-        checks.append(
-            f"the roles in the fileset, which are guessed from the names: {listing(guessed, 20)}"
-        )
-    if variations := _variations(observe, shared):
+    elif "label" not in observe:
+        observe["signals"] = [name for name in processes if role_by_name(name) == "signal"]
+        others = [name for name in processes if name not in observe["signals"]]
+        if observe["signals"]:
+            first.guesses.append(f"the signals: {', '.join(observe['signals'])}")
+            first.guesses.append(f"the backgrounds: {', '.join(others) or 'none'}")
+        else:
+            first.questions.append(f"which of {', '.join(others)} to list in observe.signals")
+
+
+def first_configuration(paths: list[str], chosen: dict[str, str | None]) -> FirstConfiguration:
+    first = FirstConfiguration(of_files(map(remote.absolute, paths)))
+    loaded = load_fileset(first.fileset)
+    files = {name: next(iter(loaded[name]["files"])) for name in first.fileset}
+    roles, columns, stated = {}, {}, None
+    for name, path in files.items():
+        with opened(path) as file:
+            # A file with both labels is simulation, whatever its name.
+            if not _has_both_labels(file):
+                roles[name] = _role(name, file)
+            columns[name], stated = file.flat, stated or file.metadata.get("axis")
+            if file.tree != "Events":
+                first.fileset[name]["treename"] = file.tree
+                first.guesses.append(f"the tree of {name}: {file.tree}")
+    blind = {n for n, role in roles.items() if role == "data" or (not role and may_be_data(n))}
+    simulated = [name for name in files if name not in blind] or list(files)
+    # Files of unknown role may be data, which lacks the weights.
+    known = [name for name in simulated if roles.get(name, "labelled")] or simulated
+    shared = [c for c in columns[known[0]] if all(c in columns[name] for name in known)]
+    observe = _columns(shared, chosen, first.questions)
+    first.guesses.append(f"the columns: {', '.join(f'{k} is {v}' for k, v in observe.items())}")
+    by_event = "label" in observe or "process" in observe
+
+    every, signal, processes = [], [], set()
+    for name in known:
+        with opened(files[name]) as file:
+            every.append(x := file.values(observe["x"]).astype(float))
+            if "label" in observe:
+                signal.append(x[file.values(observe["label"]) == 1])
+            elif roles.get(name) == "signal":
+                signal.append(x)
+            if "process" in observe:
+                processes |= set(map(str, file.values(observe["process"])))
+    if "process" in observe:
+        _choose_signals(sorted(processes), observe, first)
+
+    for name, spec in first.fileset.items():
+        role = roles.get(name)
+        if by_event and name not in blind:
+            spec["metadata"] = {}
+            continue
+        # With no role, its events would be read by their labels.
+        spec["metadata"] = {"role": "data" if by_event else role}
+        if role:
+            first.guesses.append(f"the role of {name}: {role}")
+        else:
+            meanwhile = ". Until then it is taken for data" if by_event else ""
+            first.questions.append(
+                f'the "role" of {name} in the fileset: signal, background or data{meanwhile}'
+            )
+
+    anywhere = list(dict.fromkeys(column for name in simulated for column in columns[name]))
+    if variations := _variations(observe, anywhere):
         observe["variations"] = variations
-    axis = _axis(
-        observe["x"], signal if len(signal) else every, stated if observe["x"] == "x" else None
-    )
-    checks.insert(
-        0,
-        "the columns: "
-        + ", ".join(f"{k} is {v}" for k, v in observe.items() if isinstance(v, str)),
-    )
-    checks.append("the axis: {bins} bins from {low:g} to {high:g}".format(**axis))
-    checks.append(
+        first.guesses.append(f"the variations: {', '.join(variations)}")
+    x = np.concatenate(signal if any(map(len, signal)) else every)
+    axis = _axis(observe["x"], x, stated if observe["x"] == "x" else None)
+    first.guesses.append("the axis: {bins} bins from {low:g} to {high:g}".format(**axis))
+    first.guesses.append(
         "that the weights are expected events; else give each dataset an xsec, and set luminosity"
     )
-    return {"observe": observe, "axis": axis}, fileset, checks
+    first.values = {"observe": observe, "axis": axis}
+    return first
 
 
 def filled_in(starter: str, values: dict[str, Any]) -> str:

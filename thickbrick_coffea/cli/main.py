@@ -96,6 +96,10 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _reworded(message: object) -> str:
+    return str(import_module(".wording", __package__).reworded(message))
+
+
 def _show_each_warning_once() -> None:
     shown: set[str] = set()
     default = warnings.showwarning
@@ -105,7 +109,7 @@ def _show_each_warning_once() -> None:
             default(message, category, *where)
         elif str(message) not in shown:
             shown.add(str(message))
-            print(f"warning: {message}", file=sys.stderr)
+            print(f"warning: {_reworded(message)}", file=sys.stderr)
 
     warnings.simplefilter("always", AnalysisWarning)
     warnings.showwarning = show  # type: ignore[assignment]
@@ -130,6 +134,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             print(getattr(error, "details", ""), end="", file=sys.stderr)
             raise
         hint = f"{type(error).__name__}: {error}\nRun again with --traceback to see where."
-        print(f"error: {error if isinstance(error, InputError) else hint}", file=sys.stderr)
+        print(
+            f"error: {_reworded(error) if isinstance(error, InputError) else hint}", file=sys.stderr
+        )
         return 1
     return 0

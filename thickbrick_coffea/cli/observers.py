@@ -3,20 +3,37 @@
 import importlib
 import operator
 import sys
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import reduce
 from pathlib import Path
 from typing import Any
 
-import awkward as ak
 import numpy as np
 
 from .._util.arrays import floats_per_event
 from .._util.errors import InputError, suggestion
 from ..fit.description import matches
-from ..processors.columns import column_of
+from ..processors.columns import MissingColumn, column_of, plain_column_name, split_index
 from ..samples.observables import Observables, Observe, process_names
 from .config import Config
+from .event_files import opened
+
+
+def _names_in(given: Any) -> Iterator[str]:
+    if isinstance(given, str):
+        yield given
+    else:
+        for item in given.values() if isinstance(given, dict) else given or ():
+            yield from _names_in(item)
+
+
+def _has_column(events: Any, name: str) -> bool:
+    try:
+        column_of(events, name)
+    except MissingColumn:
+        return False
+    return True
 
 
 @dataclass(frozen=True)
@@ -34,15 +51,29 @@ class ColumnObserver:
             columns = [column_of(events, name) for name in listed or ()]
             if not columns:
                 continue
-            if field == "weight":
-                fields[field] = reduce(
-                    operator.mul, (floats_per_event(field, c, None) for c in columns)
+            if field in ("weight", "mask"):
+                product = reduce(operator.mul, (floats_per_event(field, c, None) for c in columns))
+                is_mask = field == "mask"
+                fields[field] = (
+                    np.ma.array(product != 0, mask=np.isnan(product)) if is_mask else product
                 )
-            elif field == "mask":
-                fields[field] = reduce(operator.and_, (ak.fill_none(c, 0) != 0 for c in columns))
             else:
                 fields[field] = columns[0] if len(columns) == 1 else tuple(columns)
         return fields
+
+    def variation_columns(self, variation: str) -> set[str]:
+        """Returns the columns that a variation reads and the nominal does not."""
+        nominal = [self.names[field] for field in ("x", "score", "weight", "mask")]
+        return set(_names_in(self.names["variations"][variation])) - set(_names_in(nominal))
+
+    def _varied(self, events: Any, variation: str) -> dict[str, Any]:
+        """Events with none of its columns get no value for it, which the pass counts."""
+        try:
+            return self._fields(events, self.names["variations"][variation])
+        except MissingColumn:
+            if any(_has_column(events, name) for name in self.variation_columns(variation)):
+                raise
+            return {"weight": np.nan}
 
     def __call__(self, events: Any) -> Observables:
         names = dict(self.names)
@@ -55,7 +86,7 @@ class ColumnObserver:
                 "weight": [w for w in names["weight"] if w in events.fields],
             }
             variations = {}
-        shifted = {name: self._fields(events, one) for name, one in variations.items()}
+        shifted = {name: self._varied(events, name) for name in variations}
         fields: dict[str, Any] = {"x": None, **self._fields(events, names)}
         if signals and "process" in fields:
             known, place = np.unique(
@@ -104,9 +135,11 @@ class RegionsObserver:
 def make_observe(config: Config, base: Path) -> Observe:
     if isinstance(config.observe, str):
         return _function(config.observe, base)
-    columns = config.observe.model_dump()
-    if not config.control_regions:
-        return ColumnObserver(columns)
+    regions = _column_observers(config, config.observe.model_dump())
+    return RegionsObserver(regions) if config.control_regions else regions[config.signal_region]
+
+
+def _column_observers(config: Config, columns: dict[str, Any]) -> dict[str, ColumnObserver]:
     regions = {config.signal_region: ColumnObserver(columns)}
     for name, region in config.control_regions.items():
         if not region.mask:
@@ -125,4 +158,41 @@ def make_observe(config: Config, base: Path) -> Observe:
             "variations": variations,
         }
         regions[name] = ColumnObserver(columns | own)
-    return RegionsObserver(regions)
+    return regions
+
+
+def check_variation_columns(config: Config, fileset: dict[str, Any]) -> None:
+    """Refuses a column that no dataset has, by the first and the last file of each."""
+    # Other schemas make up names, and the pass warns of a variation that nothing has.
+    plain_names = config.events_schema in (None, "BaseSchema", "NanoAODSchema")
+    if isinstance(config.observe, str) or not plain_names:
+        return
+    unseen = {
+        column: variation
+        for observer in _column_observers(config, config.observe.model_dump()).values()
+        for variation in observer.names["variations"]
+        for column in sorted(observer.variation_columns(variation))
+    }
+    simulated = [spec for spec in fileset.values() if spec["metadata"].get("role") != "data"]
+    files = [list(spec["files"].items())[end] for end in (0, -1) for spec in simulated]
+    seen: set[str] = set()
+    for path, tree in dict.fromkeys(files):
+        if not unseen:
+            return
+        try:
+            with opened(path, tree) as file:
+                seen.update(file.all)
+        except InputError:
+            return  # the pass reports that file, or skips it
+        unseen = {name: user for name, user in unseen.items() if seen.isdisjoint(_spellings(name))}
+    for column, variation in unseen.items() if seen else ():
+        raise InputError(
+            f"observe.variations.{variation}: no dataset has a column {column!r}. "
+            + suggestion(column, sorted(seen))
+        )
+
+
+def _spellings(name: str) -> set[str]:
+    """Returns the names that a column may have in a file."""
+    column = split_index(name)[0]
+    return {name, plain_column_name(name), column, column.replace(".", "_")}

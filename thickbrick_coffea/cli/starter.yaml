@@ -20,7 +20,7 @@ observe:
   # event_id: event
   # process: sample          # a column that names each event's process
   # label: is_signal         # or else signals: ["ggH*"], for files that hold both
-  # variations:
+  # variations:              # a dataset that lacks the columns of one keeps its nominal yield
   #   pileupUp: {weight: weight_pileup_up}
 # ...or else name a function: "analysis.py:observe" or "package.module:observe".
 # events_schema: NanoAODSchema   # the default for a function; BaseSchema for columns

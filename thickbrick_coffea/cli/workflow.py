@@ -4,7 +4,7 @@ import inspect
 import json
 import warnings
 from collections.abc import Sequence
-from contextlib import ExitStack, chdir
+from contextlib import ExitStack, chdir, nullcontext
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -24,6 +24,7 @@ from ..execution.run import run
 from ..export.fit_input import hypotheses_of
 from ..fit.model import FitModel, stored_model
 from ..fit.templates import Templates
+from ..histograms.template_sums import check_template_size
 from ..histograms.training_sums import TrainingSums
 from ..paper.lloyd_options import Lloyd
 from ..processors.application import ApplicationProcessor
@@ -36,7 +37,9 @@ from ..training.scan import scan
 from ..training.train import train
 from .config import Columns, Config
 from .execution import make_runner, schema_named
-from .observers import make_observe
+from .leftovers import remove_stamped_events, replacing
+from .observers import check_variation_columns, make_observe
+from .wording import reworded
 
 PRODUCTS = {
     "accumulate": "sums.zip",
@@ -45,6 +48,8 @@ PRODUCTS = {
     "export": "export",
     "report": "report.html",
 }
+#: The folders whose files may be others from run to run.
+_FOLDERS = {"export": "export", "report": "report-figures"}
 
 
 @dataclass
@@ -64,10 +69,13 @@ class Workflow:
             self._refuse_existing(self._path(step))
         if "accumulate" in steps:
             self._check_training(whole="train" in steps)
+        if {"accumulate", "apply"} & set(steps):
+            check_variation_columns(self.config, self._fileset)
         with self._open:
             for step in steps:
                 self._console.rule(step)
-                getattr(self, f"_{step}")(path := self._path(step))
+                with replacing(self.output, _FOLDERS[step]) if step in _FOLDERS else nullcontext():
+                    getattr(self, f"_{step}")(path := self._path(step))
                 self._console.print(f"Wrote {path}", soft_wrap=True)
 
     def _refuse_existing(self, path: PathLike) -> None:
@@ -151,7 +159,10 @@ class Workflow:
     def _check_training(self, whole: bool) -> None:
         """What would otherwise only fail after the long pass."""
         options: dict[str, Any] = {**self._training_options, "model": stored_model(self._model)}
-        Options.of(unwrap(self._training_processor).layout.grid, **options)
+        grid = unwrap(self._training_processor).layout.grid
+        Options.of(grid, **options)
+        if self.config.train.categories != "auto":
+            check_template_size(self.config.train.categories, grid.size)
         roles = {name: spec["metadata"].get("role") for name, spec in self._fileset.items()}
         observe = self.config.observe
         if isinstance(observe, Columns) and (observe.label is not None or observe.signals):
@@ -167,7 +178,9 @@ class Workflow:
         # Its warnings have been printed already.
         summary = summary_of(result)
         notes = [
-            note for note in summary.notes if note.removeprefix("Warning: ") not in result.warnings
+            reworded(note)
+            for note in summary.notes
+            if note.removeprefix("Warning: ") not in result.warnings
         ]
         self._console.print(replace(summary, notes=notes))
 
@@ -214,8 +227,7 @@ class Workflow:
         if events.directory is None and exists(own):
             self._refuse_existing(own)
             if not self.config.execution.checkpoints:
-                storage, folder = remote.storage_of(str(own))
-                storage.rm(folder, recursive=True)
+                remove_stamped_events(own)
         place = (
             own
             if events.directory is None
