@@ -214,7 +214,7 @@ class Execution(Section):
 
 
 class Config(Section):
-    version: Literal[1, "1", 2, "2"] = 2
+    version: Annotated[Literal["1", "2"], BeforeValidator(str)] = "2"
     title: str = "Event categories"
     fileset: str | list[str] | dict[str, Any]
     roles: dict[str, str] = {}
