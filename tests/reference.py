@@ -13,7 +13,14 @@ Everything public, as `import thickbrick_coffea as tb` gives it. These names and
 working in later releases. A class with no signature is only ever returned to you. The page is made
 from the docstrings by `make docs`. [The glossary](glossary.md) defines the terms."""
 RETURNED = {"Calibration", "Evaluation", "Scan", "Templates", "TrainingResult", "TrainingSums"}
-RETURNED |= {"ExpectedFit", "HypothesisResult", "AnalysisWarning", "InputError", "LostDataError"}
+RETURNED |= {
+    "RegionResult",
+    "ExpectedFit",
+    "HypothesisResult",
+    "AnalysisWarning",
+    "InputError",
+    "LostDataError",
+}
 
 
 def call(name, function):

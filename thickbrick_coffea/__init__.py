@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from . import export, report
     from ._util.errors import AnalysisWarning, InputError, LostDataError
     from ._util.estimate import Estimate
+    from .categorizer.by_region import Categorizers
     from .categorizer.categorizer import Categorizer
     from .execution.checkpoints import Checkpointer
     from .execution.cluster import load_once, ship
@@ -34,13 +35,14 @@ if TYPE_CHECKING:
     from .samples.observables import Observables
     from .samples.toy import toy_sample
     from .training.evaluation import Evaluation, evaluate
-    from .training.result import HypothesisResult, TrainingResult
+    from .training.result import HypothesisResult, RegionResult, TrainingResult
     from .training.scan import Scan, scan
     from .training.train import train
 
 _HOMES = {
     "_util.errors": ("AnalysisWarning", "InputError", "LostDataError"),
     "_util.estimate": ("Estimate",),
+    "categorizer.by_region": ("Categorizers",),
     "categorizer.categorizer": ("Categorizer",),
     "execution.checkpoints": ("Checkpointer",),
     "execution.cluster": ("load_once", "ship"),
@@ -60,7 +62,7 @@ _HOMES = {
     "paper.lloyd_options": ("Lloyd",),
     "problem.calibration": ("Calibration", "calibrate"),
     "training.evaluation": ("Evaluation", "evaluate"),
-    "training.result": ("HypothesisResult", "TrainingResult"),
+    "training.result": ("HypothesisResult", "RegionResult", "TrainingResult"),
     "training.scan": ("Scan", "scan"),
     "paper.stepping": ("lloyd_step",),
     "training.train": ("train",),

@@ -76,7 +76,7 @@ def test_saved_file_is_readable_and_whole(tmp_path, toy):
     trained = tb.train(toy, 2, reject=True, distance="pearson").categorizer
     trained.save(tmp_path / "c.json")
     document = json.loads((tmp_path / "c.json").read_text())
-    assert (document["version"], document["training"]["distance"]) == (2, "pearson")
+    assert (document["version"], document["training"]["distance"]) == (3, "pearson")
     loaded = tb.Categorizer.load(tmp_path / "c.json")
     assert loaded == trained
     assert loaded.training == trained.training
@@ -90,7 +90,7 @@ def test_saved_file_is_readable_and_whole(tmp_path, toy):
         (lambda text: "", "not valid JSON"),
         (lambda text: "[1]", "not a categorizer file"),
         (lambda text: "[" * 100_000, "nested"),
-        (lambda text: text.replace('"version": 2', '"version": 99'), "Upgrade"),
+        (lambda text: text.replace('"version": 3', '"version": 99'), "Upgrade"),
         (lambda text: text.replace("[0.5, 0.5,", "[0.5,"), "6 thresholds"),
         (lambda text: text.replace("[0.5, 0.5,", "[0.95, 0.5,"), "ascend"),
         (lambda text: text.replace("[0.5, 0.5,", "[NaN, 0.5,"), "finite"),

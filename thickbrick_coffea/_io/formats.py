@@ -20,8 +20,8 @@ from .files import PathLike
 from .remote import is_url
 from .text_files import MAX_TEXT_BYTES, decode, parse_json, read_bytes
 
-#: Version 2 only adds fields, whose defaults say what version 1 meant.
-FORMAT_VERSION = 2
+#: Each version only adds fields, whose defaults say what the earlier ones meant.
+FORMAT_VERSION = 3
 MAX_ARRAY_BYTES = 16 << 30
 
 

@@ -1,6 +1,7 @@
 """`Categorizer`: takes users' arrays of any kind to the thresholds, and saves and loads them."""
 
 import copy
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
@@ -34,6 +35,9 @@ _SCORES = {
     "best": "Each event goes where it is worth most, by its purities from x and the outputs {0}.",
     "largest": "The score is the largest of the outputs {1}, plus 2 for each one before it.",
 }
+
+#: How a file of `Categorizers` begins. A name in a record of training cannot stand there.
+OF_SEVERAL_REGIONS = re.compile(rb'[^{]*\{\s*"format"\s*:\s*"thickbrick_coffea.categorizers"')
 
 
 class Categorizer(Public[Thresholds], Summarised):
@@ -237,7 +241,10 @@ class Categorizer(Public[Thresholds], Summarised):
         Returns:
             The categorizer, with the record of its training.
         """
-        stored = from_document(read_text_bytes(path), "categorizer", StoredThresholds, path)
+        raw = read_text_bytes(path)
+        if OF_SEVERAL_REGIONS.match(raw):
+            raise InputError(f"{path} holds the cuts of several regions. Use Categorizers.load.")
+        stored = from_document(raw, "categorizer", StoredThresholds, path)
         return wrap(cls, Thresholds(stored))
 
     def __eq__(self, other: object) -> bool:

@@ -1,17 +1,19 @@
 """Categories for several strengths, each a region in the space of the classifier's outputs."""
 
 import itertools
+from collections.abc import Sequence
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from .._util.arrays import Array, divide
 from ..categorizer.combination import coefficients
-from ..categorizer.thresholds import StoredThresholds, Thresholds
+from ..categorizer.thresholds import StoredThresholds
 from ..histograms.by_dataset import SUMW2
 from ..histograms.dense import LeftOut
-from ..problem.placement import to_slice_positions
+from ..histograms.yields import RegionYields
 from ..problem.problem import Problem
+from ..problem.region import Region
 from .centres import Mixture, Response, best_rows, meeting_requirements
 from .rebinning import joining
 from .search import CellRequirements
@@ -23,16 +25,16 @@ _MOST_FOR_PAIRS = 8
 class Partition:
     """The nearest centres of a problem's kept events, as fitted without some folds."""
 
-    def __init__(self, problem: Problem, left_out: LeftOut, reject: bool) -> None:
-        analysis = problem.analysis
-        assert analysis.events is not None
-        assert analysis.combinations is not None
+    def __init__(self, problem: Problem, region: Region, left_out: LeftOut, reject: bool) -> None:
+        assert region.events is not None
+        assert region.combinations is not None
+        self._region = region
         self._problem = problem
         self._left_out = left_out
         self._reject = reject
-        self._events = analysis.events
-        self._purity = analysis.combinations.purity(left_out)
-        self._fitted = analysis.combinations.recalibration(left_out)
+        self._events = region.events
+        self._purity = region.combinations.purity(left_out)
+        self._fitted = region.combinations.recalibration(left_out)
         self._strengths = np.where(self._events.is_signal, problem.signal.strength, 1.0)
 
     def _stored(self, rows: Array, reject: bool) -> StoredThresholds:
@@ -49,7 +51,7 @@ class Partition:
             combination=self._purity.model_copy(update={"kind": "best", "sets": sets}),
         )
 
-    def _response(self) -> tuple[Response, Array]:
+    def _response(self, others: Sequence[RegionYields]) -> tuple[Response, Array]:
         """Returns the fit's response, and each process's yield in each bin.
 
         It is measured in a pilot partition: a category for each process, and for each pair.
@@ -63,20 +65,19 @@ class Partition:
             rows += [0.62 * (a + b) for a, b in itertools.combinations(rows, 2)]
         balanced = np.array(rows[:100]) / totals.sum(axis=0)
         pilot = self._stored(np.tile(balanced, (events.grid.size, 1, 1)), reject=False)
-        sums = self._problem.analysis.simulation(pilot.combination).by_process(None)
-        positions = to_slice_positions(Thresholds(pilot), sums.dense)
-        region = sums.in_categories(sums.without(self._left_out), positions)
-        regions = self._problem.with_other_regions(region, self._left_out)
+        region = self._problem.yields(self._region, pilot, self._left_out, None)
+        uncut = self._problem.analysis.uncut_regions(self._left_out)
+        regions = self._problem.with_its_signal([region, *others, *uncut])
         return Response.of(regions, self._problem.analysis.model, events.processes), totals
 
     def best_rows(
-        self, wider: Array, counts: Array, seed: int, restarts: int
+        self, others: Sequence[RegionYields], wider: Array, counts: Array, seed: int, restarts: int
     ) -> tuple[Array, Array]:
         """Returns the rows of each bin, and which are closed. Bins with the same number in `wider`
-        are one bin to the search."""
+        are one bin to the search. `others` are the other categorized regions."""
         joins = joining(wider)
         index = joins.argmax(axis=0)
-        response, totals = self._response()
+        response, totals = self._response(others)
         closed = np.arange(counts.max() + self._reject) >= counts[:, None] + self._reject
         closed_in_all = joins @ ~closed == 0
         mixture = Mixture(

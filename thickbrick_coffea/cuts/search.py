@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,6 +11,7 @@ from .._util.arrays import Array, divide
 from ..histograms.dense import (
     BACKGROUND,
     BACKGROUND_VARIANCE,
+    QUANTITIES,
     SIGNAL,
     SIGNAL_VARIANCE,
     YIELDS,
@@ -29,6 +30,8 @@ class CellRequirements:
 
     min_background: float
     max_mc_uncertainty: float | None
+    #: The least effective simulated events of the backgrounds that each pattern matches.
+    min_events: dict[str, float] = field(default_factory=dict)
 
     def admit(self, background: Array, variance: Array) -> Array:
         """Returns whether each cell has enough background. None at all is never enough."""
@@ -53,7 +56,7 @@ class Search:
     #: The number of categories wanted in each bin, and the most of any.
     counts: Array
     categories: int
-    #: The dense sums, shaped (quantity, bin, slice).
+    #: The dense sums, shaped (quantity, bin, slice), and then Σw and Σw² for each of `min_events`.
     raw: Array
     #: The objective's rows, shaped (row, bin, slice).
     smoothed: Array
@@ -101,8 +104,8 @@ class Search:
 
     @cached_property
     def tails(self) -> Array:
-        """The objective's rows and the three raw ones, summed above each position."""
-        raw = self.raw[[BACKGROUND, BACKGROUND_VARIANCE]]
+        """The objective's rows and the raw ones, summed above each position."""
+        raw = self.raw[[*range(QUANTITIES, len(self.raw)), BACKGROUND, BACKGROUND_VARIANCE]]
         return sums_above(np.concatenate([self.smoothed, raw, [self.used_slices]]))
 
     @cached_property
@@ -125,7 +128,11 @@ class Search:
 
     def admits(self, cells: Array) -> Array:
         """Returns which cells meet the requirements. Cells are differences of `tails`."""
-        return self.requirements.admit(cells[RAW_BACKGROUND], cells[RAW_VARIANCE])
+        admitted = self.requirements.admit(cells[RAW_BACKGROUND], cells[RAW_VARIANCE])
+        for i, least in enumerate(self.requirements.min_events.values()):
+            row = len(self.smoothed) + 2 * i
+            admitted &= CellRequirements(0.0, least**-0.5).admit(cells[row], cells[row + 1])
+        return admitted
 
     @staticmethod
     def empty(cells: Array) -> Array:

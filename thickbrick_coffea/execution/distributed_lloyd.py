@@ -11,6 +11,7 @@ from .._util.arrays import DEFAULT_SENTINELS, Array, as_sentinels
 from .._util.errors import InputError, check_count, check_positive, warn
 from .._util.logs import log, showing_progress
 from .._util.public import unwrap, wrap
+from ..categorizer.by_region import Categorizers
 from ..categorizer.categorizer import Categorizer
 from ..histograms.by_dataset import add_by_dataset
 from ..histograms.dense import YIELDS
@@ -28,7 +29,7 @@ from ..samples.observables import Observe
 from ..training.diagnostics import about_cells
 from ..training.evaluation import Evaluation, in_categories
 from ..training.options import DEFAULT_MAX_MC_UNCERTAINTY, checked_requirements
-from ..training.result import TrainingResult, with_record
+from ..training.result import RegionResult, TrainingResult, with_record
 from .distributed_partition import partition_by_passes
 from .run import ChunkPlan
 
@@ -147,9 +148,8 @@ def train_distributed(
             say,
         )
         warn(result.warnings)
-        return with_record(
-            result, options | {"model": start.training["model"], "datasets": list(simulation)}
-        )
+        record = options | {"model": start.training["model"], "datasets": list(simulation)}
+        return with_record(result, {"": record})
 
     stepper = Stepper(
         grid, distance, requirements, start.reject, signal_strength, calibration, training_ratio
@@ -198,14 +198,14 @@ def train_distributed(
     warnings += sums.warnings + stepper.warnings(dense)
     warn(warnings)
     result = TrainingResult(
-        categorizer=stepper.categorizer(steps.best),
+        categorizers=Categorizers({"": stepper.categorizer(steps.best)}),
         method="lloyd",
         reason=f"Lloyd's algorithm over the data, as asked; stopped: {run.stopped}.",
         signal_strength=float(signal_strength),
-        in_sample=wrap(Evaluation, in_sample),
+        regions={"": RegionResult(wrap(Evaluation, in_sample))},
         history=run.steps,
         stopped=run.stopped,
         notes=notes,
         warnings=warnings,
     )
-    return with_record(result, options | {"datasets": sums.trained_on})
+    return with_record(result, {"": options | {"datasets": sums.trained_on}})

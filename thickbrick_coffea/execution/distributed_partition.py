@@ -10,6 +10,7 @@ import numpy as np
 from .._util.arrays import Array, divide
 from .._util.errors import InputError, listing
 from .._util.public import unwrap, wrap
+from ..categorizer.by_region import Categorizers
 from ..categorizer.categorizer import Categorizer
 from ..categorizer.thresholds import StoredThresholds, Thresholds
 from ..cuts.centres import Response, positive
@@ -23,7 +24,7 @@ from ..paper.lloyd_runs import LloydRun
 from ..samples.records import NOMINAL
 from ..training.diagnostics import about_cells
 from ..training.evaluation import CellYields, Evaluation
-from ..training.result import TrainingResult
+from ..training.result import RegionResult, TrainingResult
 
 #: Fills the templates of the simulation with a categorizer.
 Fill = Callable[[Categorizer], TemplateSums]
@@ -110,11 +111,11 @@ def partition_by_passes(
     in_sample = CellYields(best[2], best[2].sum(axis=-1), True, None)
     notes, warnings = about_cells(in_sample, start.categories, requirements, start.grid)
     return TrainingResult(
-        categorizer=categorizer(best[1]),
+        categorizers=Categorizers({"": categorizer(best[1])}),
         method="lloyd",
         reason=f"Lloyd's algorithm on all purities, over the data; stopped: {run.stopped}.",
         signal_strength=strength,
-        in_sample=wrap(Evaluation, in_sample),
+        regions={"": RegionResult(wrap(Evaluation, in_sample))},
         model=model,
         history=run.steps,
         stopped=run.stopped,

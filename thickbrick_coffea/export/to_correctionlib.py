@@ -1,5 +1,6 @@
 """The cuts as a correctionlib file, for C++, RDataFrame and other frameworks."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ from .._util.arrays import in_both_precisions
 from .._util.errors import InputError, listing
 from .._util.public import unwrap
 from ..binning.grid import Component
+from ..categorizer.by_region import Categorizers
 from ..categorizer.categorizer import Categorizer
 from ..categorizer.thresholds import Thresholds
 from .combination_nodes import CombinationNodes
@@ -114,11 +116,14 @@ class _Tree:
         return binning_node(component.name, [-FAR_EDGE, middle, FAR_EDGE], sides)
 
 
-def correction_set(categorizer: Categorizer, *, clamp: bool | None = None) -> Any:
+def correction_set(
+    categorizer: Categorizer | Mapping[str, Categorizer], *, clamp: bool | None = None
+) -> Any:
     """Turns a categorizer into a correctionlib CorrectionSet.
 
     Args:
-        categorizer: Trained, or written down.
+        categorizer: Trained, or written down. For a dict by region, the name of each correction
+            ends in that of its region, as in "category_0j".
         clamp: Whether an x off the axis counts in the nearest bin. By default, as in training.
 
     Returns:
@@ -134,11 +139,26 @@ def correction_set(categorizer: Categorizer, *, clamp: bool | None = None) -> An
     """
     from correctionlib import schemav2
 
-    if not isinstance(categorizer, Categorizer):
+    if not isinstance(categorizer, Categorizer | Mapping):
         raise InputError("correction_set takes a Categorizer. Pass result.categorizer.")
-    own = unwrap(categorizer)
-    clamp = own.grid.clamp if clamp is None else clamp
-    main, *by_fold = (_Tree(own, which, clamp) for which in range(categorizer.folds + 1))
+    regions = Categorizers(categorizer if isinstance(categorizer, Mapping) else {"": categorizer})
+    corrections = [
+        correction
+        for region, cuts in regions.items()
+        for correction in _corrections(cuts, f"_{region}" if region else "", clamp)
+    ]
+    if len({correction["name"] for correction in corrections}) < len(corrections):
+        raise InputError('A region whose name begins with "by_fold" makes two corrections alike.')
+    description = "Event categories from thickbrick_coffea (method: arXiv:1911.12299)"
+    return schemav2.CorrectionSet.model_validate(
+        {"schema_version": 2, "description": description, "corrections": corrections}
+    )
+
+
+def _corrections(categorizer: Categorizer, suffix: str, clamp: bool | None) -> list[dict[str, Any]]:
+    thresholds = unwrap(categorizer)
+    clamp = thresholds.grid.clamp if clamp is None else clamp
+    main, *by_fold = (_Tree(thresholds, which, clamp) for which in range(categorizer.folds + 1))
     inputs = main.inputs
     if len(names := [*(one["name"] for one in inputs), "fold"]) != len(set(names)):
         raise InputError(
@@ -146,12 +166,10 @@ def correction_set(categorizer: Categorizer, *, clamp: bool | None = None) -> An
         )
     output = {"name": "category", "type": "real", "description": "-1 if rejected or off the axis"}
     shared = {"version": 1, "output": output}
-    corrections = [{"name": "category", "inputs": inputs, "data": main.root(), **shared}]
+    corrections = [{"name": f"category{suffix}", "inputs": inputs, "data": main.root(), **shared}]
     if by_fold:
         data = category_node("fold", list(range(len(by_fold))), [tree.root() for tree in by_fold])
         inputs = [{"name": "fold", "type": "int"}, *inputs]
-        corrections.append({"name": "category_by_fold", "inputs": inputs, "data": data, **shared})
-    description = "Event categories from thickbrick_coffea (method: arXiv:1911.12299)"
-    return schemav2.CorrectionSet.model_validate(
-        {"schema_version": 2, "description": description, "corrections": corrections}
-    )
+        name = f"category_by_fold{suffix}"
+        corrections.append({"name": name, "inputs": inputs, "data": data, **shared})
+    return corrections

@@ -95,6 +95,8 @@ class SumsByDataset:
 
     kind: ClassVar[str]
     layout_type: ClassVar[Any]
+    #: Whether the user picked its first region from among the others.
+    is_one_region = False
 
     def __init__(
         self,
@@ -148,7 +150,9 @@ class SumsByDataset:
     def seen_from(self, region: Self) -> Self:
         """The same sums, with another of their regions first."""
         rest = (type(self)(r.layout, r.parts, r.notes) for r in self.all_regions if r is not region)
-        return type(self)(region.layout, region.parts, region.notes, rest)
+        view = type(self)(region.layout, region.parts, region.notes, rest)
+        view.is_one_region = True
+        return view
 
     @cached_property
     def unmatched_samples(self) -> list[str]:

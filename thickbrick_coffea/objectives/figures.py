@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._util.arrays import Array, divide
+from ..categorizer.thresholds import StoredThresholds
 from ..fit.asimov import asimov_exclusion, asimov_q0, reverse_kl
 from ..fit.channels import Channel
 from ..fit.likelihood import Likelihood
@@ -29,6 +30,8 @@ class Measure:
     profiled: bool = True
     #: One of `SCEPTICAL_FITS`, in place of the fit as it is stated.
     sceptical: str | None = None
+    #: The place of a categorized region that is left out of the fit.
+    without: int | None = None
 
 
 DISCOVERY = Measure()
@@ -36,23 +39,22 @@ EXCLUSION = Measure(asimov_exclusion)
 
 
 class Figure(NamedTuple):
-    """A figure of some cells."""
+    """A figure of some cells. The lists have an entry for each categorized region."""
 
     value: float
     #: Its derivatives in each cell's signal, background and MC variance, along the first axis.
-    slopes: Array
+    slopes: list[Array]
     #: The background of each cell.
-    background: Array
-    #: The noise of second order in each cell, as the slope in the background that would equal it.
-    curvature_noise: Array | None = None
+    background: list[Array]
 
 
-def figure_of_cells(statistic: Statistic, cells: Array) -> Figure:
-    """Returns the likelihood's closed form without nuisance parameters, for s, b and Σw²."""
+def figure_of_cells(statistic: Statistic, cells: Array) -> tuple[float, Array]:
+    """Returns the likelihood's closed form without nuisance parameters, for s, b and Σw², and its
+    derivatives in these."""
     steps = 1 + _STEP * np.eye(3, 4, 1)
     stepped = np.einsum("qk,q...->qk...", steps, cells)
     value, *moved = np.nan_to_num(statistic(*stepped), posinf=0.0, neginf=0.0)
-    return Figure(float(value.sum()), divide(moved - value, _STEP * cells), cells[1])
+    return float(value.sum()), divide(moved - value, _STEP * cells)
 
 
 def curvature_in_signal(statistic: Statistic, cells: Array) -> Array:
@@ -64,11 +66,11 @@ def curvature_in_signal(statistic: Statistic, cells: Array) -> Array:
 
 
 class FitFigures:
-    """Gives any figure of one fit. `shape` is the first region's number of bins and categories."""
+    """Gives any figure of one fit, whose first regions were categorized by some cuts."""
 
-    def __init__(self, channels: Sequence[Channel], shape: tuple[int, int]) -> None:
+    def __init__(self, channels: Sequence[Channel], cuts: Sequence[StoredThresholds]) -> None:
         self._channels = channels
-        self._shape = shape
+        self._cuts = cuts
         self._figures: dict[Measure, Figure] = {}
 
     @cached_property
@@ -81,29 +83,37 @@ class FitFigures:
         return self._figures[measure]
 
     def _figure(self, measure: Measure) -> Figure:
-        bins, categories = self._shape
-        by_cell = np.zeros((4, categories * bins))
-        value = 0.0
         if self._channels and measure.sceptical == FLOORED:
             stated = self(replace(measure, sceptical=None))
             share = share_left_by_floor(self._stated, measure.strengths)
-            return Figure(share * stated.value, share * stated.slopes, stated.background)
-        if self._channels:
-            fit = self._stated
+            return Figure(
+                share * stated.value, [share * s for s in stated.slopes], stated.background
+            )
+        channels = [channel for channel in self._channels if channel.region != measure.without]
+        by_cell = [np.zeros((4, cuts.categories * cuts.grid.size)) for cuts in self._cuts]
+        present = {sample.strength for channel in channels for sample in channel.samples.values()}
+        value = 0.0
+        if channels and present >= set(measure.strengths):
             if measure.sceptical:
-                fit = Likelihood(with_shapes_split(self._channels, measure.sceptical), poisson=True)
+                channels = with_shapes_split(channels, measure.sceptical, len(self._cuts))
+            is_stated = measure.sceptical is None and measure.without is None
+            fit = self._stated if is_stated else Likelihood(channels, poisson=True)
             if measure.strengths:
                 value, slopes = _precision(fit, measure.strengths)
             else:
                 value, slopes = _deviance(fit, exclusion=measure.statistic is asimov_exclusion)
             by_bin = np.concatenate([slopes, [fit.background]])
             start = 0
-            for channel in self._channels:
-                if channel.region == 0:
-                    by_cell[:, channel.bins.cells] = by_bin[:, start + channel.bins.bin_of_cells]
+            for channel in channels:
+                if channel.region < len(by_cell):
+                    bins = start + channel.bins.bin_of_cells
+                    by_cell[channel.region][:, channel.bins.cells] = by_bin[:, bins]
                 start += len(channel.data)
-        shaped = by_cell.reshape(4, categories, bins).swapaxes(1, 2)
-        return Figure(value, shaped[:3], shaped[3])
+        shaped = [
+            cells.reshape(4, cuts.categories, -1).swapaxes(1, 2)
+            for cells, cuts in zip(by_cell, self._cuts, strict=True)
+        ]
+        return Figure(value, [cells[:3] for cells in shaped], [cells[3] for cells in shaped])
 
 
 def _deviance(fit: Likelihood, exclusion: bool) -> tuple[float, Array]:

@@ -18,26 +18,27 @@ SCEPTICAL_FITS = (BY_CATEGORY, ALONG_X, FLOORED)
 FLOOR = 0.5
 
 
-def with_shapes_split(channels: Sequence[Channel], how: str) -> Sequence[Channel]:
-    """Returns the channels with each shape uncertainty divided among several parameters."""
+def with_shapes_split(channels: Sequence[Channel], how: str, categorized: int) -> list[Channel]:
+    """Returns the channels with each shape uncertainty divided among several parameters. So many
+    regions, which come first, are `categorized`."""
     if how == BY_CATEGORY:
         pieces = [{f"{c.region} {c.bins.categories}": np.ones(len(c.data))} for c in channels]
     else:
-        pieces = [_halves(channel, channels) for channel in channels]
+        pieces = [_halves(channel, channels, categorized) for channel in channels]
     return [
         replace(channel, samples={name: _split(s, parts) for name, s in channel.samples.items()})
         for channel, parts in zip(channels, pieces, strict=True)
     ]
 
 
-def _halves(channel: Channel, channels: Sequence[Channel]) -> dict[str, Array]:
-    """Returns the bins below and above the median of the first region's signal.
+def _halves(channel: Channel, channels: Sequence[Channel], categorized: int) -> dict[str, Array]:
+    """Returns the bins below and above the median of the signal in the channel's region.
 
-    Any other region follows both parameters, so that its uncertainty keeps its size.
+    An uncut region follows both parameters, so that its uncertainty keeps its size.
     """
-    if channel.region > 0:
+    if channel.region >= categorized:
         return dict.fromkeys(("below", "above"), np.full(len(channel.data), 0.5**0.5))
-    first = [other for other in channels if other.region == 0]
+    first = [other for other in channels if other.region == channel.region]
     centres = np.concatenate([_centres(other) for other in first])
     signal = np.concatenate([other.total("signal")[SUMW] for other in first])
     order = np.argsort(centres)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from typing import NamedTuple
@@ -15,14 +16,16 @@ from ..histograms.dense import SIGNAL, DenseSums, LeftOut
 from ..histograms.process_sums import ProcessSums
 from ..histograms.score_sums import ScoreSums
 from ..histograms.yields import RegionYields
-from .combinations import Combinations
-from .events import OutputEvents
 from .placement import to_slice_positions
+from .region import Region
 from .response import Jacobian
-from .simulation import Processes, Simulation
+from .simulation import Processes
 
 #: Without a model, more background processes than this would take too long to smooth.
 _MOST_TO_SMOOTH = 30
+
+#: The cuts of each of an analysis's `regions`.
+Cuts = tuple[StoredThresholds, ...]
 
 
 class Signal(NamedTuple):
@@ -33,95 +36,71 @@ class Signal(NamedTuple):
 
 
 class Analysis:
-    """The sums and the fit model. The region that is categorized comes first; the others enter the
-    fit uncut, and only if there is a model."""
+    """The regions that are categorized, and the fit model. Any other regions enter the fit uncut,
+    and only if there is a model."""
 
     def __init__(
-        self,
-        sums: ScoreSums,
-        model: StoredModel | None,
-        training_ratio: float | None = None,
-        smooth_in_x: bool = False,
+        self, regions: Sequence[Region], others: Sequence[ScoreSums], model: StoredModel | None
     ) -> None:
-        """With `smooth_in_x`, a score that is made from several outputs has no steps in x."""
-        self.sums = sums
-        self.grid = sums.layout.grid
-        self.folds = range(sums.layout.folds if sums.layout.folds > 1 else 0)
+        self.regions = tuple(regions)
+        folds = regions[0].sums.layout.folds
+        self.folds = range(folds if folds > 1 else 0)
         self.has_model = model is not None
         self.model = model or StoredModel(variations=())
         self.has_function = self.model.background_function is not None
+        self.has_outputs = any(region.events for region in regions)
         #: The names of the strengths, if several are measured together.
         self.strengths = tuple(self.model.signals) if len(self.model.signals) > 1 else ()
-        self.events = OutputEvents(sums) if sums.outputs else None
-        self.combinations = (
-            Combinations(self.events, self.model, smooth_in_x) if self.events else None
-        )
-        self._training_ratio = training_ratio
-        self._simulations: dict[int, tuple[Combination | None, Simulation]] = {
-            0: (None, Simulation(sums, training_ratio, not sums.outputs))
-        }
-        self._others = [ProcessSums(other) for other in sums.all_regions[1:]] if model else []
-        self.other_regions = cache(self._other_regions)
+        self._others = [ProcessSums(other) for other in others] if model else []
+        self.uncut_regions = cache(self._uncut_regions)
         if model is not None:
             self._check_model()
 
-    def simulation(self, combination: Combination | None = None) -> Simulation:
-        """Returns the simulation on the score that a combination makes of the outputs."""
-        # The entry holds the combination too, so that no other can take over its id.
-        key = 0 if combination is None else id(combination)
-        if key not in self._simulations:
-            assert self.events is not None
-            assert combination is not None
-            sums = self.events.replayed(combination, variations=self.has_model)
-            simulation = Simulation(sums, self._training_ratio, combination.kind == "purity")
-            self._simulations[key] = (combination, simulation)
-        return self._simulations[key][1]
-
-    def _other_regions(self, left_out: LeftOut) -> list[RegionYields]:
+    def _uncut_regions(self, left_out: LeftOut) -> list[RegionYields]:
         return [other.in_categories(other.without(left_out), None) for other in self._others]
 
     @property
-    def plain_score(self) -> Combination | None:
-        """A score that needs no training, for whatever does not depend on the score."""
-        return self.combinations.largest if self.combinations else None
-
-    @cached_property
-    def _regions_in_blocks(self) -> list[RegionYields]:
-        sums = self.simulation(self.plain_score).by_process(None)
-        return [sums.in_blocks(sums.without(())), *self.other_regions(())]
+    def _all_yields(self) -> list[RegionYields]:
+        return [*(region.in_blocks for region in self.regions), *self.uncut_regions(())]
 
     @cached_property
     def jacobian(self) -> Jacobian:
         """The parameters of the fit, and how yields depend on them."""
-        return Jacobian(self.model, self._regions_in_blocks if self.has_model else [])
+        return Jacobian(self.model, self._all_yields if self.has_model else [])
 
     @cached_property
     def has_nuisances(self) -> bool:
-        """Whether the fit is any more than a sum over one region's cells, in each of which the
+        """Whether the fit is any more than a sum over the categorized cells, in each of which the
         signal adds events."""
         parts = self.jacobian.names, self._others, self.has_function, self.strengths
-        return any(parts) or (self.events is None and bool(self.sums.dense.dips.any()))
+        # A hypothesis's share of each region depends on the cuts in the others.
+        couples_regions = len(self.regions) > 1 and len(self.model.hypotheses) > 1
+        has_dips = any(r.events is None and r.sums.dense.dips.any() for r in self.regions)
+        return any(parts) or couples_regions or has_dips
 
     @cached_property
     def smooths_figures(self) -> bool:
         """Whether held-out figures are of smoothed yields. Raw ones serve a single background
         without nuisance parameters, and a function is smooth already."""
         backgrounds = {
-            r.dataset.process for r in self.sums.records if r.dataset.role != "data"
-        } - self.sums.signals
+            record.dataset.process
+            for region in self.regions
+            for record in region.sums.records
+            if record.dataset.role != "data" and record.dataset.process not in region.sums.signals
+        }
         several = 1 < len(backgrounds) <= _MOST_TO_SMOOTH
         return (self.has_nuisances or several) and not self.has_function
 
     def signal_processes(self, patterns: tuple[str, ...]) -> frozenset[str]:
         """Returns the signals of any region that match."""
-        processes = [process for region in self._regions_in_blocks for process in region.yields]
+        processes = [process for region in self._all_yields for process in region.yields]
         signals = {process.process for process in processes if process.role == "signal"}
         return frozenset(name for name in signals if matches(name, patterns))
 
     def _check_model(self) -> None:
-        if self.sums.unmatched_samples:
-            raise InputError(self.sums.unmatched_samples[0])
-        uncut = [region.uncut() for region in self._regions_in_blocks]
+        if unmatched := self.regions[0].sums.unmatched_samples:
+            raise InputError(unmatched[0])
+        uncut = [region.uncut() for region in self._all_yields]
         model = self.model.model_copy(update={"show_data": ()})
         prepare_channels(uncut, model, next(iter(model.hypotheses), None))
 
@@ -140,7 +119,7 @@ class Problem:
             return cls(analysis, (Signal(None, 1.0),))
         processes = analysis.signal_processes(analysis.model.hypotheses[hypothesis])
         problem = cls(analysis, (Signal(processes, 1.0),))
-        if problem.dense(analysis.plain_score).total[SIGNAL].sum() <= 0:
+        if not any(problem.has_signal_in(region) for region in analysis.regions):
             raise InputError(
                 f"The hypothesis {hypothesis!r} has no signal on the axis. See in the cutflow "
                 "where its events went, or leave it out of the model."
@@ -166,40 +145,53 @@ class Problem:
         """Returns the same problem with another factor on its signal."""
         return Problem(self.analysis, (Signal(self.signal.processes, strength),))
 
-    def dense(self, combination: Combination | None) -> DenseSums:
-        """Returns the sums of the region's signal and background."""
-        dense = self.analysis.simulation(combination).dense(self.signal.processes)
+    def has_signal_in(self, region: Region) -> bool:
+        """Returns whether any of its signals reaches a region."""
+        dense = region.simulation(region.plain_score).dense(self.processes)
+        return bool(dense.total[SIGNAL].sum() > 0)
+
+    def dense(self, region: Region, combination: Combination | None) -> DenseSums:
+        """Returns the sums of a region's signal and background."""
+        dense = region.simulation(combination).dense(self.signal.processes)
         return dense.scaled(self.signal.strength)
 
-    def with_other_regions(self, region: RegionYields, left_out: LeftOut) -> list[RegionYields]:
-        """Returns all regions of the fit, with this problem's signal in them and no other."""
+    def with_its_signal(self, regions: Sequence[RegionYields]) -> list[RegionYields]:
+        """Returns the regions with this problem's signal in them, and no other."""
         wanted, strength = self.signal
-        regions = []
-        for whole in (region, *self.analysis.other_regions(left_out)):
+        scaled = []
+        for region in regions:
             present = [
                 process
-                for process in whole.yields
+                for process in region.yields
                 if process.role != "signal" or wanted is None or process.process in wanted
             ]
-            regions.append(replace(whole, yields=present).with_signal_times(lambda _: strength))
-        return regions
+            scaled.append(replace(region, yields=present).with_signal_times(lambda _: strength))
+        return scaled
 
-    def channels(
-        self, cuts: StoredThresholds, left_out: LeftOut = (), unseen: LeftOut | None = None
-    ) -> Channels:
-        """Returns the fit that these cuts lead to on some folds.
+    def yields(
+        self, region: Region, cuts: StoredThresholds, left_out: LeftOut, unseen: LeftOut | None
+    ) -> RegionYields:
+        """Returns what some cuts leave of a region on some folds, as the signals are normalised.
 
         The yields are raw, or smoothed by models that were set up without the `unseen` folds. A
         background function is smooth already.
         """
-        analysis = self.analysis
-        simulation = analysis.simulation(cuts.combination)
-        sums = simulation.by_process(self.signal.processes)
-        if unseen is None or analysis.has_function:
+        simulation = region.simulation(cuts.combination)
+        sums = simulation.by_process(self.processes)
+        if unseen is None or self.analysis.has_function:
             processes = sums.without(left_out)
         else:
-            processes = simulation.smoothed(self.signal.processes, left_out, unseen)
-        region = sums.in_categories(processes, to_slice_positions(Thresholds(cuts), sums.dense))
-        regions = self.with_other_regions(replace(region, bin_edges=cuts.bin_edges), left_out)
+            processes = simulation.smoothed(self.processes, left_out, unseen)
+        yields = sums.in_categories(processes, to_slice_positions(Thresholds(cuts), sums.dense))
+        return replace(yields, bin_edges=cuts.bin_edges)
+
+    def channels(
+        self, cuts: Cuts, left_out: LeftOut = (), unseen: LeftOut | None = None
+    ) -> Channels:
+        """Returns the fit that these cuts lead to, from the `yields` of all regions."""
+        analysis = self.analysis
+        pairs = zip(analysis.regions, cuts, strict=True)
+        regions = [self.yields(*pair, left_out, unseen) for pair in pairs]
+        regions = self.with_its_signal([*regions, *analysis.uncut_regions(left_out)])
         model = analysis.model.model_copy(update={"show_data": (), "hypotheses": {}})
         return prepare_channels(regions, model, complete=False)

@@ -19,6 +19,7 @@ from ..histograms.dense import (
 from ..histograms.yields import RegionYields
 from ..samples.records import NOMINAL
 from .problem import Problem, Signal
+from .region import Region
 
 #: A thin bin's yield is averaged with its neighbours', over about so many simulated events.
 _EVENTS_IN_A_WINDOW = 60
@@ -42,8 +43,17 @@ class SlicedSums(NamedTuple):
     prior: Array
 
 
+def _single_signals(problem: Problem) -> list[Signal]:
+    analysis = problem.analysis
+    if not analysis.strengths:
+        return list(problem.signals)
+    members = (analysis.signal_processes(names) for names in analysis.model.signals.values())
+    return [Signal(processes, problem.signal.strength) for processes in members]
+
+
 def sliced_sums(
     problem: Problem,
+    region: Region,
     combination: Combination | None,
     left_out: LeftOut,
     purity: str | None,
@@ -54,17 +64,16 @@ def sliced_sums(
 ) -> SlicedSums:
     """Returns the rows of some folds. `even_out` takes the noise out of each bin's total too."""
     analysis = problem.analysis
-    simulation = analysis.simulation(combination)
-    signals = list(problem.signals)
-    if analysis.strengths:
-        members = (analysis.signal_processes(names) for names in analysis.model.signals.values())
-        signals = [Signal(processes, problem.signal.strength) for processes in members]
+    simulation = region.simulation(combination)
+    signals = _single_signals(problem)
     present = signals[0].processes if len(signals) == 1 else None
     estimates = simulation.purity(present, by_fine_bin)
     sums = estimates.sums(purity, left_out)
 
     def yields_of(signal: Signal) -> Array:
         alone = simulation.purity(signal.processes, by_fine_bin)
+        if not alone.dense.without(left_out)[SIGNAL_VARIANCE].any():
+            return np.zeros_like(sums[SIGNAL])
         smoothed = sums if signal.processes == present else alone.sums(purity, left_out)
         yields = smoothed[SIGNAL]
         if signal.processes != present and purity not in ("labels", "score"):
@@ -100,7 +109,7 @@ def sliced_sums(
         if role == "background" or analysis.strengths:
             ratios = _relative_slopes(problem, blocks, role)
             slopes += _on_slices(ratios, rows[row], estimates.dense.middles, by_process.starts)
-    others = [_cells(problem, region, signals) for region in analysis.other_regions(left_out)]
+    others = [rows_of_cells(problem, uncut) for uncut in analysis.uncut_regions(left_out)]
     rows = np.concatenate([rows, slopes])
     fixed = np.concatenate([rows[:, :0, 0], *others], axis=1)
     return SlicedSums(estimates.dense, raw, rows, fixed, separate, analysis.jacobian.prior)
@@ -127,8 +136,9 @@ def _on_slices(ratios: Array, yields: Array, logits: Array, starts: Array) -> Ar
     return (lower + (places - below) * (upper - lower)) * yields
 
 
-def _cells(problem: Problem, region: RegionYields, signals: list[Signal]) -> Array:
-    """Returns the rows of a region that is not categorized."""
+def rows_of_cells(problem: Problem, region: RegionYields) -> Array:
+    """Returns the rows of another region, whose cuts are not being moved."""
+    signals = _single_signals(problem)
     jacobian = problem.analysis.jacobian
     cells = region.categories * region.grid.size
     by_signal = np.zeros((len(signals), cells))

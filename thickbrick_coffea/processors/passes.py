@@ -340,6 +340,8 @@ class Pass:
 
 def named_regions(signal: Any, control: Any) -> list[tuple[str, bool, Any]]:
     """Each region's name, whether it is a control region, and its axis or categorizer."""
+    if isinstance(signal, Mapping) and list(signal) == [""]:
+        signal = signal[""]
     if not isinstance(signal, Mapping) and not control:
         return [("", False, signal)]
     if not (isinstance(signal, Mapping) and signal and isinstance(control or {}, Mapping)):

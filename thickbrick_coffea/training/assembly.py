@@ -4,13 +4,12 @@ from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from .._util.errors import listing
 from .._util.estimate import Estimate
 from .._util.public import wrap
+from ..categorizer.by_region import Categorizers
 from ..categorizer.categorizer import Categorizer
-from ..categorizer.thresholds import StoredThresholds, Thresholds
+from ..categorizer.thresholds import Thresholds
 from ..fit.expected import ExpectedFit, about_few_events, expected_fit
 from ..fit.model import FitModel
 from ..histograms.dense import YIELDS
@@ -18,15 +17,14 @@ from ..objectives.distances import rewards_signal
 from ..objectives.figures import DISCOVERY, EXCLUSION, FitFigures, Measure
 from ..objectives.sceptical import FLOOR, FLOORED, SCEPTICAL_FITS
 from ..paper.lloyd_options import Lloyd
-from ..problem.calibration import PurityCurves
 from ..problem.problem import Problem
 from . import diagnostics
 from .cross_validation import HeldOut
-from .evaluation import CellYields, Evaluation, cell_yields
+from .evaluation import CellYields, Evaluation, all_cells
 from .options import AUTO, EFFICIENCY, FLAT
-from .result import HypothesisResult, ScepticalFit, TrainingResult
+from .result import HypothesisResult, RegionResult, ScepticalFit, TrainingResult
 from .selection import Training
-from .strength import limit_from
+from .strength import cells_by_region, limit_from
 from .tables import naming_x, percent
 
 #: A gain that is smaller than this is not worth a warning about what it rests on.
@@ -38,6 +36,7 @@ def build_result(
     model: FitModel | None,
     *,
     alone: dict[str, Training],
+    uncut: dict[str, Categorizer],
     strength: float,
     notes: list[str],
     warnings: list[str],
@@ -45,12 +44,12 @@ def build_result(
     """Returns the result of a training, with the notes and warnings that are known so far.
 
     With several hypotheses, `alone` holds a training for each by itself, and the figures are
-    stated for `strength` times each one's signal.
+    stated for `strength` times each one's signal. `uncut` holds the signal regions that were not
+    trained.
     """
     analysis = training.problem.analysis
-    options = training.options
-    trained = training.trained(training.chosen)
-    flat = training.baseline.trained(FLAT).cuts
+    cuts = training.cuts(training.chosen)
+    flat = training.baseline.cuts(FLAT)
     hypotheses = {
         name: _of_hypothesis(training, single, strength) for name, single in alone.items()
     }
@@ -60,24 +59,36 @@ def build_result(
         problem = alone[worst].problem.at(strength)
         notes = [f"The figures that are not given by hypothesis are those of {worst!r}.", *notes]
 
-    cells = _cells(problem, trained.cuts)
+    cells = cells_by_region(problem, cuts)
     figures = _held_out_figures(training, problem) if analysis.folds else {}
     if hypotheses and figures:
         figures["limit"] = hypotheses[worst].limit
-    leaks = diagnostics.about_leaks(options, analysis.sums)
-    notes, warnings = _remarks(training, cells, notes, warnings + (leaks if figures else []))
+    leaks = [
+        text
+        for options, region in zip(training.by_region, analysis.regions, strict=True)
+        for text in diagnostics.about_leaks(options, region.sums)
+    ]
+    notes = notes + [text for options in training.by_region for text in options.idle(analysis)]
+    warnings = warnings + (leaks if figures else [])
+    for place, region in enumerate(analysis.regions):
+        prefix = f"Region {region.name!r}: " if len(cuts) > 1 else ""
+        region_notes, region_warnings = diagnostics.about_region(training, place, cells[place])
+        notes += [prefix + text for text in region_notes]
+        warnings += [prefix + text for text in region_warnings]
     if problem.signal.strength != 1:
         notes.append(f"All figures are for {problem.signal.strength:.4g} times the signal.")
     if cost := figures.get("cost"):
         notes.append(f"Beside the default training, these cuts cost {percent(cost)} in Z.")
+
     if model is not None:
-        channels = problem.channels(trained.cuts)
+        channels = problem.channels(cuts)
         fit = expected_fit(channels, poisson=True)
-        sceptical = (
-            _sceptical_fits(training, problem)
-            if set(fit.constraints) - set(analysis.model.free)
-            else {}
+        is_constrained = any(
+            sample.systematics or sample.rates
+            for channel in channels.channels
+            for sample in channel.samples.values()
         )
+        sceptical = _sceptical_fits(training, problem) if is_constrained else {}
         figures["expected_fit"] = fit
         figures["flat_expected_fit"] = expected_fit(problem.channels(flat), poisson=True)
         figures["sceptical_fits"] = sceptical
@@ -85,61 +96,81 @@ def build_result(
             analysis, channels, fit, training.chosen == FLAT
         )
         notes += fit_notes
-        (warnings if options.exclusion else notes).extend([] if hypotheses else fit.warnings)
+        (warnings if training.options.exclusion else notes).extend(
+            [] if hypotheses else fit.warnings
+        )
         warnings += fit_warnings + _about_constraints(
             fit, figures.get("gain"), sceptical, analysis.model.free
         )
+    elif training.options.exclusion:
+        warnings += about_few_events(*all_cells(cells)[YIELDS])
+    for name, hypothesis in hypotheses.items():
+        warnings += [f"{name}: {text}" for text in hypothesis.expected_fit.warnings]
 
-    elif options.exclusion:
-        warnings += about_few_events(*cells.in_the_fit[YIELDS].reshape(2, -1))
-    warnings += [
-        f"{name}: {text}"
-        for name, result in hypotheses.items()
-        for text in result.expected_fit.warnings
-    ]
-
-    categorizer = _categorizer(training, training.chosen)
+    categorizers = Categorizers(_categorizers(training, training.chosen) | uncut)
     # Flat cuts on the purity of several outputs are not the flat cuts that people know.
-    on_purity = training.chosen == FLAT and training.baseline.options.on_largest_output
+    on_largest = any(options.on_largest_output for options in training.baseline.by_region)
+    run = training.trained(training.chosen)[0].run
     return TrainingResult(
-        categorizer=categorizer,
-        flat_categorizer=_categorizer(training.baseline, FLAT),
-        method="purity" if on_purity else training.chosen,
-        reason=naming_x(training.reason, categorizer),
+        categorizers=categorizers,
+        flat_categorizers=Categorizers(_categorizers(training.baseline, FLAT) | uncut),
+        regions=_region_results(training, problem, cells),
+        method="purity" if training.chosen == FLAT and on_largest else training.chosen,
+        reason=naming_x(training.reason, categorizers.values()),
         signal_strength=problem.signal.strength,
         model=model,
-        in_sample=wrap(Evaluation, cells),
-        flat_in_sample=wrap(Evaluation, _cells(problem, flat)),
         hypotheses=hypotheses,
         independent=not leaks,
         candidates={name: score.estimate() for name, score in training.scores.items()},
-        history=trained.run.steps if trained.run else [],
-        stopped=trained.run.stopped if trained.run else "",
-        notes=notes,
-        warnings=warnings,
+        history=run.steps if run else [],
+        stopped=run.stopped if run else "",
+        notes=list(dict.fromkeys(notes)),
+        warnings=list(dict.fromkeys(warnings)),
         **figures,
     )
 
 
-def _cells(problem: Problem, cuts: StoredThresholds) -> CellYields:
-    return cell_yields(Thresholds(cuts), problem.dense(cuts.combination))
+def _region_results(
+    training: Training, problem: Problem, cells: list[CellYields]
+) -> dict[str, RegionResult]:
+    analysis = problem.analysis
+    flat_cells = cells_by_region(problem, training.baseline.cuts(FLAT))
+    results = {}
+    for place, region in enumerate(analysis.regions):
+        share = None
+        if analysis.folds and len(analysis.regions) > 1:
+            whole, without = (
+                training.held_out(training.chosen, Measure(without=left_out), problem)
+                for left_out in (None, place)
+            )
+            share = (whole - without).share_of(whole)
+        movements = (
+            diagnostics.movement(problem, region, [cuts[place] for cuts in by_fold])
+            for by_fold in (training.by_fold(training.chosen), training.baseline.by_fold(FLAT))
+        )
+        results[region.name] = RegionResult(
+            wrap(Evaluation, cells[place]), wrap(Evaluation, flat_cells[place]), share, *movements
+        )
+    return results
 
 
-def _categorizer(training: Training, candidate: str) -> Categorizer:
+def _categorizers(training: Training, candidate: str) -> dict[str, Categorizer]:
     """Returns a candidate's cuts on all folds, with those that were trained without each."""
-    analysis = training.problem.analysis
-    cuts = training.trained(candidate).cuts
-    by_fold = training.by_fold(candidate)
-    changes: dict[str, Any] = {
-        "fold_thresholds": tuple(fold.thresholds for fold in by_fold),
-        "fold_rules": analysis.sums.fold_rules,
-        "sentinels": analysis.sums.layout.sentinels,
-    }
-    if cuts.combination and analysis.events:
-        sets = tuple(each.combination.sets[0] for each in (cuts, *by_fold) if each.combination)
-        changes["combination"] = cuts.combination.model_copy(update={"sets": sets})
-        changes["rich_in"] = analysis.events.rich_in(cuts)
-    return wrap(Categorizer, Thresholds(cuts.model_copy(update=changes)))
+    categorizers = {}
+    for place, region in enumerate(training.problem.analysis.regions):
+        cuts = training.cuts(candidate)[place]
+        by_fold = [fold[place] for fold in training.by_fold(candidate)]
+        changes: dict[str, Any] = {
+            "fold_thresholds": tuple(fold.thresholds for fold in by_fold),
+            "fold_rules": region.sums.fold_rules,
+            "sentinels": region.sums.layout.sentinels,
+        }
+        if cuts.combination and region.events:
+            sets = tuple(each.combination.sets[0] for each in (cuts, *by_fold) if each.combination)
+            changes["combination"] = cuts.combination.model_copy(update={"sets": sets})
+            changes["rich_in"] = region.events.rich_in(cuts)
+        categorizers[region.name] = wrap(Categorizer, Thresholds(cuts.model_copy(update=changes)))
+    return categorizers
 
 
 def _compared(
@@ -159,8 +190,6 @@ def _held_out_figures(training: Training, problem: Problem) -> dict[str, Any]:
         "significance": squared.root(),
         "flat_significance": flat_squared.root(),
         "gain": figure.gain_over(flat_figure),
-        "movement": diagnostics.movement(problem, training.by_fold(training.chosen)),
-        "flat_movement": diagnostics.movement(problem, training.baseline.by_fold(FLAT)),
     }
     by_strength = {
         name: _compared(training, Measure(strengths=(name,))) for name in analysis.strengths
@@ -175,10 +204,9 @@ def _held_out_figures(training: Training, problem: Problem) -> dict[str, Any]:
         figures["limit"] = limit_from(exclusion, problem.signal.strength)
     if (options.smooth and not analysis.has_function) or options.method == EFFICIENCY:
         with_mc = rewards_signal(options.distance)
-        usual = replace(
-            options, method=AUTO, lloyd=Lloyd(), smooth=analysis.has_function, mc_statistics=with_mc
+        default = training.with_options(
+            method=AUTO, lloyd=Lloyd(), smooth=analysis.has_function, mc_statistics=with_mc
         )
-        default = Training(training.problem, usual, training.categories, training.progress)
         change = figure.gain_over(default.held_out(default.chosen, training.gain_measure))
         figures["cost"] = change and Estimate(-change.value, change.uncertainty)
     return figures
@@ -197,9 +225,8 @@ def _sceptical_fits(training: Training, problem: Problem) -> dict[str, Sceptical
             )
             continue
         in_sample = []
-        for cuts in (training.trained(training.chosen).cuts, training.baseline.trained(FLAT).cuts):
-            shape = cuts.grid.size, cuts.categories
-            value = FitFigures(problem.channels(cuts).channels, shape)(discovery).value
+        for cuts in (training.cuts(training.chosen), training.baseline.cuts(FLAT)):
+            value = FitFigures(problem.channels(cuts).channels, cuts)(discovery).value
             in_sample.append(Estimate(value**0.5, 0.0))
         fits[name] = ScepticalFit(in_sample[0], in_sample[1], None)
     return fits
@@ -210,7 +237,7 @@ def _of_hypothesis(training: Training, alone: Training, strength: float) -> Hypo
     training.progress(f"Judging the cuts for {listing(sorted(alone.problem.processes or ()))}")
     at_goal = alone.problem
     as_given = at_goal.at(strength)
-    fit = expected_fit(as_given.channels(training.trained(training.chosen).cuts), poisson=True)
+    fit = expected_fit(as_given.channels(training.cuts(training.chosen)), poisson=True)
     if not at_goal.analysis.folds:
         return HypothesisResult(expected_fit=fit)
     figure, flat_figure = _compared(training, training.gain_measure, at_goal)
@@ -225,44 +252,6 @@ def _of_hypothesis(training: Training, alone: Training, strength: float) -> Hypo
         loss=best.gain_over(figure),
         gain=figure.gain_over(flat_figure),
     )
-
-
-def _remarks(
-    training: Training, cells: CellYields, notes: list[str], warnings: list[str]
-) -> tuple[list[str], list[str]]:
-    """Returns the given notes and warnings, and those on the cells and the options."""
-    analysis = training.problem.analysis
-    options = training.options
-    notes = notes + options.idle(analysis) + diagnostics.about_order(training)
-    # A fit with a function needs no single cell.
-    if not analysis.has_function:
-        frozen = options.split.frozen.categories - 1 if options.split else 0
-        wanted = options.counts(training.categories) + frozen
-        cell_notes, cell_warnings = diagnostics.about_cells(
-            cells, wanted, options.requirements, analysis.grid
-        )
-        shape_notes, shape_warnings = diagnostics.about_sculpting(cells)
-        notes += cell_notes + shape_notes + diagnostics.about_rebinning(training, cells)
-        warnings = warnings + cell_warnings + shape_warnings
-        if options.smooth and analysis.grid.subdivisions < 4:
-            notes.append(
-                "Figures for curves are rough unless the sums have subdivisions=4 or more."
-            )
-    dips = analysis.simulation(analysis.plain_score).dips(training.problem.processes)
-    if dips.any():
-        bins = analysis.grid.describe(np.unique(analysis.grid.parent_bins[dips]))
-        notes.append(
-            f"The signal is negative in {bins}. The fit keeps that sign, but the search for cuts, "
-            "in_sample and the figures without systematics take the dip as a peak of equal size."
-        )
-    if options.purity == "score":
-        estimates = analysis.simulation().purity(training.problem.processes, False)
-        warnings = warnings + PurityCurves(estimates, "score").warnings
-    if analysis.events:
-        notes += analysis.events.notes
-        if not training.baseline.options.on_largest_output:
-            notes.append("The flat cuts are those on the combined score.")
-    return notes, warnings
 
 
 def _about_constraints(

@@ -31,11 +31,12 @@ from ..histograms.dense import (
     SIGNAL_VARIANCE,
     merged_cells,
 )
-from ..objectives.figures import Figure, FitFigures, Measure, curvature_in_signal, figure_of_cells
+from ..objectives.figures import FitFigures, Measure, curvature_in_signal, figure_of_cells
 from ..objectives.objective import VARIANCE
 from ..problem.densities import ProcessSmoother
 from ..problem.placement import shares_of_slices, to_slice_positions
-from ..problem.problem import Problem
+from ..problem.problem import Cuts, Problem
+from ..problem.region import Region
 
 # A fit cannot use a cell with under five effective background events, so neither do we.
 _FITTABLE = CellRequirements(0.0, 5**-0.5)
@@ -76,6 +77,13 @@ class HeldOut:
         root, uncertainty = self.root()
         return Estimate(1 / root, uncertainty / root**2) if root else Estimate(np.inf, np.inf)
 
+    def share_of(self, whole: HeldOut) -> Estimate | None:
+        """Returns this figure over another that it is a part of."""
+        if whole.value <= 0:
+            return None
+        share = self.value / whole.value
+        return Estimate(share, (self - whole * share).uncertainty / whole.value)
+
     def gain_over(self, other: HeldOut) -> Estimate | None:
         """Returns Z / Z_other − 1, if both are Z²."""
         if self.value <= 0 or other.value <= 0:
@@ -97,15 +105,24 @@ class _Sample(NamedTuple):
     smoother: ProcessSmoother | None = None
 
 
-class _Fold:
-    """One held-out fold, and the cuts that were trained without it."""
+class _Judged(NamedTuple):
+    """A figure under the cuts that were trained without one fold."""
 
-    def __init__(self, problem: Problem, fold: int, cuts: StoredThresholds) -> None:
+    on_all_folds: float
+    on_the_others: float
+    shifts: dict[Hashable, Array]
+
+
+class _RegionInFold:
+    """One region's held-out fold, and the cuts that were trained without it."""
+
+    def __init__(self, problem: Problem, region: Region, fold: int, cuts: StoredThresholds) -> None:
         self._problem = problem
+        self._region = region
         self._analysis = problem.analysis
         self._fold = fold
         self._cuts = cuts
-        self._simulation = self._analysis.simulation(cuts.combination)
+        self._simulation = region.simulation(cuts.combination)
         self._dense = self._simulation.dense(problem.processes)
         positions = to_slice_positions(Thresholds(cuts), self._dense)
         self._shares = shares_of_slices(positions, self._dense.width)
@@ -141,29 +158,16 @@ class _Fold:
     def _in_cells(self, sums: Array) -> Array:
         return self._dense.grid.sum_fine_bins(np.einsum("qbs,bcs->qbc", sums, self._shares))
 
-    @cached_property
-    def _fits(self) -> list[FitFigures]:
-        """The fit on all folds, and on those that trained the cuts."""
-        held_out = (self._fold,)
-        shape = self._dense.grid.size, self._cuts.categories
-        fits = (
-            self._problem.channels(self._cuts, left_out, held_out) for left_out in ((), held_out)
-        )
-        return [FitFigures(fit.channels, shape) for fit in fits]
-
-    def figures(self, measure: Measure) -> tuple[Figure, float]:
-        """Returns the figure on all folds, and its value on those that trained the cuts."""
-        if not (measure.profiled and self._analysis.has_nuisances):
-            return self._without_nuisances(measure)
-        whole, rest = (figure_of(measure) for figure_of in self._fits)
+    def shifts_in_a_fit(self, slopes: Array, background: Array) -> dict[Hashable, Array]:
+        """Like `shifts`, where the background of the cells may be a fitted function."""
         if self._analysis.has_function:
             function = BackgroundFunction(self._dense.grid.divided(1), self._analysis.model)
-            slopes = whole.slopes.copy()
-            slopes[BACKGROUND] = function.slopes_in_events(whole.background, slopes[BACKGROUND])
-            whole = whole._replace(slopes=slopes)
-        return whole, rest.value
+            slopes = slopes.copy()
+            slopes[BACKGROUND] = function.slopes_in_events(background, slopes[BACKGROUND])
+        return self.shifts(slopes)
 
-    def _without_nuisances(self, measure: Measure) -> tuple[Figure, float]:
+    def without_nuisances(self, measure: Measure) -> _Judged:
+        """Returns what the region adds to a figure that is a sum over cells."""
         # For all folds and for the rest: the signal, the background, and the variance of each.
         cells = np.zeros((2, 4, self._dense.grid.size, self._cuts.categories))
         strength = self._problem.signal.strength
@@ -183,14 +187,15 @@ class _Fold:
             spread = np.einsum("...bd,bcd->...bc", values, joins)
             return spread[..., bins, np.arange(cells.shape[3])]
 
-        whole, rest = (figure_of_cells(measure.statistic, subset[:-1]) for subset in joined)
-        whole = whole._replace(slopes=by_own_cell(whole.slopes))
+        (whole, slopes), (rest, _) = (figure_of_cells(measure.statistic, c[:-1]) for c in joined)
+        shifts = self.shifts(by_own_cell(slopes))
         if any(sample.smoother for sample in self._samples):
-            return whole, rest.value
+            return _Judged(whole, rest, shifts)
         correction, noise = _against_overfitting(measure, joined, len(self._analysis.folds))
-        return whole._replace(
-            value=whole.value + correction, curvature_noise=by_own_cell(noise)
-        ), rest.value
+        as_slopes = np.zeros_like(slopes)
+        as_slopes[BACKGROUND] = noise
+        shifts |= {(key, "curvature"): v for key, v in self.shifts(by_own_cell(as_slopes)).items()}
+        return _Judged(whole + correction, rest, shifts)
 
     def shifts(self, slopes: Array) -> dict[Hashable, Array]:
         """Returns what one σ of each of the fold's sums adds to a figure with these slopes."""
@@ -205,12 +210,14 @@ class _Fold:
             by_slice = np.einsum("bc,bcs->bs", by_cell[self._dense.grid.parent_bins], self._shares)
             if sample.smoother is not None:
                 by_slice = sample.smoother.raw_slopes(by_slice)
-            shifts[self._fold, sample.name] = self._by_independent_sum(sample, by_slice)
+            shifts[self._region.name, self._fold, sample.name] = self._by_independent_sum(
+                sample, by_slice
+            )
         return shifts
 
     def _by_independent_sum(self, sample: _Sample, slopes: Array) -> Array:
         """Scores that are made from several outputs share no slices, so their events pair."""
-        events = self._analysis.events
+        events = self._region.events
         if events is None or self._cuts.combination is None:
             return slopes * np.sqrt(sample.variance)
         inside = events.nominal.fold == self._fold
@@ -259,28 +266,52 @@ def _joining_thin_cells(background: Array, variance: Array) -> Array:
     return np.eye(categories)[np.maximum.accumulate(home, axis=1)] * usable[:, None]
 
 
+class _Fold:
+    """One held-out fold of all regions, and the cuts that were trained without it."""
+
+    def __init__(self, problem: Problem, fold: int, cuts: Cuts) -> None:
+        self._problem = problem
+        self._fold = fold
+        self._cuts = cuts
+        self._regions = [
+            _RegionInFold(problem, region, fold, thresholds)
+            for region, thresholds in zip(problem.analysis.regions, cuts, strict=True)
+        ]
+
+    @cached_property
+    def _fits(self) -> list[FitFigures]:
+        """The fit on all folds, and on those that trained the cuts."""
+        held_out = (self._fold,)
+        fits = (self._problem.channels(self._cuts, without, held_out) for without in ((), held_out))
+        return [FitFigures(fit.channels, self._cuts) for fit in fits]
+
+    def judged(self, measure: Measure) -> list[_Judged]:
+        """Returns parts that add up to the figure."""
+        if not (measure.profiled and self._problem.analysis.has_nuisances):
+            regions = (r for i, r in enumerate(self._regions) if i != measure.without)
+            return [region.without_nuisances(measure) for region in regions]
+        whole, rest = (figure_of(measure) for figure_of in self._fits)
+        shifts: dict[Hashable, Array] = {}
+        for region, *cells in zip(self._regions, whole.slopes, whole.background, strict=True):
+            shifts |= region.shifts_in_a_fit(*cells)
+        return [_Judged(whole.value, rest.value, shifts)]
+
+
 class CrossValidation:
     """Gives any figure of a problem, from the cuts that were trained without each fold."""
 
-    def __init__(self, problem: Problem, cuts: Sequence[StoredThresholds]) -> None:
+    def __init__(self, problem: Problem, cuts: Sequence[Cuts]) -> None:
         self._folds = [_Fold(problem, *pair) for pair in enumerate(cuts)]
         self.figure = cache(self._figure)
 
     def _figure(self, measure: Measure) -> HeldOut:
         count = len(self._folds)
-        figures = [fold.figures(measure) for fold in self._folds]
-        on_all = sum(whole.value for whole, _ in figures) / count
+        parts = [part for fold in self._folds for part in fold.judged(measure)]
+        on_all = sum(part.on_all_folds for part in parts) / count
         # The other folds' sums are scaled up to the size of all.
-        optimism = (count - 1) * (sum(rest for _, rest in figures) / count - on_all)
+        optimism = (count - 1) * (sum(part.on_the_others for part in parts) / count - on_all)
         value = on_all - optimism
         if 0 < on_all < 2 * optimism:
             # A held-out event of large weight lowers a figure as 1 / b, which never reaches zero.
             value = on_all**2 / (4 * optimism)
-        shifts: dict[Hashable, Array] = {}
-        for fold, (whole, _) in zip(self._folds, figures, strict=True):
-            shifts |= fold.shifts(whole.slopes)
-            if whole.curvature_noise is not None:
-                as_slopes = np.zeros_like(whole.slopes)
-                as_slopes[BACKGROUND] = whole.curvature_noise
-                shifts |= {(key, "curvature"): v for key, v in fold.shifts(as_slopes).items()}
-        return HeldOut(value, shifts)
+        return HeldOut(value, {key: s for part in parts for key, s in part.shifts.items()})

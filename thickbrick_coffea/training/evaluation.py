@@ -1,5 +1,6 @@
 """How good any categorizer is on any sums (the paper's §3.4)."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -128,6 +129,11 @@ def _distances(sums: Array, *, signed: bool = False) -> dict[str, float]:
         d.name: float((sign * d(sign * sums[SIGNAL], sign * sums[BACKGROUND])).sum())
         for d in PAPER_DISTANCES
     }
+
+
+def all_cells(regions: Iterable[CellYields]) -> Array:
+    """Returns the cells of a fit to some regions, shaped (quantity, cell)."""
+    return np.concatenate([r.in_the_fit.reshape(len(r.cells), -1) for r in regions], axis=1)
 
 
 def cell_yields(thresholds: Thresholds, dense: DenseSums) -> CellYields:

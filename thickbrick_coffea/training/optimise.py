@@ -1,5 +1,6 @@
-"""Finds the best cuts of any family, for one problem on one set of folds."""
+"""Finds the best cuts of any family, for one region of a problem on one set of folds."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
@@ -31,14 +32,16 @@ from ..histograms.dense import (
     cell_sums,
     sums_above,
 )
+from ..histograms.yields import RegionYields
 from ..objectives.objective import VARIANCE, Objective
 from ..paper.lloyd import lloyd
 from ..paper.lloyd_kernel import Smoother, cross_validated, kernel_lloyd
 from ..paper.lloyd_runs import LloydRun
 from ..problem.placement import to_slice_positions
 from ..problem.problem import Problem
-from ..problem.slices import sliced_sums
-from .options import CURVES, EFFICIENCY, EXACT, FLAT, FREE, Options
+from ..problem.region import Region
+from ..problem.slices import rows_of_cells, sliced_sums
+from .options import AUTO, CURVES, EFFICIENCY, EXACT, FLAT, FREE, Options
 
 #: Cuts of constant efficiency, if they are asked for, are kept so in thin bins too, unless that
 #: costs this share of the objective.
@@ -49,10 +52,14 @@ class Trained(NamedTuple):
     """The best cuts of one family."""
 
     cuts: StoredThresholds
-    #: Their objective on the smoothed yields. A difference is a share of this region's Z².
+    #: Their objective on the smoothed yields, which is log Z² of the fit that the search knows.
     objective: float = 0.0
+    #: About how much of that Z² this region gives.
+    share: float = 1.0
     #: Whether S/B rises from each category to the next.
     ordered: bool = True
+    #: Whether every category meets the requirements, where they apply to it as a whole.
+    allowed: bool = True
     run: LloydRun | None = None
     bandwidths: list[float] | None = None
 
@@ -61,23 +68,25 @@ class Optimiser:
     """Nothing that it uses has seen the folds that are left out."""
 
     def __init__(
-        self, problem: Problem, options: Options, categories: int, left_out: LeftOut
+        self, problem: Problem, region: Region, options: Options, categories: int, left_out: LeftOut
     ) -> None:
         self._problem = problem
+        self._region = region
         self._analysis = problem.analysis
         self._options = options
         self._counts = options.counts(categories)
         self._left_out = left_out
         self._split = options.split and options.split.without(left_out)
-        self._grid = self._analysis.grid.divided(1)
+        self._grid = self._region.grid.divided(1)
         self._by_function = self._analysis.has_function and not options.is_the_papers
         self._rebin = options.rebin and not self._analysis.has_function
         # Whoever asks for a constant efficiency wants the very templates to keep their shape.
         self._as_sampled = options.method == EFFICIENCY and not (options.rebin or options.smooth)
+        self._flat: Array | None = None
 
     @cached_property
     def _combination(self) -> Combination | None:
-        combinations = self._analysis.combinations
+        combinations = self._region.combinations
         if combinations is None:
             return None
         if self._split:
@@ -88,7 +97,7 @@ class Optimiser:
 
     @cached_property
     def _dense(self) -> DenseSums:
-        return self._analysis.simulation(self._combination).sums.dense
+        return self._region.simulation(self._combination).sums.dense
 
     def _search(
         self, purity: str | None, *, by_fine_bin: bool = False, even_out: bool = False
@@ -97,6 +106,7 @@ class Optimiser:
         options = self._options
         sliced = sliced_sums(
             self._problem,
+            self._region,
             self._combination,
             self._left_out,
             purity,
@@ -104,6 +114,8 @@ class Optimiser:
             by_fine_bin=by_fine_bin,
             even_out=even_out,
         )
+        if options.requirements.min_events:
+            sliced = sliced._replace(raw=self._with_backgrounds(sliced.raw, by_fine_bin))
         if self._split:
             sliced = self._split.restricted(sliced, self._dense)
         objective = Objective(
@@ -114,7 +126,7 @@ class Optimiser:
             sliced.fixed,
             discovery=analysis.has_nuisances and not (analysis.strengths or options.exclusion),
         )
-        counts = self._counts[analysis.grid.parent_bins] if by_fine_bin else self._counts
+        counts = self._counts[self._region.grid.parent_bins] if by_fine_bin else self._counts
         # Bins are chosen for steps. Half of the events leave room for what a curve changes.
         raw = sliced.raw / 2 if self._rebin and options.smooth else sliced.raw
         search = Search(
@@ -128,12 +140,28 @@ class Optimiser:
         )
         return search if objective.is_a_sum else search.about(search.quantile_cuts())
 
+    def _with_backgrounds(self, raw: Array, by_fine_bin: bool) -> Array:
+        """Returns the raw sums, with those of the processes that have a requirement of their own.
+
+        It is waived where no cut could meet it, since that would only lose the bin.
+        """
+        wanted = self._options.requirements.min_events
+        rows = self._region.backgrounds(wanted, self._combination, self._left_out)
+        rows = rows if by_fine_bin else self._region.grid.sum_fine_bins(rows)
+        is_by_bin = not (self._rebin or self._by_function)
+        for sums, least in zip(rows, wanted.values(), strict=True):
+            totals = sums.sum(axis=2) if is_by_bin else sums.sum(axis=(1, 2))[:, None]
+            waived = np.broadcast_to(totals[0] ** 2 <= least * totals[1] * (1 - 1e-9), raw.shape[1])
+            sums[0, waived] = raw[BACKGROUND_VARIANCE, waived]
+            sums[1, waived] = 0
+        return np.concatenate([raw, *rows])
+
     @cached_property
     def _smoothed(self) -> tuple[Search, Layout]:
         """The search of all families but the paper's, and how its cells enter the fit."""
         purity = self._options.purity or ("labels" if self._as_sampled else None)
         if self._by_function:
-            layout = FunctionLayout(self._analysis.grid, self._analysis.model)
+            layout = FunctionLayout(self._region.grid, self._analysis.model)
             search = self._search("labels", by_fine_bin=True)
             raw = search.raw.copy()
             rows = search.smoothed.copy()
@@ -145,7 +173,7 @@ class Optimiser:
 
     @cached_property
     def _efficiencies(self) -> Array:
-        grid = self._analysis.grid.fine_bins if self._by_function else self._grid
+        grid = self._region.grid.fine_bins if self._by_function else self._grid
         search = self._smoothed[0]
         table = efficiency_table(search)
         if self._as_sampled:
@@ -154,20 +182,52 @@ class Optimiser:
         misfit = 1.5 if self._by_function else 0.7
         return smoothed_along_x(table, search, grid, self._dense.logits, misfit)
 
-    @cached_property
-    def _flat(self) -> Array:
-        search, layout = self._smoothed
-        return layout.repaired(search, best_levels(search, layout, flat_table(search)), flat=True)
+    def at_quantiles(self) -> StoredThresholds:
+        """Returns cuts that stand in for this region's, until it has been trained."""
+        if not self._problem.has_signal_in(self._region):
+            return self._uncut()
+        search, _ = self._smoothed
+        thresholds = self._dense.to_thresholds(search.quantile_cuts(), self._options.reject)
+        stored = StoredThresholds(
+            grid=self._region.grid if self._by_function else self._grid,
+            reject=self._options.reject,
+            thresholds=thresholds.tolist(),
+            combination=self._combination,
+        )
+        return self._split.joined(stored) if self._split else stored
 
-    def __call__(self, family: str) -> Trained:
+    def _uncut(self) -> StoredThresholds:
+        """Returns one category, for a region that a hypothesis does not reach."""
+        return StoredThresholds(
+            grid=self._grid, reject=False, thresholds=(), combination=self._combination
+        )
+
+    def _beside(self, others: Sequence[RegionYields]) -> Search:
+        """Returns the search, with the cells of the other categorized regions in its fit."""
+        search, _ = self._smoothed
+        if not others:
+            return search
+        assert search.objective.fixed is not None
+        cells = [search.objective.fixed, *(rows_of_cells(self._problem, r) for r in others)]
+        objective = replace(search.objective, fixed=np.concatenate(cells, axis=1))
+        return replace(search, objective=objective).about(search.quantile_cuts())
+
+    def __call__(self, family: str, others: Sequence[RegionYields] = ()) -> Trained:
         """Returns the best cuts of a family, or those of one of the paper's methods."""
+        if not self._problem.has_signal_in(self._region):
+            return Trained(self._uncut(), -np.inf)
         if self._options.is_the_papers:
             return self._by_the_paper(family)
-        search, layout = self._smoothed
-        if family == FLAT or search.first_cut == search.categories:
+        search = self._beside(others)
+        layout = self._smoothed[1]
+        if family == FLAT or self._flat is None:
+            levels = best_levels(search, layout, flat_table(search))
+            self._flat = layout.repaired(search, levels, flat=True)
+        is_pointless = self._grid.size == 1 and self._options.method == AUTO
+        if family == FLAT or is_pointless or search.first_cut == search.categories:
             cuts = self._flat
         elif family == EFFICIENCY:
-            cuts = layout.repaired(search, self._constant_efficiency())
+            cuts = layout.repaired(search, self._constant_efficiency(search))
         elif family == CURVES:
             cuts = Curves(search, layout, self._efficiencies, self._grid).best(
                 self._flat if len(search.objective.prior) else None
@@ -178,14 +238,16 @@ class Optimiser:
             cuts = layout.repaired(
                 raw, copy_from_neighbour(raw, nearly_exact(raw), self._grid.shape)
             )
-        objective = layout.values(search.about(cuts), cuts[:, None])[0] / search.share
+        objective = layout.values(search.about(cuts), cuts[:, None])[0]
         signal, background = cell_sums(sums_above(search.raw[YIELDS]), cuts).sum(axis=1)
         ordered = (np.diff(divide(signal, background)[background > 0]) >= 0).all()
-        grid = self._analysis.grid if self._by_function else self._grid
-        return Trained(self._stored(search, cuts, grid), float(objective), bool(ordered))
+        grid = self._region.grid if self._by_function else self._grid
+        return Trained(
+            self._stored(search, cuts, grid), float(objective), search.share, bool(ordered)
+        )
 
-    def _constant_efficiency(self) -> Array:
-        search, layout = self._smoothed
+    def _constant_efficiency(self, search: Search) -> Array:
+        layout = self._smoothed[1]
         # With a function, a cut that is closed or open in only some bins would be a step.
         levels = np.arange(0, len(LOG_ODDS) - 1, 0.25)
         finer = [np.interp(levels, np.arange(len(row)), row) for row in self._efficiencies]
@@ -236,7 +298,7 @@ class Optimiser:
             # These methods cut each bin by itself, so all categories first share wider bins.
             smoothed, layout = self._smoothed
             assert isinstance(layout, ChosenBins)
-            (edges,) = layout.bin_edges(smoothed, self._constant_efficiency(), shared=True)
+            (edges,) = layout.bin_edges(smoothed, self._constant_efficiency(smoothed), shared=True)
             wider = np.unique(self._grid.wider_bins(edges), return_inverse=True)[1]
         merged = on_wider_bins(search, wider) if self._rebin else search
         run = None
@@ -276,7 +338,7 @@ class Optimiser:
     def _with_kernel(self, search: Search, purity: str) -> Trained:
         options = self._options.lloyd
         assert options.kernel is not None
-        simulation = self._analysis.simulation(self._combination)
+        simulation = self._region.simulation(self._combination)
         estimates = simulation.purity(self._problem.processes, True)
         fine_bins = estimates.dense.grid
         if isinstance(options.bandwidth, str):
@@ -300,18 +362,24 @@ class Optimiser:
         log_ratio = divide(*smoother(np.stack([log_ratio, np.ones_like(log_ratio)])))
         start = self._given_start(fine_bins, search.categories)
         cuts, run = kernel_lloyd(fine, self._options.distance, options, start, smoother, log_ratio)
-        stored = self._stored(search, cuts, self._analysis.grid)
+        stored = self._stored(search, cuts, self._region.grid)
         return Trained(stored, run=run, bandwidths=smoother.bandwidths)
 
-    def centres(self, baseline: StoredThresholds, like: StoredThresholds | None) -> Trained:
+    def centres(
+        self,
+        others: Sequence[RegionYields],
+        baseline: StoredThresholds,
+        like: StoredThresholds | None,
+    ) -> Trained:
         """Returns the nearest centres, in the coarsest of the flat cuts' bins."""
         options = self._options
         edges = min(baseline.bin_edges, key=len, default=())
         everywhere = np.zeros(self._grid.size, np.intp)
         wider = self._grid.wider_bins(edges) if edges else np.arange(self._grid.size)
-        partition = Partition(self._problem, self._left_out, options.reject)
+        partition = Partition(self._problem, self._region, self._left_out, options.reject)
         # Rows that change from bin to bin would be steps.
         rows, closed = partition.best_rows(
+            others,
             everywhere if options.smooth else wider,
             self._counts,
             options.lloyd.seed,

@@ -24,6 +24,7 @@ from ..objectives.figures import DISCOVERY, EXCLUSION, Measure
 from ..objectives.objective import CellDistance, Statistic, fisher_information
 from ..paper.lloyd_options import Lloyd
 from ..problem.problem import Analysis
+from ..problem.region import Region
 
 AUTO, EXACT, LLOYD, FLAT, EFFICIENCY = METHODS = (
     "auto",
@@ -41,7 +42,7 @@ DEFAULT_MAX_MC_UNCERTAINTY = 0.3
 
 @dataclass(frozen=True)
 class Options:
-    """The arguments of `train` that do not change the problem."""
+    """The arguments of `train` that do not change the problem, as they hold in one region."""
 
     method: str
     lloyd: Lloyd
@@ -82,6 +83,7 @@ class Options:
         freeze: Categorizer | None = None,
         split: int | None = None,
         outputs: Sequence[str] = (),
+        min_events: Mapping[str, float] | None = None,
     ) -> Options:
         """Returns the checked options. `outputs` names those of the score, if it has several."""
         model = model or StoredModel()
@@ -134,7 +136,7 @@ class Options:
             lloyd=lloyd,
             distance=distance,
             mc_statistics=bool(mc_statistics),
-            requirements=checked_requirements(min_background, max_mc_uncertainty),
+            requirements=checked_requirements(min_background, max_mc_uncertainty, min_events),
             # The frozen cuts already say which events are rejected, if they reject any.
             reject=reject and not (splitting and splitting.frozen.reject),
             purity=purity,
@@ -157,7 +159,7 @@ class Options:
 
     def uses_centres(self, analysis: Analysis) -> bool:
         """Returns whether the categories are regions in the space of several outputs."""
-        several = analysis.events is not None and analysis.strengths
+        several = analysis.has_outputs and analysis.strengths
         return bool(several and self.method in (AUTO, LLOYD) and not self.split)
 
     def uses_nuisances(self, analysis: Analysis) -> bool:
@@ -165,13 +167,22 @@ class Options:
         blind = self.is_the_papers or analysis.has_function or not rewards_signal(self.distance)
         return analysis.has_nuisances and not blind
 
+    def couples_regions(self, analysis: Analysis) -> bool:
+        """Returns whether the best cuts of one region depend on those of the others."""
+        return self.uses_nuisances(analysis) or self.uses_centres(analysis)
+
+    @property
+    def frozen_categories(self) -> int:
+        """How many categories of the frozen cuts stay as they are."""
+        return self.split.frozen.categories - 1 if self.split else 0
+
     def candidates(self, analysis: Analysis) -> list[str]:
         """Returns the families of cuts to train, from the simplest to the most flexible."""
         if self.uses_centres(analysis):
             return [LLOYD]
         if self.method not in (AUTO, CURVES):
             return [self.method]
-        if analysis.grid.size == 1:
+        if all(region.grid.size == 1 for region in analysis.regions):
             return [FLAT]
         if analysis.has_function:
             return [FLAT, EFFICIENCY]
@@ -208,13 +219,12 @@ class Options:
         """Returns the figure by which candidates are compared on held-out events."""
         return self.aim(analysis) if analysis.has_nuisances else Measure(self.statistic(analysis))
 
-    def baseline(self, analysis: Analysis) -> Options:
+    def baseline(self, analysis: Analysis, region: Region) -> Options:
         """Returns the options of the best flat cuts, which a training is compared with."""
         frozen = self.split.frozen if self.split else None
-        others = frozen.categories - 1 if frozen else 0
         # Hypotheses and functions are compared on the purity, as no one output serves them.
         usual = not (analysis.model.hypotheses or analysis.has_function)
-        on_largest = analysis.events is not None and usual
+        on_largest = region.events is not None and usual
         return replace(
             self,
             method=FLAT,
@@ -223,7 +233,7 @@ class Options:
             reject=self.reject or bool(frozen and frozen.reject),
             purity="labels" if on_largest else self.purity,
             smooth=analysis.has_function,
-            regional=tuple(count and count + others for count in self.regional),
+            regional=tuple(count and count + self.frozen_categories for count in self.regional),
             split=None,
             on_largest_output=on_largest,
         )
@@ -249,7 +259,7 @@ class Options:
                     "The background function stands for all backgrounds of this region, so their "
                     "own uncertainties do not act there."
                 )
-        has_parameters = analysis.jacobian.names or analysis.other_regions(())
+        has_parameters = analysis.jacobian.names or analysis.uncut_regions(())
         unaware = not (centres or self.uses_nuisances(analysis) or analysis.has_function)
         if (has_parameters and unaware) or (analysis.has_function and self.is_the_papers):
             notes.append(
@@ -275,14 +285,22 @@ def _without_mc_statistics(
 
 
 def checked_requirements(
-    min_background: float, max_mc_uncertainty: float | None
+    min_background: float,
+    max_mc_uncertainty: float | None,
+    min_events: Mapping[str, float] | None = None,
 ) -> CellRequirements:
     """Returns the requirements that these arguments ask for."""
     most = None
     if max_mc_uncertainty not in (None, np.inf):
         most = check_positive("max_mc_uncertainty (or None)", max_mc_uncertainty)
     least = check_positive("min_background", min_background or 0.0, or_zero=True)
-    return CellRequirements(least, most)
+    if not isinstance(min_events or {}, Mapping):
+        raise InputError('Give min_events by process, as in {"top": 10, "DY*": 20}.')
+    by_process = {
+        str(pattern): check_positive(f"min_events of {pattern!r}", events)
+        for pattern, events in (min_events or {}).items()
+    }
+    return CellRequirements(least, most, by_process)
 
 
 def _check_purity(purity: str | None, training_ratio: float | None) -> None:

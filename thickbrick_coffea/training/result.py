@@ -10,12 +10,14 @@ from .._util.errors import InputError, listing
 from .._util.estimate import Estimate
 from .._util.public import unwrap, wrap
 from .._util.summary import Summarised, Summary
+from ..categorizer.by_region import Categorizers
 from ..categorizer.categorizer import Categorizer
 from ..categorizer.thresholds import Thresholds
 from ..fit.expected import ExpectedFit, describe_correlations
 from ..fit.model import FitModel
+from ..histograms.dense import SIGNAL
 from ..paper.lloyd_runs import Step
-from .evaluation import Evaluation
+from .evaluation import Evaluation, all_cells
 from .strength import factor_needed
 from .tables import flat_cuts_in_words, naming_x, percent, table_of_figures
 
@@ -34,6 +36,23 @@ class ScepticalFit(NamedTuple):
     significance: Estimate
     flat_significance: Estimate
     gain: Estimate | None
+
+
+@dataclass(frozen=True)
+class RegionResult:
+    """What one signal region gives."""
+
+    #: Its cells, on the sums that it was trained on.
+    in_sample: Evaluation
+    #: The same for the best flat cuts.
+    flat_in_sample: Evaluation | None = None
+    #: The share of the whole fit's held-out Z² that is lost without this region, if there are
+    #: several. The shares need not add up to one, since regions help each other.
+    share: Estimate | None = None
+    #: The share of its signal that the cuts of two folds put in different categories, on average.
+    movement: float | None = None
+    #: The same for the best flat cuts.
+    flat_movement: float | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,35 +80,34 @@ class HypothesisResult:
 
 @dataclass(frozen=True, repr=False, kw_only=True)
 class TrainingResult(Summarised):
-    """A categorizer and the evidence for it. Every Z counts the background's MC statistics."""
+    """The trained cuts and the evidence for them. Every Z counts the background's MC statistics,
+    and is that of the whole fit, with all its signal regions."""
 
-    #: The trained cuts.
-    categorizer: Categorizer
+    #: The trained cuts of each signal region.
+    categorizers: Categorizers
+    #: The best flat cuts, which those are compared with.
+    flat_categorizers: Categorizers | None = None
+    #: What each region that was trained gives, by its name.
+    regions: dict[str, RegionResult]
     #: The method, or the candidate of "auto", that gave them.
     method: str
     #: Why that one, in words.
     reason: str
     #: The factor on the signal to which all figures refer.
     signal_strength: float
-    #: On the sums that it was trained on, so optimistic.
-    in_sample: Evaluation
     #: Z on held-out events; None without folds.
     significance: Estimate | None = None
     #: The same for the best flat cuts under the same requirements.
     flat_significance: Estimate | None = None
-    #: Like `in_sample`, for those flat cuts.
-    flat_in_sample: Evaluation | None = None
     #: The held-out Z over that of flat cuts, less one, with its paired uncertainty.
     gain: Estimate | None = None
-    #: The best flat cuts, which these are compared with.
-    flat_categorizer: Categorizer | None = None
     #: The fit that it was trained for. With one, the held-out figures have its parameters profiled.
     model: FitModel | None = None
     #: That fit on the sums that it was trained on, with its limit, impacts and constraints.
     expected_fit: ExpectedFit | None = None
     #: The same for the best flat cuts.
     flat_expected_fit: ExpectedFit | None = None
-    #: With a model: the held-out Z of this region if MC statistics were the only uncertainty.
+    #: With a model: the held-out Z of the signal regions with MC statistics alone.
     significance_without_systematics: Estimate | None = None
     #: With a model and `signal_strength="limit"`: the held-out expected limit on the strength.
     limit: Estimate | None = None
@@ -102,10 +120,6 @@ class TrainingResult(Summarised):
     #: With nuisance parameters: the `significance`, `flat_significance` and `gain` in each of three
     #: fits that trust the model less, by its name.
     sceptical_fits: dict[str, ScepticalFit] = field(default_factory=dict)
-    #: The share of the signal that the cuts of two folds put in different categories, on average.
-    movement: float | None = None
-    #: The same for the best flat cuts.
-    flat_movement: float | None = None
     #: False if a categorizer that it started from may have seen the held-out events.
     independent: bool = True
     #: The share of Z that smooth or constant-efficiency cuts give up, beside the default.
@@ -122,6 +136,40 @@ class TrainingResult(Summarised):
     warnings: list[str] = field(default_factory=list)
 
     @property
+    def categorizer(self) -> Categorizer:
+        """The trained cuts. With several signal regions, those of the first."""
+        return next(iter(self.categorizers.values()))
+
+    @property
+    def flat_categorizer(self) -> Categorizer | None:
+        """The best flat cuts, which these are compared with."""
+        return next(iter((self.flat_categorizers or {}).values()), None)
+
+    @property
+    def in_sample(self) -> Evaluation:
+        """The first region's cells on the sums that it was trained on, so optimistic."""
+        return next(iter(self.regions.values())).in_sample
+
+    @property
+    def flat_in_sample(self) -> Evaluation | None:
+        """Like `in_sample`, for the flat cuts."""
+        return next(iter(self.regions.values())).flat_in_sample
+
+    @property
+    def movement(self) -> float | None:
+        """The share of the signal that the cuts of two folds put in different categories."""
+        return self._mean_over_signal([region.movement for region in self.regions.values()])
+
+    @property
+    def flat_movement(self) -> float | None:
+        """The same for the best flat cuts."""
+        return self._mean_over_signal([region.flat_movement for region in self.regions.values()])
+
+    def _mean_over_signal(self, shares: list[float | None]) -> float | None:
+        signals = [unwrap(r.in_sample).inclusive[SIGNAL].sum() for r in self.regions.values()]
+        return None if None in shares else float(np.array(shares) @ signals / sum(signals))
+
+    @property
     def gains(self) -> bool:
         """Whether it beats flat cuts by over two standard deviations, and enough to matter."""
         if self.gain is None or self.method == "flat" or not self.independent:
@@ -136,7 +184,7 @@ class TrainingResult(Summarised):
         if self.significance is None:
             z = in_sample_z(self)[0]
             return f"Z = {z:.4g} in sample, which is optimistic. No events were held out."
-        return f"{self._figures()} {naming_x(self._comparison(), self.categorizer)}"
+        return f"{self._figures()} {naming_x(self._comparison(), self.categorizers.values())}"
 
     def _figures(self) -> str:
         if losses := {name: h.loss for name, h in self.hypotheses.items() if h.loss}:
@@ -175,7 +223,7 @@ class TrainingResult(Summarised):
 
     def _advice(self) -> tuple[bool, str]:
         """Returns whether to use these cuts and not the flat ones, and why."""
-        if self.flat_categorizer is None or self.flat_in_sample is None or self.gain is None:
+        if self.gain is None:
             return True, "nothing was found that they could be compared with"
         if self.method == "flat":
             return True, "they are flat"
@@ -190,8 +238,8 @@ class TrainingResult(Summarised):
             if gain.value > max(-self.gain.value, 0):
                 return True, f"they beat the best flat ones with {name}"
         these, flat = (
-            max(s.distance - s.noise for s in evaluation.sculpting)
-            for evaluation in (self.in_sample, self.flat_in_sample)
+            max(s.distance - s.noise for evaluation in regions for s in evaluation.sculpting)
+            for regions in _evaluations(self)
         )
         if flat > max(these, 0) + 0.01:
             return True, "they change the shape of the background less than flat ones"
@@ -200,7 +248,14 @@ class TrainingResult(Summarised):
     @property
     def recommended(self) -> Categorizer:
         """The one to use: `categorizer`, or `flat_categorizer` if nothing speaks for more."""
-        return self.categorizer if self._advice()[0] else self.flat_categorizer or self.categorizer
+        return next(iter(self.recommended_categorizers.values()))
+
+    @property
+    def recommended_categorizers(self) -> Categorizers:
+        """The same for all signal regions."""
+        if self._advice()[0] or self.flat_categorizers is None:
+            return self.categorizers
+        return self.flat_categorizers
 
     @property
     def recommendation(self) -> str:
@@ -215,11 +270,12 @@ class TrainingResult(Summarised):
 
     def _headline(self) -> str:
         z = self.significance or f"{in_sample_z(self)[0]:.4g} in sample"
-        return f"{self.categorizer.categories} categories, Z = {z}"
+        counts = " + ".join(str(cuts.categories) for cuts in self.categorizers.values())
+        return f"{counts} categories, Z = {z}"
 
     def _summary(self) -> Summary:
         table = table_of_figures(figures_of(self), self.categorizer.categories)
-        lines = [self.verdict, self.recommendation]
+        lines = [self.verdict, self.recommendation, *table.notes]
         if self.recommended is self.categorizer:
             lines.append(self.reason)
         if self.limit and not self.hypotheses:
@@ -232,7 +288,11 @@ class TrainingResult(Summarised):
                 f"From one fold's cuts to another's, {self.movement:.1%} of the signal changes "
                 f"category; with flat cuts, {self.flat_movement:.1%}."
             )
-        sculpting = ", ".join(f"{s.distance:.3f} ({s.noise:.3f})" for s in self.in_sample.sculpting)
+        sculpting = "; ".join(
+            (f"{name}: " if len(self.regions) > 1 else "")
+            + ", ".join(f"{s.distance:.3f} ({s.noise:.3f})" for s in region.in_sample.sculpting)
+            for name, region in self.regions.items()
+        )
         lines.append(
             "Change of each category's background shape, from 0 to 1 (and what noise alone "
             f"gives): {sculpting}."
@@ -241,12 +301,22 @@ class TrainingResult(Summarised):
         return Summary(table.title, table.columns, table.rows, lines)
 
 
+def _evaluations(result: TrainingResult) -> tuple[list[Evaluation], list[Evaluation]]:
+    """Returns the cells of each region under its cuts, and under the best flat ones."""
+    regions = result.regions.values()
+    return [r.in_sample for r in regions], [r.flat_in_sample for r in regions if r.flat_in_sample]
+
+
+def _without_systematics(regions: list[Evaluation]) -> float:
+    return float(np.linalg.norm([region.significance() for region in regions]))
+
+
 def in_sample_z(result: TrainingResult) -> tuple[float, float | None]:
     """Returns Z of its cuts and of the best flat ones, with the model's systematics if any."""
     if result.expected_fit and result.flat_expected_fit:
         return result.expected_fit.significance, result.flat_expected_fit.significance
-    flat = result.flat_in_sample
-    return result.in_sample.significance(), flat.significance() if flat else None
+    these, flat = _evaluations(result)
+    return _without_systematics(these), _without_systematics(flat) if flat else None
 
 
 def _cuts_on_largest(categorizer: Categorizer | None) -> bool:
@@ -258,25 +328,23 @@ def _as_list(estimate: Estimate | None) -> list[float] | None:
     return None if estimate is None else list(estimate)
 
 
-def _in_sample_limit(result: TrainingResult, fit: ExpectedFit | Evaluation | None) -> float | None:
+def _in_sample_limit(result: TrainingResult, fit: ExpectedFit | list[Evaluation]) -> float | None:
     """Returns the limit for the signal as it is normalised, if there is one."""
     limit = fit.limit if isinstance(fit, ExpectedFit) else np.inf
-    if isinstance(fit, Evaluation):
+    if isinstance(fit, list) and fit:
         with suppress(InputError):
-            limit = factor_needed("limit", unwrap(fit).in_the_fit)
+            limit = factor_needed("limit", all_cells(map(unwrap, fit)))
     return limit * result.signal_strength if limit < np.inf else None
 
 
 def figures_of(result: TrainingResult) -> dict[str, Any]:
     """Returns a result as plain values. Categorizers store these keys, so none may change."""
     flat = result.flat_categorizer
+    cells, flat_cells = _evaluations(result)
     figures: dict[str, Any] = {
-        "in_sample_limit": _in_sample_limit(result, result.expected_fit or result.in_sample),
-        "flat_in_sample_limit": _in_sample_limit(
-            result, result.flat_expected_fit or result.flat_in_sample
-        ),
+        "in_sample_limit": _in_sample_limit(result, result.expected_fit or cells),
+        "flat_in_sample_limit": _in_sample_limit(result, result.flat_expected_fit or flat_cells),
         "baseline": "cuts on the largest output" if _cuts_on_largest(flat) else "best flat cuts",
-        "flat_cuts": flat_cuts_in_words(unwrap(flat)) if flat else None,
         "chosen": result.method,
         "solved_signal_strength": result.signal_strength,
         "in_sample_significance": in_sample_z(result)[0],
@@ -284,8 +352,8 @@ def figures_of(result: TrainingResult) -> dict[str, Any]:
         "history": [list(step) for step in result.history],
     }
     if result.expected_fit is not None and not result.expected_fit.background_fits:
-        figures["in_sample_limit_without_systematics"] = _in_sample_limit(result, result.in_sample)
-        figures["in_sample_significance_without_systematics"] = result.in_sample.significance()
+        figures["in_sample_limit_without_systematics"] = _in_sample_limit(result, cells)
+        figures["in_sample_significance_without_systematics"] = _without_systematics(cells)
     for name in ("reason", "verdict", "recommendation", "stopped", "notes", "warnings"):
         figures[name] = getattr(result, name)
     for name in ("independent", "movement", "flat_movement"):
@@ -304,6 +372,14 @@ def figures_of(result: TrainingResult) -> dict[str, Any]:
         name: {key: _as_list(estimate) for key, estimate in fit._asdict().items()}
         for name, fit in result.sceptical_fits.items()
     }
+    if len(result.regions) > 1:
+        figures["regions"] = {
+            name: {
+                "categories": result.categorizers[name].categories,
+                "share": _as_list(region.share),
+            }
+            for name, region in result.regions.items()
+        }
     figures["hypotheses"] = {
         name: {
             "significance": list(h.significance or (h.expected_fit.significance, 0.0)),
@@ -315,11 +391,11 @@ def figures_of(result: TrainingResult) -> dict[str, Any]:
     return figures
 
 
-def with_record(result: TrainingResult, options: dict[str, Any]) -> TrainingResult:
-    """Returns the result with its options and its figures written into its categorizers."""
+def with_record(result: TrainingResult, options: dict[str, dict[str, Any]]) -> TrainingResult:
+    """Returns the result with its figures, and each region's options, written into its cuts."""
 
     def recorded(categorizer: Categorizer, record: dict[str, Any]) -> Categorizer:
-        stored = unwrap(categorizer).stored.model_copy(update={"training": options | record})
+        stored = unwrap(categorizer).stored.model_copy(update={"training": record})
         return wrap(Categorizer, Thresholds(stored))
 
     figures = figures_of(result)
@@ -330,5 +406,13 @@ def with_record(result: TrainingResult, options: dict[str, Any]) -> TrainingResu
         "significance": figures["flat_significance"],
         "in_sample_significance": figures["flat_in_sample_significance"],
     }
-    flat = result.flat_categorizer and recorded(result.flat_categorizer, of_flat)
-    return replace(result, categorizer=recorded(result.categorizer, figures), flat_categorizer=flat)
+    trained = {}
+    flat = {}
+    for name, categorizer in result.categorizers.items():
+        in_words = None
+        if result.flat_categorizers:
+            flat[name] = recorded(result.flat_categorizers[name], options[name] | of_flat)
+            in_words = flat_cuts_in_words(unwrap(flat[name]))
+        trained[name] = recorded(categorizer, options[name] | figures | {"flat_cuts": in_words})
+    flat_categorizers = Categorizers(flat) if flat else None
+    return replace(result, categorizers=Categorizers(trained), flat_categorizers=flat_categorizers)

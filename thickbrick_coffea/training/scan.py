@@ -63,4 +63,9 @@ def scan(sums: TrainingSums, categories: Iterable[int] = range(1, 7), **options:
         raise InputError("Give scan some numbers of categories, such as range(1, 7).")
     # Categories of the outputs' space have no finer slices that would tell the limit.
     known = not (sums.outputs and result.errors)
-    return Scan(results, float(np.sqrt(2 * result.in_sample.limits["kl"])) if known else np.nan)
+    distance = (
+        sum(region.in_sample.limits["kl"] for region in result.regions.values())
+        if known
+        else np.nan
+    )
+    return Scan(results, float(np.sqrt(2 * distance)))

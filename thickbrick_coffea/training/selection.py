@@ -6,13 +6,18 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property, reduce
 from operator import add
+from typing import Any
+
+import numpy as np
 
 from .._util.arrays import divide
+from .._util.errors import listing
 from .._util.logs import Progress
 from ..categorizer.thresholds import StoredThresholds
 from ..histograms.dense import LeftOut
+from ..histograms.yields import RegionYields
 from ..objectives.figures import DISCOVERY, Measure
-from ..problem.problem import Problem
+from ..problem.problem import Cuts, Problem
 from .cross_validation import CrossValidation, HeldOut
 from .optimise import Optimiser, Trained
 from .options import AUTO, CURVES, EFFICIENCY, FLAT, FREE, LLOYD, Options
@@ -29,41 +34,99 @@ _TOLERANCE = 0.002
 _WORTH_OF_SHAPE = 0.01
 #: Held-out events overrule the smoothed yields by so many standard deviations.
 _EVIDENCE = 3.0
+#: So many regions are trained in turn, or each once if there are more.
+_TURNS = 6
 #: Further categories must add this share of Z², which is half as much of Z.
 _WORTH_OF_A_CATEGORY = 0.02
 
 
 class Training:
-    """The candidates for one problem and one number of categories. Each is trained on demand."""
+    """The candidates for one problem and one number of categories in each region. Each is trained
+    on demand, in all regions alike."""
 
     def __init__(
-        self, problem: Problem, options: Options, categories: int, progress: Progress
+        self,
+        problem: Problem,
+        by_region: Sequence[Options],
+        categories: Sequence[int],
+        progress: Progress,
     ) -> None:
         self.problem = problem
-        self.options = options
-        self.categories = categories
+        self.by_region = tuple(by_region)
+        #: The first region's options, for those that all regions share.
+        self.options = by_region[0]
+        self.categories = tuple(categories)
         self.progress = progress
-        self.candidates = options.candidates(problem.analysis)
-        self._trained: dict[LeftOut, dict[str, Trained]] = {}
+        self.candidates = self.options.candidates(problem.analysis)
+        self._trained: dict[LeftOut, dict[str, list[Trained]]] = {}
         self._validations: dict[tuple[str, Problem], CrossValidation] = {}
 
-    def trained(self, candidate: str, left_out: LeftOut = ()) -> Trained:
-        """Returns a candidate's cuts, as trained without some folds."""
+    def with_options(self, **changes: Any) -> Training:
+        """Returns the same training with other options in all regions."""
+        by_region = [replace(options, **changes) for options in self.by_region]
+        return Training(self.problem, by_region, self.categories, self.progress)
+
+    def trained(self, candidate: str, left_out: LeftOut = ()) -> list[Trained]:
+        """Returns a candidate in each region, as trained without some folds."""
         if left_out not in self._trained:
             folds = f"without fold {left_out[0] + 1}" if left_out else "on all folds"
-            self.progress(f"Training {self.categories} categories {folds}")
-            optimiser = Optimiser(self.problem, self.options, self.categories, left_out)
-            if self.options.uses_centres(self.problem.analysis):
-                like = self.trained(LLOYD).cuts if left_out else None
-                baseline = self.baseline.trained(FLAT, left_out).cuts
-                self._trained[left_out] = {LLOYD: optimiser.centres(baseline, like)}
-            else:
-                self._trained[left_out] = {name: optimiser(name) for name in self.candidates}
+            self.progress(f"Training {listing(self.categories)} categories {folds}")
+            places = zip(
+                self.problem.analysis.regions, self.by_region, self.categories, strict=True
+            )
+            optimisers = [Optimiser(self.problem, *place, left_out) for place in places]
+            self._trained[left_out] = {
+                name: self._region_by_region(optimisers, name, left_out) for name in self.candidates
+            }
         return self._trained[left_out][candidate]
 
-    def by_fold(self, candidate: str) -> list[StoredThresholds]:
+    def _region_by_region(
+        self, optimisers: Sequence[Optimiser], candidate: str, left_out: LeftOut
+    ) -> list[Trained]:
+        """Trains each region in turn, with the latest cuts of all the others in its fit."""
+        analysis = self.problem.analysis
+        is_coupled = len(optimisers) > 1 and self.options.couples_regions(analysis)
+        yields: dict[int, RegionYields] = {}
+
+        def keep(i: int, cuts: StoredThresholds) -> None:
+            yields[i] = self.problem.yields(analysis.regions[i], cuts, left_out, left_out)
+
+        for i in range(1, len(optimisers) if is_coupled else 0):
+            keep(i, optimisers[i].at_quantiles())
+        trained: dict[int, Trained] = {}
+        # Among few regions, each one's cuts matter much to the others, so they take more turns.
+        rounds = max(_TURNS // len(optimisers), 1) if is_coupled else 1
+        for i, optimiser in list(enumerate(optimisers)) * rounds:
+            others = [region for place, region in yields.items() if place != i]
+            if not self.options.uses_centres(analysis):
+                trained[i] = optimiser(candidate, others)
+            elif analysis.regions[i].events is None:
+                trained[i] = optimiser(CURVES if self.options.method == AUTO else LLOYD, others)
+            else:
+                like = self.cuts(LLOYD)[i] if left_out else None
+                trained[i] = optimiser.centres(others, self.baseline.cuts(FLAT, left_out)[i], like)
+            if is_coupled:
+                keep(i, trained[i].cuts)
+        return list(trained.values())
+
+    def cuts(self, candidate: str, left_out: LeftOut = ()) -> Cuts:
+        """Returns a candidate's cuts, as trained without some folds."""
+        return tuple(region.cuts for region in self.trained(candidate, left_out))
+
+    def by_fold(self, candidate: str) -> list[Cuts]:
         """Returns a candidate's cuts, as trained without each fold in turn."""
-        return [self.trained(candidate, (fold,)).cuts for fold in self.problem.analysis.folds]
+        return [self.cuts(candidate, (fold,)) for fold in self.problem.analysis.folds]
+
+    def objective(self, candidate: str) -> float:
+        """Returns a candidate's objective on the smoothed yields. A difference is a share of the
+        categorized regions' Z²."""
+        regions = self.trained(candidate)
+        if len(regions) == 1:
+            return regions[0].objective / regions[0].share
+        if self.options.couples_regions(self.problem.analysis):
+            # The last region that was trained had all the others' cuts in its fit.
+            return next(r.objective for r in reversed(regions) if r.objective > -np.inf)
+        return float(np.logaddexp.reduce([region.objective for region in regions]))
 
     def held_out(self, candidate: str, measure: Measure, problem: Problem | None = None) -> HeldOut:
         """Returns a candidate's figure for a problem: by default, the sum over its hypotheses."""
@@ -82,11 +145,13 @@ class Training:
     @cached_property
     def baseline(self) -> Training:
         """The training that has the best flat cuts among its candidates."""
-        options = self.options.baseline(self.problem.analysis)
-        if FLAT in self.candidates and options == replace(self.options, method=FLAT):
+        analysis = self.problem.analysis
+        pairs = list(zip(self.by_region, analysis.regions, strict=True))
+        flat = [options.baseline(analysis, region) for options, region in pairs]
+        if FLAT in self.candidates and flat == [replace(o, method=FLAT) for o in self.by_region]:
             return self
-        frozen = self.options.split.frozen.categories - 1 if self.options.split else 0
-        return Training(self.problem, options, self.categories + frozen, self.progress)
+        frozen = (options.frozen_categories for options in self.by_region)
+        return Training(self.problem, flat, list(map(add, self.categories, frozen)), self.progress)
 
     @property
     def gain_measure(self) -> Measure:
@@ -97,18 +162,21 @@ class Training:
 
     @cached_property
     def _eligible(self) -> list[str]:
-        """The candidates whose S/B rises with the category, or all if there are none."""
-        return [name for name in self.candidates if self.trained(name).ordered] or self.candidates
+        """The candidates that meet the requirements and whose S/B rises with the category, as far
+        as there are any."""
+        allowed = [n for n in self.candidates if all(r.allowed for r in self.trained(n))]
+        ordered = [n for n in allowed if all(r.ordered for r in self.trained(n))]
+        return ordered or allowed or self.candidates
 
     def simplest(self, worth_of_shape: float = _WORTH_OF_SHAPE) -> str:
         """Returns the simplest candidate that does about as well as any on the smoothed yields."""
         # Free cuts follow the noise of the raw sums, which only held-out events can judge.
         smooth = [name for name in self._eligible if name != FREE] or self.candidates[:1]
-        best = max(self.trained(name).objective for name in smooth)
+        best = max(self.objective(name) for name in smooth)
 
         def suffices(name: str) -> bool:
             # All of a loss may fall on one hypothesis.
-            loss = (best - self.trained(name).objective) * len(self.problem.signals)
+            loss = (best - self.objective(name)) * len(self.problem.signals)
             return not loss > max(_TOLERANCE, worth_of_shape if name == EFFICIENCY else 0)
 
         return next(filter(suffices, smooth))
@@ -146,7 +214,7 @@ class Training:
     @property
     def reason(self) -> str:
         """Why the chosen cuts were taken, in a sentence."""
-        trained = self.trained(self.chosen)
+        trained = self.trained(self.chosen)[0]
         if self.options.uses_centres(self.problem.analysis):
             parts = ["Used Lloyd's algorithm on the purities of all processes"]
         elif self.options.method != AUTO:

@@ -8,13 +8,13 @@ from scipy.optimize import brentq
 from .._util.arrays import Array
 from .._util.errors import InputError
 from .._util.estimate import Estimate
-from ..categorizer.thresholds import StoredThresholds, Thresholds
+from ..categorizer.thresholds import Thresholds
 from ..fit.asimov import asimov_exclusion, asimov_q0
 from ..fit.likelihood import Likelihood
 from ..histograms.dense import BACKGROUND, BACKGROUND_VARIANCE, SIGNAL
-from ..problem.problem import Problem
+from ..problem.problem import Cuts, Problem
 from .cross_validation import HeldOut
-from .evaluation import cell_yields
+from .evaluation import CellYields, all_cells, cell_yields
 
 #: The Z to reach. The median CLs limit at 95% has √q = 1.96.
 _GOALS = {"discovery": 5.0, "limit": 1.959964}
@@ -46,8 +46,16 @@ def factor_needed(goal: str, fit: Array | Likelihood) -> float:
     )
 
 
+def cells_by_region(problem: Problem, cuts: Cuts) -> list[CellYields]:
+    """Returns the raw yields that some cuts give on all folds."""
+    return [
+        cell_yields(Thresholds(thresholds), problem.dense(region, thresholds.combination))
+        for region, thresholds in zip(problem.analysis.regions, cuts, strict=True)
+    ]
+
+
 def solve_strength(
-    goal: str, problem: Problem, best_cuts: Callable[[Problem], StoredThresholds], tolerance: float
+    goal: str, problem: Problem, best_cuts: Callable[[Problem], Cuts], tolerance: float
 ) -> Problem:
     """Returns the problem at the strength that reaches a goal.
 
@@ -59,8 +67,7 @@ def solve_strength(
             fit = Likelihood(problem.channels(cuts, unseen=()).channels, poisson=True)
             factor = factor_needed(goal, fit)
         else:
-            cells = cell_yields(Thresholds(cuts), problem.dense(cuts.combination))
-            factor = factor_needed(goal, cells.in_the_fit)
+            factor = factor_needed(goal, all_cells(cells_by_region(problem, cuts)))
         problem = problem.at(problem.signal.strength * factor)
         if abs(np.log(factor)) < tolerance:
             break

@@ -1,7 +1,7 @@
 """The tables of a training, from its record, so that the terminal and the report agree."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -19,7 +19,17 @@ def percent(share: Estimate) -> str:
     return f"({Estimate(100 * share.value, 100 * share.uncertainty)})%"
 
 
-def _table_of_hypotheses(record: dict[str, Any]) -> Summary:
+def _about_regions(record: Mapping[str, Any]) -> list[str]:
+    shares = [
+        f"{percent(Estimate(*region['share']))} without {name}"
+        for name, region in record.get("regions", {}).items()
+        if region["share"]
+    ]
+    return [f"Of its held-out Z², the whole fit would lose {', '.join(shares)}."] if shares else []
+
+
+def _table_of_hypotheses(whole: Mapping[str, Any]) -> Summary:
+    record = whole["hypotheses"]
     held_out = any(entry["limit"] for entry in record.values())
     rows = [
         [
@@ -33,12 +43,18 @@ def _table_of_hypotheses(record: dict[str, Any]) -> Summary:
         for name, entry in record.items()
     ]
     columns = ["hypothesis", "Z", "limit", "loss to own cuts", "gain over flat"]
-    return Summary(f"Each hypothesis, {'held out' if held_out else 'in sample'}", columns, rows)
+    return Summary(
+        f"Each hypothesis, {'held out' if held_out else 'in sample'}",
+        columns,
+        rows,
+        _about_regions(whole),
+    )
 
 
-def naming_x(text: str, categorizer: Categorizer) -> str:
-    """Returns the text with x replaced by the names of the categorizer's axes."""
-    name = " and ".join(unwrap(categorizer).grid.names) or "x"
+def naming_x(text: str, categorizers: Iterable[Categorizer]) -> str:
+    """Returns the text with x replaced by the names of the axes, if all regions share them."""
+    names = {" and ".join(unwrap(categorizer).grid.names) for categorizer in categorizers}
+    name = (names.pop() if len(names) == 1 else "") or "x"
     return re.sub(r"\bx\b", lambda _: name, text)
 
 
@@ -67,7 +83,7 @@ def flat_cuts_in_words(flat: Thresholds) -> list[str]:
 def table_of_figures(record: Mapping[str, Any], categories: int) -> Summary:
     """Returns the table of a record. Those of earlier releases lack some of the entries."""
     if record.get("hypotheses"):
-        return _table_of_hypotheses(record["hypotheses"])
+        return _table_of_hypotheses(record)
 
     def row(label: str, held_out: Any, *in_sample: Any) -> list[str]:
         numbers = (f"{value:.4g}" if value else "-" for value in in_sample)
@@ -92,8 +108,12 @@ def table_of_figures(record: Mapping[str, Any], categories: int) -> Summary:
     for name, error in record.get("errors", {}).items():
         rows.append(row(f"error on {name}", error, None, None))
         rows.append(row("  with the flat cuts", record["flat_errors"].get(name), None, None))
+    regions = record.get("regions", {})
+    counts = [f"{region['categories']} in {name}" for name, region in regions.items()]
+    size = f"these categories: {', '.join(counts)}" if regions else f"{categories} categories"
     return Summary(
-        f"Expected significance Z, and limit on the signal strength, with {categories} categories",
+        f"Expected significance Z, and limit on the signal strength, with {size}",
         ["", "Z, held out", "Z, in sample", "limit, in sample"],
         rows,
+        _about_regions(record),
     )

@@ -6,22 +6,24 @@ from typing import Any
 
 import numpy as np
 
-from .._util.errors import InputError, check_flag, warn
+from .._util.errors import InputError, check_flag, suggestion, warn
 from .._util.logs import Progress, log
 from .._util.public import unwrap
 from ..categorizer.categorizer import Categorizer
-from ..categorizer.thresholds import StoredThresholds
+from ..fit.description import matches
 from ..fit.hypotheses import about_added_signals
 from ..fit.model import FitModel, stored_model
-from ..histograms.training_sums import TrainingSums, trainable_sums
+from ..histograms.training_sums import TrainingSums
 from ..objectives.distances import Distance
 from ..paper.lloyd_options import Lloyd
-from ..problem.problem import Analysis, Problem
+from ..problem.problem import Analysis, Cuts, Problem
+from ..problem.region import Region
 from .assembly import build_result
 from .diagnostics import background_by_fold
 from .options import AUTO, CURVES, DEFAULT_MAX_MC_UNCERTAINTY, LLOYD, Options
 from .result import TrainingResult, with_record
 from .selection import Training, select_n_categories
+from .signal_regions import given_by_region, ranges_in, regions_to_train
 from .strength import solve_strength
 
 _MOST_AUTOMATIC_CATEGORIES = 10
@@ -31,7 +33,7 @@ _TRIAL_CATEGORIES = 3
 
 def train(
     sums: TrainingSums,
-    categories: int | str = "auto",
+    categories: int | str | Mapping[str, int | str] = "auto",
     *,
     reject: bool = False,
     distance: str | Distance = "kl",
@@ -44,17 +46,20 @@ def train(
     training_ratio: float | None = None,
     smooth: bool = False,
     regions: Sequence[Mapping[str, Any]] = (),
-    freeze: Categorizer | None = None,
-    split: int | None = None,
+    freeze: Categorizer | Mapping[str, Categorizer] | None = None,
+    split: int | Mapping[str, int] | None = None,
     model: FitModel | None = None,
     rebin: bool = False,
     progress: bool = True,
+    min_events: Mapping[str, float] | None = None,
 ) -> TrainingResult:
     """Learns score thresholds that depend on x, and judges them on held-out events.
 
     Args:
         sums: From `TrainingProcessor` or `TrainingSums.from_arrays`.
         categories: How many; "auto" takes the least beyond which the held-out gain is negligible.
+            Several signal regions are trained as one fit: this serves for all, or is a dict by
+            region. A region that the dict leaves out is one category.
         reject: Whether events may be left out of all categories.
         distance: neyman, pearson, kl, reverse_kl, jeffreys, bhattacharyya, classify, or a
             `Distance`.
@@ -69,13 +74,16 @@ def train(
         training_ratio: For purity="score": the classifier's signal over background in training.
         smooth: Join the thresholds of neighbouring bins, so that they have no steps.
         regions: Other numbers of categories in parts of x, as
-            `[{"where": {"mass": (120, 130)}, "categories": 4}]`.
-        freeze: A categorizer to keep as it is, but for one category.
-        split: That category. It becomes `categories` categories.
+            `[{"where": {"mass": (120, 130)}, "categories": 4}]`. With the key "region", an
+            entry holds in that signal region only.
+        freeze: A categorizer to keep as it is, but for one category; or a dict by region.
+        split: That category. It becomes `categories` categories. It too may be a dict.
         model: The fit to train for. Z then has its nuisance parameters profiled, and control
             regions count. With `signal_strength="limit"`, the limit is minimised instead.
         rebin: Choose each category's bins too. The axis of the sums is the finest allowed.
         progress: Whether a training that takes long shows its steps on the terminal.
+        min_events: The least number of effective simulated events in any cell, by name or pattern
+            of a background, as `{"top": 10}`. It is waived in a bin that has fewer in all.
 
     Returns:
         A `TrainingResult`: the categorizer, and its significance beside that of flat cuts.
@@ -86,110 +94,152 @@ def train(
     >>> result.gains, result.categorizer([0.0, 0.0], [0.1, 0.99]).tolist()
     (True, [-1, 0])
     """
-    grid = trainable_sums(sums, or_outputs=True).grid
-    inner = unwrap(sums)
-    options = Options.of(
-        grid,
-        categories=categories,
-        reject=reject,
-        distance=distance,
-        method=method,
-        min_background=min_background,
-        max_mc_uncertainty=max_mc_uncertainty,
-        mc_statistics=mc_statistics,
-        signal_strength=signal_strength,
-        purity=purity,
-        training_ratio=training_ratio,
-        smooth=smooth,
-        rebin=rebin,
-        regions=regions,
-        model=stored_model(model),
-        freeze=freeze,
-        split=split,
-        outputs=inner.outputs,
-    )
-    if categories == AUTO and sums.folds < 2:
+    counts, uncut, notes = regions_to_train(sums, categories)
+    by_name = {region.layout.region: region for region in unwrap(sums).all_regions}
+    frozen = given_by_region("freeze", freeze, counts)
+    by_region = {
+        name: Options.of(
+            by_name[name].layout.grid,
+            categories=count,
+            reject=reject,
+            distance=distance,
+            method=method,
+            min_background=min_background,
+            max_mc_uncertainty=max_mc_uncertainty,
+            min_events=min_events,
+            mc_statistics=mc_statistics,
+            signal_strength=signal_strength,
+            purity=purity,
+            training_ratio=training_ratio,
+            smooth=smooth,
+            rebin=rebin,
+            regions=ranges_in(name, regions, counts),
+            model=stored_model(model),
+            freeze=frozen.get(name),
+            split=given_by_region("split", split, frozen or counts, for_all=bool(frozen)).get(name),
+            outputs=by_name[name].outputs,
+        )
+        for name, count in counts.items()
+    }
+    is_automatic = AUTO in counts.values()
+    if is_automatic and sums.folds < 2:
         raise InputError('categories="auto" needs held-out events. Give a number, or fill folds.')
     wanted = signal_strength if isinstance(signal_strength, str) else float(signal_strength)
-    analysis = Analysis(inner, stored_model(model), training_ratio, options.smooth)
+    analysis = Analysis(
+        [
+            Region(by_name[name], stored_model(model), training_ratio, options.smooth)
+            for name, options in by_region.items()
+        ],
+        [region for name, region in by_name.items() if name not in counts],
+        stored_model(model),
+    )
+    _check_processes(analysis, min_events or {})
     steps = Progress(check_flag("progress", progress))
-    training, alone = _trainings(analysis, options, categories, wanted, steps)
+    training, alone = _trainings(
+        analysis, list(by_region.values()), list(counts.values()), wanted, steps
+    )
 
-    notes = []
-    if categories == AUTO and training.categories < _MOST_AUTOMATIC_CATEGORIES:
-        notes.append(f"Beyond {training.categories} categories, the held-out gain is negligible.")
+    if is_automatic:
+        chosen = training.categories[list(counts.values()).index(AUTO)]
+        if chosen < _MOST_AUTOMATIC_CATEGORIES:
+            notes.append(f"Beyond {chosen} categories, the held-out gain is negligible.")
     warnings = list(sums.warnings)
     (notes if analysis.model.hypotheses else warnings).extend(
-        about_added_signals(inner.signals, analysis.model)
+        about_added_signals(unwrap(sums).signals, analysis.model)
     )
     strength = 1.0 if isinstance(wanted, str) else wanted
     result = build_result(
-        training, model, alone=alone, strength=strength, notes=notes, warnings=warnings
+        training, model, alone=alone, uncut=uncut, strength=strength, notes=notes, warnings=warnings
     )
     warn(text for text in result.warnings if text not in sums.warnings)
     log.info("%s %s", result.reason, result.verdict)
-    record = {
-        "categories": categories if categories == AUTO else int(categories),
-        "distance": options.distance.name,
-        "method": options.method,
-        "lloyd": _lloyd_record(options.lloyd) if options.method == LLOYD else None,
-        **vars(options.requirements),
-        "mc_statistics": options.mc_statistics,
-        "signal_strength": wanted,
-        "purity": purity,
-        "training_ratio": training_ratio and float(training_ratio),
-        "categories_by_bin": list(options.regional) if regions else None,
-        "split": options.split and options.split.category,
-        "rebin": options.rebin,
-        "model": model and model.to_dict(),
-        "datasets": inner.trained_on,
-        "background_by_fold": background_by_fold(inner),
-    }
-    return with_record(result, record)
+
+    def record(name: str) -> dict[str, Any]:
+        options = by_region.get(name, training.options)
+        count = counts.get(name, 1)
+        return {
+            "categories": count if count == AUTO else int(count),
+            "distance": options.distance.name,
+            "method": options.method,
+            "lloyd": _lloyd_record(options.lloyd) if options.method == LLOYD else None,
+            **vars(options.requirements),
+            "mc_statistics": options.mc_statistics,
+            "signal_strength": wanted,
+            "purity": purity,
+            "training_ratio": training_ratio and float(training_ratio),
+            "categories_by_bin": list(options.regional) if regions and name in counts else None,
+            "split": options.split.category if options.split and name in counts else None,
+            "rebin": options.rebin,
+            "model": model and model.to_dict(),
+            "datasets": by_name[name].trained_on,
+            "background_by_fold": background_by_fold(by_name[name]) if name in counts else [],
+        }
+
+    return with_record(result, {name: record(name) for name in result.categorizers})
+
+
+def _check_processes(analysis: Analysis, min_events: Mapping[str, float]) -> None:
+    regions = analysis.regions if min_events else ()
+    processes = [process for region in regions for process in region.in_blocks.yields]
+    backgrounds = sorted({process.process for process in processes if process.role == "background"})
+    for pattern in min_events:
+        if not any(matches(name, [str(pattern)]) for name in backgrounds):
+            raise InputError(
+                f"{pattern!r} under min_events matches no background. "
+                + suggestion(str(pattern), backgrounds)
+            )
 
 
 def _trainings(
     analysis: Analysis,
-    options: Options,
-    categories: int | str,
+    by_region: Sequence[Options],
+    categories: Sequence[int | str],
     wanted: float | str,
     progress: Progress,
 ) -> tuple[Training, dict[str, Training]]:
     """Returns the training to report and, with several hypotheses, one for each by itself."""
-    first_count = _TRIAL_CATEGORIES if categories == AUTO else int(categories)
+
+    def counts_with(automatic: int) -> tuple[int, ...]:
+        return tuple(automatic if count == AUTO else int(count) for count in categories)
+
+    first_counts = counts_with(_TRIAL_CATEGORIES)
 
     def at_goal(
-        problem: Problem, goal: str, options: Options, count: int, tolerance: float
+        problem: Problem,
+        goal: str,
+        options: Sequence[Options],
+        counts: Sequence[int],
+        tolerance: float,
     ) -> Problem:
-        def best_cuts(trial: Problem) -> StoredThresholds:
-            training = Training(trial, options, count, progress)
-            return training.trained(training.simplest()).cuts
+        def best_cuts(trial: Problem) -> Cuts:
+            training = Training(trial, options, counts, progress)
+            return training.cuts(training.simplest())
 
         return solve_strength(goal, problem, best_cuts, tolerance)
 
     def selected(problem: Problem) -> Training:
-        if categories != AUTO:
-            return Training(problem, options, first_count, progress)
-        counts = range(1, _MOST_AUTOMATIC_CATEGORIES + 1)
-        return select_n_categories([Training(problem, options, c, progress) for c in counts])
+        if AUTO not in categories:
+            return Training(problem, by_region, first_counts, progress)
+        counts = map(counts_with, range(1, _MOST_AUTOMATIC_CATEGORIES + 1))
+        return select_n_categories([Training(problem, by_region, c, progress) for c in counts])
 
     names = list(analysis.model.hypotheses)
     if len(names) < 2:
         problem = Problem.of(analysis, *names)
         if not isinstance(wanted, str):
             return selected(problem.at(wanted)), {}
-        training = selected(at_goal(problem, wanted, options, first_count, 2e-3))
-        if training.categories != first_count:
-            problem = at_goal(training.problem, wanted, options, training.categories, 2e-3)
-            training = Training(problem, options, training.categories, progress)
+        training = selected(at_goal(problem, wanted, by_region, first_counts, 2e-3))
+        if training.categories != first_counts:
+            problem = at_goal(training.problem, wanted, by_region, training.categories, 2e-3)
+            training = Training(problem, by_region, training.categories, progress)
         return training, {}
 
     # Added as they are, the signals would be served in proportion to their cross sections. So each
     # is first scaled to its own expected limit, or to its discovery.
-    goal = "limit" if options.exclusion else "discovery"
-    quick = replace(options, method=CURVES) if options.method == AUTO else options
+    goal = "limit" if by_region[0].exclusion else "discovery"
+    quick = [replace(o, method=CURVES) if o.method == AUTO else o for o in by_region]
     problems = {
-        name: at_goal(Problem.of(analysis, name), goal, quick, first_count, 0.1) for name in names
+        name: at_goal(Problem.of(analysis, name), goal, quick, first_counts, 0.1) for name in names
     }
     training = selected(Problem(analysis, tuple(problem.signal for problem in problems.values())))
     alone = {

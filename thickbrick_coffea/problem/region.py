@@ -1,0 +1,77 @@
+"""One signal region whose events are to be categorized."""
+
+from collections.abc import Mapping
+from functools import cached_property
+
+import numpy as np
+
+from .._util.arrays import Array
+from ..categorizer.combination import Combination
+from ..fit.description import StoredModel, matches
+from ..histograms.dense import LeftOut
+from ..histograms.score_sums import ScoreSums
+from ..histograms.yields import RegionYields
+from .combinations import Combinations
+from .events import OutputEvents
+from .simulation import Simulation
+
+
+class Region:
+    """Its sums, and its simulation on any score that can be made of them."""
+
+    def __init__(
+        self,
+        sums: ScoreSums,
+        model: StoredModel | None,
+        training_ratio: float | None,
+        smooth_in_x: bool,
+    ) -> None:
+        """With `smooth_in_x`, a score that is made from several outputs has no steps in x."""
+        self.sums = sums
+        self.name = sums.layout.region
+        self.grid = sums.layout.grid
+        self.events = OutputEvents(sums) if sums.outputs else None
+        self.combinations = None
+        if self.events:
+            self.combinations = Combinations(self.events, model or StoredModel(), smooth_in_x)
+        self._has_model = model is not None
+        self._training_ratio = training_ratio
+        self._simulations: dict[int, tuple[Combination | None, Simulation]] = {
+            0: (None, Simulation(sums, training_ratio, not sums.outputs))
+        }
+
+    def simulation(self, combination: Combination | None) -> Simulation:
+        """Returns the simulation on the score that a combination makes of the outputs."""
+        # The entry holds the combination too, so that no other can take over its id.
+        key = 0 if combination is None else id(combination)
+        if key not in self._simulations:
+            assert self.events is not None
+            assert combination is not None
+            sums = self.events.replayed(combination, variations=self._has_model)
+            simulation = Simulation(sums, self._training_ratio, combination.kind == "purity")
+            self._simulations[key] = (combination, simulation)
+        return self._simulations[key][1]
+
+    @property
+    def plain_score(self) -> Combination | None:
+        """A score that needs no training, for whatever does not depend on the score."""
+        return self.combinations.largest if self.combinations else None
+
+    @cached_property
+    def in_blocks(self) -> RegionYields:
+        """All its yields, with each block of slices as a category."""
+        sums = self.simulation(self.plain_score).by_process(None)
+        return sums.in_blocks(sums.without(()))
+
+    def backgrounds(
+        self, selectors: Mapping[str, float], combination: Combination | None, left_out: LeftOut
+    ) -> Array:
+        """Returns Σw and Σw² of the backgrounds that each pattern matches, shaped
+        (pattern, 2, fine bin, slice)."""
+        sums = self.simulation(combination).by_process(None)
+        totals = np.zeros((len(selectors), *sums.processes[0].nominal.shape[1:]))
+        for process, slices in zip(sums.processes, sums.without(left_out), strict=True):
+            for row, pattern in enumerate(selectors):
+                if process.role == "background" and matches(process.name, [pattern]):
+                    totals[row] += slices.nominal
+        return totals
