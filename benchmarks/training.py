@@ -5,12 +5,15 @@ import os
 import subprocess
 import sys
 import tempfile
+import time
 import warnings
 from pathlib import Path
 from typing import Any
 
+import awkward as ak
 import hist
 import numpy as np
+from coffea.nanoevents.methods import base
 from scipy.special import expit
 
 import thickbrick_coffea as tb
@@ -113,8 +116,68 @@ def beside_the_last_release(folder: Path) -> None:
     print(f"a scan of 40 masses: {_seconds(ROOT, path, 3, model, 1) / now:.1f} × the time of 20")
 
 
-BENCHMARKS = [beside_the_last_release]
+def six_regions(folder: Path, events: int = 300_000) -> None:
+    """Prints the time of training six signal regions as one fit, over that of the first alone."""
+    axis = hist.axis.Regular(12, 100, 160, name="mass")
+    model = tb.FitModel(rates={"peaking_rate": {"peaking": 1.2}, "falling_rate": {"falling": 1.1}})
+    random = np.random.default_rng(0)
+    spectra = {
+        "signal": (random.normal(125, 8, events), 2.0, 150),
+        "peaking": (random.normal(112, 12, events), 0.8, 3000),
+        "falling": (100 + random.exponential(50, events), -0.7, 30_000),
+    }
+
+    def seconds(regions: int) -> float:
+        first_pass = tb.TrainingProcessor(
+            None, {f"r{i}": axis for i in range(regions)}, variations=True, generator_weight=None
+        )
+        chunks = []
+        for name, (x, mean, total) in spectra.items():
+            t = np.random.default_rng(total).normal(mean, 1, events)
+            weight = np.full(events, total / events)
+            variations = {
+                f"{source}{side}": {"weight": weight * np.exp(sign * 0.05 * slope)}
+                for source, slope in {
+                    "a": t,
+                    "b": x / 30 - 4,
+                    "c": t * t / 3,
+                    "d": t * x / 130,
+                }.items()
+                for side, sign in (("Up", 1), ("Down", -1))
+            }
+            observables = {
+                f"r{i}": tb.Observables(
+                    x,
+                    expit(t),
+                    weight=weight,
+                    mask=np.arange(events) % 6 == i,
+                    variations=variations,
+                )
+                for i in range(regions)
+            }
+            chunk = ak.zip(
+                {"entry": np.arange(events)}, with_name="NanoEvents", behavior=base.behavior
+            )
+            metadata = {"dataset": name, "role": "signal" if name == "signal" else "background"}
+            chunks.append(
+                first_pass.fill(ak.with_parameter(chunk, "metadata", metadata), observables)
+            )
+        sums = first_pass.postprocess(chunks)
+        times = []
+        for _ in range(3):
+            start = time.process_time()
+            tb.train(sums, 3, model=model, progress=False)
+            times.append(time.process_time() - start)
+        return min(times)
+
+    with warnings.catch_warnings(action="ignore", category=tb.AnalysisWarning):
+        one, six = seconds(1), seconds(6)
+    print(f"training six regions: {six / one:.1f} × the time of one ({six:.1f} s)", flush=True)
+
+
+BENCHMARKS = [beside_the_last_release, six_regions]
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as temporary:
-        beside_the_last_release(Path(temporary))
+        for benchmark in BENCHMARKS:
+            benchmark(Path(temporary))

@@ -69,10 +69,11 @@ def result(two):
 def test_the_figures_are_those_of_the_whole_fit(two, model):
     result = tb.train(two, {"low": 3, "high": 2}, model=model)
     assert [cuts.categories for cuts in result.categorizers.values()] == [3, 2]
-    unseen = draw(1)
-    templates = filled(tb.ApplicationProcessor(None, result.categorizers), unseen)
-    true = templates.significance(model=model)
-    assert result.significance.value == pytest.approx(true, abs=3 * result.significance.uncertainty)
+    samples = [draw(seed) for seed in range(1, 5)]
+    apply = tb.ApplicationProcessor(None, result.categorizers)
+    fresh = [filled(apply, sample).significance(model=model) for sample in samples]
+    assert abs(result.significance.value - np.mean(fresh)) < 3 * result.significance.uncertainty
+    unseen, true = samples[0], fresh[0]
     assert result.significance.uncertainty < 0.03 * true
     for name, other in (("low", "high"), ("high", "low")):
         step = tb.ApplicationProcessor(None, {other: result.categorizers[other]})

@@ -243,7 +243,11 @@ class Optimiser:
         ordered = (np.diff(divide(signal, background)[background > 0]) >= 0).all()
         grid = self._region.grid if self._by_function else self._grid
         return Trained(
-            self._stored(search, cuts, grid), float(objective), search.share, bool(ordered)
+            self._stored(search, cuts, grid),
+            float(objective),
+            search.share,
+            bool(ordered),
+            objective > -np.inf,
         )
 
     def _constant_efficiency(self, search: Search) -> Array:
