@@ -119,3 +119,19 @@ def test_a_version_2_configuration_opens():
     assert config.luminosity == {"2017": 41500, "2018": 59800}
     assert tb.FitModel(**config.model).to_dict()["signals"]["mu_VBF"] == ["VBF"]
     assert (config.train.rebin, config.report.energy) == (True, 13)
+
+
+def test_version_3_files_open(events):
+    """Region "a" has the events that are no control. "sfUp" has a sum of weights of its own."""
+    cuts = tb.Categorizers.load(FORMATS / "categorizers-3.json")
+    assert cuts["a"] == tb.Categorizer.load(FORMATS / "categorizer-3.json")
+    templates = tb.Templates.load(FORMATS / "templates-3.zip")
+    assert templates.model.to_dict()["peaking"] == ["top"]
+    sums = tb.TrainingSums.load(FORMATS / "sums-3.zip")
+    for flag, name in enumerate("ab"):
+        inside = (events["control"] == flag) & (events["mass"] >= 110) & (events["mass"] < 140)
+        top = events[inside & (events["process"] == 3)]
+        yields = np.bincount(cuts[name](top["mass"], top["ggH"]), top["weight"], 2)
+        filled = templates.regions[name].histogram["top", "sfUp", :, sum].values()
+        np.testing.assert_allclose(filled, yields * 1.5 * 10 / 12)
+        assert sums.regions[name].cutflow["top"]["accepted"].weight == pytest.approx(yields.sum())

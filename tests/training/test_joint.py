@@ -2,14 +2,26 @@
 
 import itertools
 import json
+from dataclasses import replace
 
 import hist
 import numpy as np
 import pytest
-from helpers import AXIS, bare_events, classified, quiet, scarce
+from coffea import processor
+from helpers import (
+    AXIS,
+    application,
+    bare_events,
+    classified,
+    quiet,
+    runner,
+    scarce,
+    training,
+    true_weights,
+)
 from scipy.optimize import minimize
 from scipy.special import expit
-from truth import cell_sums
+from truth import categorize, cell_sums
 
 import thickbrick_coffea as tb
 
@@ -270,3 +282,54 @@ def test_a_requirement_that_no_cut_can_meet_is_waived_and_named(two):
     assert result.significance.value > 0.97 * tb.train(two, 2).significance.value
     with pytest.raises(tb.InputError, match=r"'tpo' under min_events.*'top'"):
         tb.train(two, 2, min_events={"tpo": 10})
+
+
+def observe_by_jets(events):
+    """The dataset "zz", which is of a year of its own, has no event with a jet."""
+    simulated = "genWeight" in events.fields
+    has_jet = (events.jets > 0) & (events.metadata["dataset"] != "zz")
+    shared = {
+        "weight": events.genWeight * events.sf if simulated else None,
+        "event_id": events.event,
+    }
+    return {
+        "0j": tb.Observables(events.mass, events.bdt, mask=events.passed & ~has_jet, **shared),
+        "1j": tb.Observables(events.mass, events.bdt**2, mask=events.passed & has_jet, **shared),
+    }
+
+
+def test_two_regions_on_a_cluster_equal_numpy(fileset, tables, client):
+    for name, dataset in fileset.items():
+        dataset["metadata"]["year"] = 2017 if name == "zz" else 2018
+    axes = {"0j": AXIS, "1j": hist.axis.Regular(3, 110, 140, name="mass")}
+    on_dask = runner(processor.DaskExecutor(client=client, status=False), chunksize=1000)
+    sums = tb.run(on_dask, fileset, training(observe_by_jets, axes))
+    model = tb.FitModel(rates={"lumi_2017": {"*@2017": 1.05}})
+    result = tb.train(sums, {"0j": 3, "1j": 2}, model=model)
+    templates = tb.run(on_dask, fileset, application(observe_by_jets, result.categorizers))
+    for region, cuts in result.categorizers.items():
+        background = 0
+        for name in ("zz", "top"):
+            table = tables[name]
+            has_jet = (table["jets"] > 0) & (name != "zz")
+            weight = true_weights(name, table) * table["passed"] * (has_jet == (region == "1j"))
+            category = categorize(cuts, table["mass"], table["bdt"] ** (1 + (region == "1j")))
+            background += cell_sums(
+                axes[region].edges, table["mass"], category, weight, cuts.categories
+            )
+        histogram = templates.regions[region].histogram
+        simulated = [name for name in histogram.axes[0] if name in ("zz", "top")]
+        np.testing.assert_allclose(
+            histogram[simulated, "nominal", ...].values().sum(axis=0).T, background, atol=1e-9
+        )
+        np.testing.assert_allclose(
+            result.regions[region].in_sample.background, background, atol=1e-9
+        )
+
+
+def test_regions_that_overlap_are_warned_of():
+    events = draw(0, 4000)
+    for regions in events.values():
+        regions["high"] = replace(regions["high"], mask=regions["high"].weight > 0)
+    result = tb.train(sums_of(events, folds=2), 2)
+    assert any("in two regions" in text for text in result.warnings)

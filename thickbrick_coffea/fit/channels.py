@@ -340,6 +340,8 @@ class _Builder:
 
     def _add_function(self, channel: Channel, name: str, function: BackgroundFunction) -> None:
         """Gives a channel's smooth background its free parameters, in place of any others."""
+        if name not in channel.samples:
+            return
         used = {*self._model.free, *self._model.rates, *self._model.strengths, *self._acts}
         nominal = channel.samples[name].nominal
         terms = {
