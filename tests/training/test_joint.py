@@ -320,7 +320,9 @@ def test_two_regions_on_a_cluster_equal_numpy(fileset, tables, client):
         histogram = templates.regions[region].histogram
         simulated = [name for name in histogram.axes[0] if name in ("zz", "top")]
         np.testing.assert_allclose(
-            histogram[simulated, "nominal", ...].values().sum(axis=0).T, background, atol=1e-9
+            sum(histogram[name, "nominal", ...].values() for name in simulated).T,
+            background,
+            atol=1e-9,
         )
         np.testing.assert_allclose(
             result.regions[region].in_sample.background, background, atol=1e-9
