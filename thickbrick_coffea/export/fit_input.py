@@ -18,6 +18,7 @@ from .._util.names import safe_names, tagged, unused_name
 from .._util.public import unwrap
 from ..fit.channels import Channel, prepare_channels
 from ..fit.description import STRENGTH, StoredModel
+from ..fit.expected import about_the_limit
 from ..fit.likelihood import Likelihood
 from ..fit.model import FitModel, stored_model
 from ..fit.templates import Templates
@@ -113,6 +114,9 @@ class FitInput:
             self.kind_of_data = (
                 f"collision data where it may be seen, and elsewhere {self.kind_of_data}"
             )
+        if self.ranges.limit < np.inf:
+            at_limit = self.ranges.limit * likelihood.signal
+            prepared.notes += about_the_limit(at_limit, likelihood.background)
         warn(templates.warnings + prepared.notes)
 
     def by_channel(self, values: Array) -> dict[str, Array]:

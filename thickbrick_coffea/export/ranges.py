@@ -24,7 +24,8 @@ class Ranges:
 
     def __init__(self, likelihood: Likelihood, observed: Array, asimov_mu: float) -> None:
         predict = likelihood.predict
-        limit = likelihood.limits([2])[0]
+        #: The median expected limit, and that at +2σ.
+        self.limit, limit = likelihood.limits([0, 2])
         #: The upper end of each signal strength.
         self.strength = _highest_strength(likelihood, observed, asimov_mu, limit)
         tested = min(limit, self.strength)

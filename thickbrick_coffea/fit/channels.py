@@ -17,7 +17,7 @@ from .blinding import visible_cells
 from .description import Place, StoredModel, is_for_all, matches, place_of
 from .fit_bins import ChannelBins, category_axes, channel_bins
 from .hypotheses import about_added_signals
-from .mending import floored, is_truly_negative, mended
+from .mending import SampleRows, absorb_negative, by_sign, floored, mended
 from .systematics import Systematics, shifts_of, smoothed
 
 
@@ -74,49 +74,6 @@ class Channels:
             (signal, _), (background, variance) = map(channel.total, ("signal", "background"))
             squared += gaussian_q0(signal, background, variance * mc_statistics).sum()
         return float(np.sqrt(squared))
-
-
-@dataclass
-class _Rows:
-    """A sample's Σw under the nominal and then each variation, and its nominal Σw²."""
-
-    place: Place
-    variations: list[str]
-    values: Array
-    variance: Array
-    #: The yields that these came from.
-    process: Yields
-    #: The sample is this times `values`.
-    sign: int = 1
-
-    def under(self, variations: Sequence[str]) -> Array:
-        rows = {name: i for i, name in enumerate(self.variations, 1)}
-        return self.values[[0, *(rows.get(name, 0) for name in variations)]]
-
-
-def _by_sign(samples: dict[str, _Rows]) -> dict[str, _Rows]:
-    """Returns the samples, with the negative bins of a truly negative one as a sample of their own.
-
-    Each is then a positive template times a sign, which every fitting tool can hold.
-    """
-    parts = {}
-    for name, rows in samples.items():
-        nominal = rows.values[0]
-        # Mending makes up for a negative bin from the others, which a negative total cannot do.
-        would_vanish = rows.place.role == "signal" and nominal.sum() < 0
-        if not (would_vanish or is_truly_negative(nominal, rows.variance)):
-            parts[name] = rows
-            continue
-        negative = nominal < 0 if nominal.max() > 0 else np.ones(len(nominal), bool)
-        if not negative.all():
-            parts[name] = replace(
-                rows, values=rows.values * ~negative, variance=rows.variance * ~negative
-            )
-            name = unused_name(f"{name}_negative", samples)
-        parts[name] = replace(
-            rows, values=-rows.values * negative, variance=rows.variance * negative, sign=-1
-        )
-    return parts
 
 
 def _with_rates_as_shapes(sample: Sample, shapes: Collection[str]) -> Sample:
@@ -201,7 +158,7 @@ class _Builder:
     def _note(self, what: str, subject: str, channel: str) -> None:
         self._done.setdefault(what, {}).setdefault(subject, []).append(channel)
 
-    def _samples(self, region: RegionYields) -> dict[str, _Rows]:
+    def _samples(self, region: RegionYields) -> dict[str, SampleRows]:
         """A process is one sample, unless the model treats its years differently."""
         named = (
             replace(one, process=unused_name(f"{one.process}_{one.year}", self._processes))
@@ -216,7 +173,9 @@ class _Builder:
             variations = [v for v in self._systematics.parts if v in one.sums]
             values = np.array([one.sums[v][SUMW].ravel() for v in (NOMINAL, *variations)])
             place = place_of(one, region)._replace(process=processes[name])
-            found[name] = _Rows(place, variations, values, one.sums[NOMINAL][SUMW2].ravel(), one)
+            found[name] = SampleRows(
+                place, variations, values, one.sums[NOMINAL][SUMW2].ravel(), one
+            )
         return found
 
     def build(self) -> Channels:
@@ -321,10 +280,10 @@ class _Builder:
         for name in [n for n, one in simulated.items() if one.place.process in self._absent]:
             place = simulated.pop(name).place
             self._places |= {place._replace(labels=bins.labels) for bins in layout}
-        simulated = _by_sign(simulated)
+        simulated = by_sign(simulated)
         channel_of = np.repeat(np.arange(len(layout)), [len(bins.starts) for bins in layout])
         for c, channel in enumerate(channels):
-            self._absorb_negative(simulated, channel_of == c, channel.name)
+            self.result.notes += absorb_negative(simulated, channel_of == c, channel.name)
         totals = {
             role: sum(
                 np.maximum(one.values[0], 0) for one in simulated.values() if one.place.role == role
@@ -351,29 +310,8 @@ class _Builder:
         free = [unused_name(f"norm_{channel.name}", used)]
         channel.samples[name] = Sample(name, "background", nominal, {}, {}, None, free, terms)
 
-    def _absorb_negative(self, samples: dict[str, _Rows], inside: Array, channel: str) -> None:
-        """Adds each background without a positive yield in a channel to the largest there."""
-        own = {
-            n: s
-            for n, s in samples.items()
-            if s.place.role == "background" and s.sign > 0 and s.variance[inside].any()
-        }
-        totals = {name: one.values[0, inside].sum() for name, one in own.items()}
-        while len(totals) > 1 and totals[least := min(totals, key=totals.__getitem__)] <= 0:
-            most = max((name for name in totals if name != least), key=totals.__getitem__)
-            guest, host = own[least], own[most]
-            variations = sorted({*host.variations, *guest.variations})
-            host.values = host.under(variations) + guest.under(variations) * inside
-            host.variations, host.variance = variations, host.variance + guest.variance * inside
-            host.process = replace(host.process, sums=guest.process.sums | host.process.sums)
-            guest.values, guest.variance = guest.values * ~inside, guest.variance * ~inside
-            totals[most] += totals.pop(least)
-            self.result.notes.append(
-                f"{channel}: {least!r} has no positive yield, and was added to {most!r}."
-            )
-
     def _add_sample(
-        self, name: str, rows: _Rows, channels: list[Channel], channel_of: Array, total: Array
+        self, name: str, rows: SampleRows, channels: list[Channel], channel_of: Array, total: Array
     ) -> None:
         values, model = mended(rows.values, channel_of), self._model
         members = self._systematics.members(rows.process)

@@ -81,11 +81,14 @@ def describe_fits(fits: dict[str, BackgroundFit]) -> list[str]:
     ]
 
 
-def about_few_events(signal: Array, background: Array) -> list[str]:
-    """Returns a warning if a limit excludes too little signal. `signal` is that at the limit.
-
-    Only the bins that give most of the limit count.
-    """
+def about_the_limit(signal: Array, background: Array) -> list[str]:
+    """Returns a warning if a limit cannot be right. `signal` is that at the limit."""
+    if (signal < -0.95 * background).any():
+        return [
+            "At the expected limit, the signal's dip would be deeper than the background. The "
+            "model does not hold that far, and the exports' range of the strength ends before it."
+        ]
+    # Only the bins that give most of the limit count.
     statistic = background * reverse_kl(divide(np.abs(signal), background))
     order = np.argsort(-divide(statistic, np.abs(signal)))
     last = np.searchsorted(np.cumsum(statistic[order]), 0.9 * statistic.sum())
@@ -135,7 +138,7 @@ def expected_fit(channels: Channels, *, poisson: bool = False) -> ExpectedFit:
         },
         impacts=dict(sorted(impacts.items(), key=lambda item: -abs(item[1]))),
         constraints={name: float(errors[k]) for k, name in places},
-        warnings=about_few_events(band[2] * likelihood.signal, likelihood.background)
+        warnings=about_the_limit(band[2] * likelihood.signal, likelihood.background)
         if band[2] < np.inf
         else [],
     )

@@ -10,7 +10,7 @@ from .._util.public import wrap
 from ..categorizer.by_region import Categorizers
 from ..categorizer.categorizer import Categorizer
 from ..categorizer.thresholds import Thresholds
-from ..fit.expected import ExpectedFit, about_few_events, expected_fit
+from ..fit.expected import ExpectedFit, about_the_limit, expected_fit
 from ..fit.model import FitModel
 from ..histograms.dense import YIELDS
 from ..objectives.distances import rewards_signal
@@ -103,7 +103,7 @@ def build_result(
             fit, figures.get("gain"), sceptical, analysis.model.free
         )
     elif training.options.exclusion:
-        warnings += about_few_events(*all_cells(cells)[YIELDS])
+        warnings += about_the_limit(*all_cells(cells)[YIELDS])
     for name, hypothesis in hypotheses.items():
         warnings += [f"{name}: {text}" for text in hypothesis.expected_fit.warnings]
 
