@@ -44,6 +44,11 @@ def _as_numbers(value: Any) -> Any:
 
 
 Names = Annotated[list[str], BeforeValidator(_as_list)]
+#: A column; or, for several outputs, a column by the name of each.
+Score = str | Annotated[dict[str, str], Field(min_length=1, max_length=MAX_OUTPUTS)]
+Variations = dict[
+    str, dict[Literal["x", "score", "weight", "mask", "region"], dict[str, str] | Names]
+]
 Export = Literal["pyhf", "combine", "cabinetry", "correctionlib"]
 
 
@@ -113,31 +118,43 @@ class Columns(Section):
     """`observe` for a flat ntuple. Several weights multiply, and several masks must all pass."""
 
     x: Names = []
-    #: A column; or, for several outputs, a column by the name of each.
-    score: str | Annotated[dict[str, str], Field(min_length=1, max_length=MAX_OUTPUTS)]
+    score: Score | None = None
     weight: Names = []
     mask: Names = []
+    #: A column that names each event's region.
+    region: str | None = None
     label: str | None = None
     #: A column that names each event's process, and which of those are signal, if there is no
     #: label.
     process: str | None = None
     signals: Names = []
     event_id: Names = []
-    variations: dict[
-        str, dict[Literal["x", "score", "weight", "mask"], dict[str, str] | Names]
-    ] = {}
+    variations: Variations = {}
 
 
 Axes = Annotated[list[Axis], BeforeValidator(lambda v: [] if v is None else _as_list(v))]
 
 
-class ControlRegion(Section):
-    """Where `observe` names columns, these replace its x, its mask and its variations of those."""
+class _Region(Section):
+    """What a region gives replaces the same key of `observe`, or the top-level `axis`."""
 
-    axis: Axes
+    axis: Axes | None = None
     x: Names = []
     mask: Names = []
-    variations: dict[str, dict[Literal["x", "weight", "mask"], Names]] = {}
+    #: Its values in the column `observe.region`. By default, its name.
+    values: Names = []
+    #: The years that have this region. By default, all.
+    years: Names = []
+
+
+class ControlRegion(_Region):
+    variations: dict[str, dict[Literal["x", "weight", "mask", "region"], Names]] = {}
+
+
+class SignalRegion(_Region):
+    score: Score | None = None
+    categories: int | Literal["auto"] | None = None
+    variations: Variations = {}
 
 
 class Accumulate(Section):
@@ -170,6 +187,7 @@ class Train(Section):
     lloyd: LloydOptions | None = None
     min_background: float = 0.0
     max_mc_uncertainty: float | None = DEFAULT_MAX_MC_UNCERTAINTY
+    min_events: dict[str, PositiveFloat] | None = None
     mc_statistics: bool | None = None
     signal_strength: float | Literal["discovery", "limit"] = 1.0
     purity: str | None = None
@@ -214,7 +232,7 @@ class Execution(Section):
 
 
 class Config(Section):
-    version: Annotated[Literal["1", "2"], BeforeValidator(str)] = "2"
+    version: Annotated[Literal["1", "2", "3"], BeforeValidator(str)] = "3"
     title: str = "Event categories"
     fileset: str | list[str] | dict[str, Any]
     roles: dict[str, str] = {}
@@ -222,9 +240,10 @@ class Config(Section):
     treename: str = "Events"
     events_schema: str | None = None
     observe: str | Columns
-    axis: Axes
-    #: Its name, once there are control regions.
+    axis: Axes | None = None
+    #: The name of the only signal region, if `signal_regions` lists none.
     signal_region: str = "SR"
+    signal_regions: dict[str, SignalRegion] = {}
     control_regions: dict[str, ControlRegion] = {}
     #: The arguments of `FitModel`.
     model: dict[str, Any] | None = None
@@ -234,10 +253,18 @@ class Config(Section):
     output: str = "results"
     accumulate: Accumulate = Accumulate()
     train: Train = Train()
+    #: Which cuts `train` saves for the later steps. By default, the learned ones.
+    cuts: Literal["recommended", "learned", "flat"] | None = None
     apply: Apply = Apply()
     export: Annotated[list[Export], BeforeValidator(_as_list)] = list(get_args(Export))
     report: Report = Report()
     execution: Execution = Execution()
+
+    @model_validator(mode="after")
+    def _signal_regions_are_named_once(self) -> Self:
+        if self.signal_regions and "signal_region" in self.model_fields_set:
+            raise ValueError("signal_regions names the signal regions; remove signal_region")
+        return self
 
     @model_validator(mode="after")
     def _rates_are_numbers(self) -> Self:

@@ -27,6 +27,8 @@ class ParquetColumns:
         self._file = pq.ParquetFile(stream)
         self._fields = {plain_column_name(field.name): field for field in self._file.schema_arrow}
         self.metadata: dict[str, str] = footer_of(self._file)["metadata"]
+        #: Whether `values` gives all its rows.
+        self.is_short: bool = self._file.metadata.num_rows <= _ROWS
         #: Those with one value for each event.
         self.flat = [name for name, f in self._fields.items() if not pa.types.is_nested(f.type)]
         leaves = (self._file.schema.column(i).path for i in range(len(self._file.schema)))
@@ -49,6 +51,7 @@ class RootColumns:
         self.tree = tree or ("Events" if "Events" in trees else longest)
         self._tree = file[self.tree]
         self.metadata: dict[str, str] = {}
+        self.is_short: bool = self._tree.num_entries <= _ROWS
         types = self._tree.typenames()
         self.flat = [name for name, kind in types.items() if not re.search(r"\[|vector|RVec", kind)]
         self.all = [*types, *(name.rpartition("/")[2] for name in types)]

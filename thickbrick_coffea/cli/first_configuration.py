@@ -17,6 +17,7 @@ from ..binning.grid import RESERVED_NAMES
 from ..samples.filesets import load_fileset, of_files
 from ..samples.naming import has_side, has_word, may_be_data, role_by_name
 from .event_files import EventFile, opened
+from .observers import ColumnReader
 
 #: For each key of `observe`, the names that its column tends to have. Earlier ones are likelier.
 _USUAL_NAMES = {
@@ -29,10 +30,13 @@ _USUAL_NAMES = {
     "weight": (r"weight", r"(event|evt|total|final)?_?weights?(_?(nominal|total))?"),
     "label": (r"label|is_?signal|target",),
     "process": (r"process|sample|process_?name|sample_?name",),
+    "region": (r"region|region_?name",),
     "event_id": (r"event|event_?(number|id)",),
 }
 #: Failing those, a word in its name.
 _USUAL_WORDS = {"score": r"score|bdt|dnn|mva|discriminant", "x": r"mass"}
+_CONTROL_WORDS = r"cr|control|sb|sidebands?"
+_MOST_REGIONS = 20
 
 
 @dataclass
@@ -91,10 +95,16 @@ def _axis(name: str, values: Array, stated: str | None) -> dict[str, Any]:
 
 
 def _variations(observe: dict[str, Any], columns: list[str]) -> dict[str, Any]:
-    """Returns those of columns such as weight_pileupUp, or mass_jesDown and score_jesDown."""
+    """Returns those of columns such as weight_pileupUp, mass_jesDown, jesUp.mass, isrUp.factor."""
     variations: dict[str, Any] = {}
-    for key in ("x", "score", "weight"):
+    for column in columns if "weight" in observe else ():
+        if (match := re.fullmatch(r"(.+)[._]factor", column)) and has_side(match[1]):
+            variations[match[1]] = {"weight": [observe["weight"], column]}
+    for key in ("x", "score", "weight", "region"):
         for column in columns if key in observe else ():
+            match = re.fullmatch(rf"(.+)\.{re.escape(observe[key])}", column)
+            if match and has_side(match[1]):
+                variations.setdefault(match[1], {})[key] = column
             match = re.fullmatch(rf"{re.escape(observe[key])}_+(.*?)((?i:up|down|dn))", column)
             if not match:
                 continue
@@ -150,6 +160,29 @@ def _choose_signals(
             first.questions.append(f"which of {', '.join(others)} to list in observe.signals")
 
 
+def _choose_regions(names: set[str], observe: dict[str, Any], first: FirstConfiguration) -> None:
+    """Lists the values of the column `region` as signal and control regions, by their names."""
+    regions = sorted(names - {""})
+    controls = [
+        name
+        for name in regions
+        if has_word(name, _CONTROL_WORDS) or role_by_name(name) == "background"
+    ]
+    signals = [name for name in regions if name not in controls]
+    # Numbers do not say which of them mean that an event failed.
+    are_numbers = all(re.fullmatch(r"[-\d.]+|True|False", name) for name in regions)
+    if are_numbers or not signals or len(regions) > _MOST_REGIONS:
+        first.questions.append(
+            f"whether the column {observe.pop('region')} is observe.region, and which of its "
+            f"values ({listing(regions)}) to list under signal_regions. Until then it is not used"
+        )
+        return
+    for key, chosen in (("signal_regions", signals), ("control_regions", controls)):
+        if chosen:
+            first.values[key] = {name: {} for name in chosen}
+            first.guesses.append(f"the {key.replace('_', ' ')}: {', '.join(chosen)}")
+
+
 def first_configuration(paths: list[str], chosen: dict[str, str | None]) -> FirstConfiguration:
     first = FirstConfiguration(of_files(map(remote.absolute, paths)))
     loaded = load_fileset(first.fileset)
@@ -170,10 +203,10 @@ def first_configuration(paths: list[str], chosen: dict[str, str | None]) -> Firs
     known = [name for name in simulated if roles.get(name, "labelled")] or simulated
     shared = [c for c in columns[known[0]] if all(c in columns[name] for name in known)]
     observe = _columns(shared, chosen, first.questions)
-    first.guesses.append(f"the columns: {', '.join(f'{k} is {v}' for k, v in observe.items())}")
     by_event = "label" in observe or "process" in observe
 
     every, signal, processes = [], [], set()
+    regions: set[str] = set()
     for name in known:
         with opened(files[name]) as file:
             every.append(x := file.values(observe["x"]).astype(float))
@@ -183,6 +216,13 @@ def first_configuration(paths: list[str], chosen: dict[str, str | None]) -> Firs
                 signal.append(x)
             if "process" in observe:
                 processes |= set(map(str, file.values(observe["process"])))
+            if "region" in observe:
+                regions |= set(
+                    ColumnReader(file.values).texts(observe["region"]).compressed().tolist()
+                )
+    if "region" in observe:
+        _choose_regions(regions, observe, first)
+    first.guesses.append(f"the columns: {', '.join(f'{k} is {v}' for k, v in observe.items())}")
     if "process" in observe:
         _choose_signals(sorted(processes), observe, first)
 
@@ -211,15 +251,15 @@ def first_configuration(paths: list[str], chosen: dict[str, str | None]) -> Firs
     first.guesses.append(
         "that the weights are expected events; else give each dataset an xsec, and set luminosity"
     )
-    first.values = {"observe": observe, "axis": axis}
+    first.values |= {"observe": observe, "axis": axis}
     return first
 
 
 def filled_in(starter: str, values: dict[str, Any]) -> str:
-    """The commented configuration, with these top-level keys replaced."""
+    """The commented configuration, with these top-level keys replaced or uncommented."""
     for key, value in values.items():
         text = yaml.safe_dump({key: value}, sort_keys=False, allow_unicode=True)
-        block = re.search(rf"(?m)^{key}:.*\n(?:  .*\n)*", starter)
+        block = re.search(rf"(?m)^(# )?{key}:.*\n(?:(?(1)# )  .*\n)*", starter)
         assert block is not None
         starter = starter[: block.start()] + text + starter[block.end() :]
     return starter

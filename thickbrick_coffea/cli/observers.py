@@ -3,79 +3,121 @@
 import importlib
 import operator
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
-from .._util.arrays import floats_per_event
+from .._util.arrays import Array, floats_per_event, per_event
 from .._util.errors import InputError, suggestion
 from ..fit.description import matches
-from ..processors.columns import MissingColumn, column_of, plain_column_name, split_index
+from ..processors.columns import MissingColumn, column_of
+from ..samples.metadata import known_values
 from ..samples.observables import Observables, Observe, process_names
 from .config import Config
-from .event_files import opened
+from .regions import Region
 
 
-def _names_in(given: Any) -> Iterator[str]:
+def names_in(given: Any) -> Iterator[str]:
+    """Yields the columns in a name, or in nested lists and dicts of names."""
     if isinstance(given, str):
         yield given
     else:
         for item in given.values() if isinstance(given, dict) else given or ():
-            yield from _names_in(item)
+            yield from names_in(item)
 
 
-def _has_column(events: Any, name: str) -> bool:
-    try:
-        column_of(events, name)
-    except MissingColumn:
-        return False
-    return True
+def year_of(metadata: Mapping[str, Any]) -> str | None:
+    year = known_values(str(metadata.get("dataset", "")), metadata).get("year")
+    return None if year is None else str(year).strip()
+
+
+class ColumnReader:
+    """The columns of some events, for all regions. Each column of text is converted once."""
+
+    def __init__(self, column: Callable[[str], Any]) -> None:
+        self.column = column
+        self._texts: dict[str, Any] = {}
+
+    def has(self, name: str) -> bool:
+        try:
+            self.column(name)
+        except MissingColumn:
+            return False
+        return True
+
+    def texts(self, name: str) -> Any:
+        """Returns names or whole numbers as a masked array of text."""
+        if name not in self._texts:
+            values, missing = per_event(f"the column {name!r}", self.column(name), None)
+            mask = False if missing is None else missing
+            texts = process_names(np.ma.array(values, mask=mask), len(values))
+            self._texts[name] = np.ma.array(texts, mask=mask)
+        return self._texts[name]
+
+    def product(self, field: str, names: Any) -> Array:
+        factors = (floats_per_event(field, self.column(name), None) for name in names_in(names))
+        return reduce(operator.mul, factors)
 
 
 @dataclass(frozen=True)
 class ColumnObserver:
-    #: The configuration's `Columns`, as plain values.
-    names: dict[str, Any]
+    """Reads one region. Its fields are those of a `Region`."""
 
-    def _fields(self, events: Any, names: dict[str, Any]) -> dict[str, Any]:
+    names: dict[str, Any]
+    values: list[str]
+    years: list[str]
+
+    @classmethod
+    def of(cls, region: Region) -> Self:
+        return cls(region.columns, region.values, region.years)
+
+    def fields(self, reader: ColumnReader, names: dict[str, Any]) -> dict[str, Any]:
+        """Returns the fields of `Observables` that these columns give."""
         fields: dict[str, Any] = {}
         for field, given in names.items():
-            if isinstance(given, dict):
-                fields[field] = {output: column_of(events, name) for output, name in given.items()}
+            if not given:
                 continue
-            listed = [given] if isinstance(given, str) else given
-            columns = [column_of(events, name) for name in listed or ()]
-            if not columns:
-                continue
-            if field in ("weight", "mask"):
-                product = reduce(operator.mul, (floats_per_event(field, c, None) for c in columns))
-                is_mask = field == "mask"
-                fields[field] = (
-                    np.ma.array(product != 0, mask=np.isnan(product)) if is_mask else product
-                )
+            if field in ("mask", "region"):
+                fields["mask"] = self._selected(reader, names)
+            elif field == "weight":
+                fields[field] = reader.product(field, given)
+            elif isinstance(given, dict):
+                fields[field] = {output: reader.column(name) for output, name in given.items()}
             else:
-                fields[field] = columns[0] if len(columns) == 1 else tuple(columns)
+                columns = tuple(map(reader.column, names_in(given)))
+                fields[field] = columns[0] if len(columns) == 1 else columns
         return fields
+
+    def _selected(self, reader: ColumnReader, names: dict[str, Any]) -> Array:
+        """A variation of the mask alone keeps the nominal region, and the other way round."""
+        conditions = []
+        if masks := names.get("mask") or self.names["mask"]:
+            product = reader.product("mask", masks)
+            conditions.append(np.ma.array(product != 0, mask=np.isnan(product)))
+        for column in names_in(names.get("region") or self.names["region"]):
+            texts = reader.texts(column)
+            conditions.append(np.ma.array(np.isin(texts.data, self.values), mask=texts.mask))
+        return reduce(operator.and_, conditions)
 
     def variation_columns(self, variation: str) -> set[str]:
         """Returns the columns that a variation reads and the nominal does not."""
-        nominal = [self.names[field] for field in ("x", "score", "weight", "mask")]
-        return set(_names_in(self.names["variations"][variation])) - set(_names_in(nominal))
+        nominal = [self.names[field] for field in ("x", "score", "weight", "mask", "region")]
+        return set(names_in(self.names["variations"][variation])) - set(names_in(nominal))
 
-    def _varied(self, events: Any, variation: str) -> dict[str, Any]:
+    def _varied(self, reader: ColumnReader, variation: str) -> dict[str, Any]:
         """Events with none of its columns get no value for it, which the pass counts."""
         try:
-            return self._fields(events, self.names["variations"][variation])
+            return self.fields(reader, self.names["variations"][variation])
         except MissingColumn:
-            if any(_has_column(events, name) for name in self.variation_columns(variation)):
+            if any(map(reader.has, self.variation_columns(variation))):
                 raise
             return {"weight": np.nan}
 
-    def __call__(self, events: Any) -> Observables:
+    def observe(self, events: Any, reader: ColumnReader) -> Observables:
         names = dict(self.names)
         variations, signals = names.pop("variations"), names.pop("signals")
         if events.metadata.get("role") == "data":
@@ -86,14 +128,21 @@ class ColumnObserver:
                 "weight": [w for w in names["weight"] if w in events.fields],
             }
             variations = {}
-        shifted = {name: self._varied(events, name) for name in variations}
-        fields: dict[str, Any] = {"x": None, **self._fields(events, names)}
+        if self.years and year_of(events.metadata) not in self.years:
+            # No event passes, so the region's own columns need not exist.
+            nothing = np.ma.masked_all(len(events))
+            lenient = ColumnReader(lambda n: reader.column(n) if reader.has(n) else nothing)
+            fields = self.fields(lenient, names)
+            fields["mask"] = np.zeros(len(events), bool)
+        else:
+            fields = self.fields(reader, names)
+            fields["variations"] = {name: self._varied(reader, name) for name in variations}
         if signals and "process" in fields:
             known, place = np.unique(
                 process_names(fields["process"], len(events)), return_inverse=True
             )
             fields["label"] = np.array([matches(name, signals) for name in known], bool)[place]
-        return Observables(**fields, variations=shifted)
+        return Observables(fields.pop("x", None), **fields)
 
 
 def _function(reference: str, base: Path) -> Observe:
@@ -128,71 +177,13 @@ def _function(reference: str, base: Path) -> Observe:
 class RegionsObserver:
     regions: dict[str, ColumnObserver]
 
-    def __call__(self, events: Any) -> dict[str, Observables]:
-        return {name: observe(events) for name, observe in self.regions.items()}
+    def __call__(self, events: Any) -> Observables | dict[str, Observables]:
+        reader = ColumnReader(partial(column_of, events))
+        observed = {name: region.observe(events, reader) for name, region in self.regions.items()}
+        return observed.get("", observed)
 
 
-def make_observe(config: Config, base: Path) -> Observe:
+def make_observe(config: Config, regions: dict[str, Region], base: Path) -> Observe:
     if isinstance(config.observe, str):
         return _function(config.observe, base)
-    regions = _column_observers(config, config.observe.model_dump())
-    return RegionsObserver(regions) if config.control_regions else regions[config.signal_region]
-
-
-def _column_observers(config: Config, columns: dict[str, Any]) -> dict[str, ColumnObserver]:
-    regions = {config.signal_region: ColumnObserver(columns)}
-    for name, region in config.control_regions.items():
-        if not region.mask:
-            raise InputError(f"control_regions.{name}: give the mask that selects its events.")
-        # A shifted x or mask is the signal region's own, unless the region has the same x.
-        kept = {"weight"} | ({"x"} if region.x in ([], columns["x"]) else set())
-        variations = {
-            variation: {field: own for field, own in change.items() if field in kept}
-            for variation, change in columns["variations"].items()
-        }
-        variations |= {v: variations.get(v, {}) | own for v, own in region.variations.items()}
-        own = {
-            "x": region.x or columns["x"],
-            "mask": region.mask,
-            "score": None,
-            "variations": variations,
-        }
-        regions[name] = ColumnObserver(columns | own)
-    return regions
-
-
-def check_variation_columns(config: Config, fileset: dict[str, Any]) -> None:
-    """Refuses a column that no dataset has, by the first and the last file of each."""
-    # Other schemas make up names, and the pass warns of a variation that nothing has.
-    plain_names = config.events_schema in (None, "BaseSchema", "NanoAODSchema")
-    if isinstance(config.observe, str) or not plain_names:
-        return
-    unseen = {
-        column: variation
-        for observer in _column_observers(config, config.observe.model_dump()).values()
-        for variation in observer.names["variations"]
-        for column in sorted(observer.variation_columns(variation))
-    }
-    simulated = [spec for spec in fileset.values() if spec["metadata"].get("role") != "data"]
-    files = [list(spec["files"].items())[end] for end in (0, -1) for spec in simulated]
-    seen: set[str] = set()
-    for path, tree in dict.fromkeys(files):
-        if not unseen:
-            return
-        try:
-            with opened(path, tree) as file:
-                seen.update(file.all)
-        except InputError:
-            return  # the pass reports that file, or skips it
-        unseen = {name: user for name, user in unseen.items() if seen.isdisjoint(_spellings(name))}
-    for column, variation in unseen.items() if seen else ():
-        raise InputError(
-            f"observe.variations.{variation}: no dataset has a column {column!r}. "
-            + suggestion(column, sorted(seen))
-        )
-
-
-def _spellings(name: str) -> set[str]:
-    """Returns the names that a column may have in a file."""
-    column = split_index(name)[0]
-    return {name, plain_column_name(name), column, column.replace(".", "_")}
+    return RegionsObserver({name: ColumnObserver.of(region) for name, region in regions.items()})

@@ -1,5 +1,5 @@
 # Relative paths start at this file's folder. Commented values are defaults or examples.
-version: 2
+version: 3
 title: Event categories
 
 # JSON or YAML, in coffea's, PocketCoffea's or the Analysis Grand Challenge's form.
@@ -17,16 +17,25 @@ observe:
   score: bdt                 # or several outputs: {ggH: nn_ggh, VBF: nn_vbf, DY: nn_dy}
   weight: weight             # a list multiplies
   # mask: [passed_trigger]
+  # region: region           # a column that names each event's region
   # event_id: event
   # process: sample          # a column that names each event's process
   # label: is_signal         # or else signals: ["ggH*"], for files that hold both
   # variations:              # a dataset that lacks the columns of one keeps its nominal yield
   #   pileupUp: {weight: weight_pileup_up}
+  #   jesUp: {x: mass_jesUp, score: bdt_jesUp, region: region_jesUp}
 # ...or else name a function: "analysis.py:observe" or "package.module:observe".
 # events_schema: NanoAODSchema   # the default for a function; BaseSchema for columns
 
 # The fitted variable: bins, low and high; or edges; or categories. A list gives several axes.
 axis: {name: mass, label: "mass [GeV]", bins: 20, low: 110, high: 150}
+
+# What a region gives replaces the same key of observe, the axis, or train.categories.
+# signal_regions:
+#   no_jets: {categories: 3}                       # the events whose observe.region is no_jets
+#   jets: {values: [1j, 2j], score: bdt_jets, years: [2018]}
+# control_regions:
+#   top_region: {axis: {name: met, edges: [50, 100, 300]}, x: met, mask: has_b_jet}
 
 # luminosity: 138000         # in 1/pb, for datasets with an xsec; or {2017: 41500, 2018: 59800}
 # generator_weight: genWeight
@@ -47,8 +56,6 @@ model:
   # hypotheses: {m300: [zprime_300], m500: [zprime_500]}   # tested one at a time; or else
   # signals: {mu_ggH: [ggH], mu_VBF: [VBF]}                # measured together
   # show_data: [top_region, {mass: [110, 120]}]
-# control_regions:
-#   top_region: {axis: {name: met, edges: [50, 100, 300]}, x: met, mask: has_b_jet}
 
 train:
   categories: auto           # or a number
@@ -57,9 +64,12 @@ train:
   # method: auto             # exact, lloyd, flat, constant_efficiency
   # min_background: 0
   # max_mc_uncertainty: 0.3
+  # min_events: {top: 10}    # effective simulated events of a background in each cell
   # signal_strength: 1       # or discovery, or limit
   # smooth: false
   rebin: true                # chooses each category's bins; the axis is the finest allowed
+
+cuts: recommended            # which are applied: recommended, learned or flat
 
 apply:
   cross_fit: false           # true frees the templates of the overtraining bias

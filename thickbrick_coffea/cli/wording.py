@@ -26,10 +26,12 @@ _PHRASES = {
     r"`sums\.cutflow`": "the table of accumulate",
     r"Read only `templates\.event_files`": "Remove those",
     r"\bwith hypothesis=": "under model.hypotheses",
+    r"^regions names": "train.regions names",
+    r"\bunder min_events": "under train.min_events",
     r"\(or None\)": "(or null)",
     r"Fill the sums under a Runner, or give event_id": "Give observe.event_id",
     r'They are the result\'s flat_categorizer, and what the method "flat" gives': (
-        "They are what train.method: flat gives"
+        "They are what cuts: recommended and cuts: flat apply"
     ),
     r"\bFill the sums with axis=categorizer\.axes": "Accumulate and train again",
 }

@@ -19,9 +19,9 @@ from .._util.errors import AnalysisWarning, InputError, LostDataError, check_cho
 from .._util.public import unwrap
 from .._util.summary import summary_of
 from ..binning.grid import Grid
-from ..categorizer.categorizer import Categorizer
+from ..categorizer.by_region import Categorizers
 from ..execution.run import run
-from ..export.fit_input import hypotheses_of
+from ..export.fit_input import hypotheses_of, kind_of_cuts
 from ..fit.model import FitModel, stored_model
 from ..fit.templates import Templates
 from ..histograms.template_sums import check_template_size
@@ -34,11 +34,14 @@ from ..samples.filesets import load_fileset
 from ..samples.metadata import missing_role
 from ..training.options import Options
 from ..training.scan import scan
+from ..training.signal_regions import ranges_in
 from ..training.train import train
 from .config import Columns, Config
 from .execution import make_runner, schema_named
 from .leftovers import remove_stamped_events, replacing
-from .observers import check_variation_columns, make_observe
+from .observers import make_observe
+from .preflight import check_files, check_names
+from .regions import Region, regions_of
 from .wording import reworded
 
 PRODUCTS = {
@@ -70,7 +73,8 @@ class Workflow:
         if "accumulate" in steps:
             self._check_training(whole="train" in steps)
         if {"accumulate", "apply"} & set(steps):
-            check_variation_columns(self.config, self._fileset)
+            check_names(self.config, self._regions, stored_model(self._model), self._fileset)
+            check_files(self.config, self._regions, self._fileset)
         with self._open:
             for step in steps:
                 self._console.rule(step)
@@ -99,8 +103,16 @@ class Workflow:
         return Path.cwd() if remote.is_url(self.base) else Path(self.base)
 
     @cached_property
+    def _regions(self) -> dict[str, Region]:
+        return regions_of(self.config)
+
+    @property
+    def _signal_regions(self) -> dict[str, Region]:
+        return {name: region for name, region in self._regions.items() if not region.is_control}
+
+    @cached_property
     def _observe(self) -> Any:
-        return make_observe(self.config, self._local_base)
+        return make_observe(self.config, self._regions, self._local_base)
 
     @cached_property
     def _fileset(self) -> dict[str, Any]:
@@ -124,15 +136,9 @@ class Workflow:
 
     @property
     def _reading(self) -> dict[str, Any]:
-        controls = self.config.control_regions.items()
+        controls = {name: r.axes for name, r in self._regions.items() if r.is_control}
         options = self.config.model_dump(include={"luminosity", "generator_weight", "sentinels"})
-        return options | {
-            "control_regions": {n: [a.build() for a in one.axis] for n, one in controls}
-        }
-
-    def _named(self, of_signal_region: Any) -> Any:
-        named = self.config.control_regions
-        return {self.config.signal_region: of_signal_region} if named else of_signal_region
+        return options | {"control_regions": controls}
 
     @cached_property
     def _model(self) -> FitModel | None:
@@ -144,14 +150,14 @@ class Workflow:
 
     @cached_property
     def _training_processor(self) -> TrainingProcessor:
-        axes = [axis.build() for axis in self.config.axis]
+        axes = {name: region.axes for name, region in self._signal_regions.items()}
         return TrainingProcessor(
-            self._observe, self._named(axes), **self._reading, **self.config.accumulate.model_dump()
+            self._observe, axes, **self._reading, **self.config.accumulate.model_dump()
         )
 
     @property
     def _training_options(self) -> dict[str, Any]:
-        options = self.config.train.model_dump()
+        options = self.config.train.model_dump(exclude={"categories"})
         if (lloyd := options.pop("lloyd")) is not None:
             options["method"] = Lloyd(**lloyd)
         return options | {"model": self._model}
@@ -159,10 +165,17 @@ class Workflow:
     def _check_training(self, whole: bool) -> None:
         """What would otherwise only fail after the long pass."""
         options: dict[str, Any] = {**self._training_options, "model": stored_model(self._model)}
-        grid = unwrap(self._training_processor).layout.grid
-        Options.of(grid, **options)
-        if self.config.train.categories != "auto":
-            check_template_size(self.config.train.categories, grid.size)
+        layouts = [each.layout for each in unwrap(self._training_processor).all_regions]
+        grids = {layout.region: layout.grid for layout in layouts}
+        for name, region in self._signal_regions.items():
+            options["regions"] = ranges_in(name, self.config.train.regions, self._signal_regions)
+            try:
+                Options.of(grids[name], categories=region.categories, **options)
+                if not isinstance(region.categories, str):
+                    check_template_size(region.categories, grids[name].size)
+            except InputError as error:
+                place = f"{region.key}: " if self.config.signal_regions else ""
+                raise InputError(f"{place}{error}") from None
         roles = {name: spec["metadata"].get("role") for name, spec in self._fileset.items()}
         observe = self.config.observe
         if isinstance(observe, Columns) and (observe.label is not None or observe.signals):
@@ -174,7 +187,7 @@ class Workflow:
             if role not in roles.values():
                 raise InputError(f"No dataset has the role {role!r}. Give it to one, under roles.")
 
-    def _show(self, result: Any) -> None:
+    def _show(self, result: Any, heading: str = "") -> None:
         # Its warnings have been printed already.
         summary = summary_of(result)
         notes = [
@@ -182,23 +195,31 @@ class Workflow:
             for note in summary.notes
             if note.removeprefix("Warning: ") not in result.warnings
         ]
-        self._console.print(replace(summary, notes=notes))
+        self._console.print(replace(summary, title=heading + summary.title, notes=notes))
 
     def _accumulate(self, path: PathLike) -> None:
         sums = run(self._runner, self._fileset, self._training_processor)
         sums.save(path)
-        self._show(sums)
+        for name in self.config.signal_regions or [""]:
+            self._show(sums.regions.get(name, sums), f"{name}: " if name else "")
+
+    def _by_signal_region(self, stored: dict[str, Any]) -> dict[str, Any] | None:
+        """Returns what a file holds for each signal region, or None if it is of other regions."""
+        names = list(self._signal_regions)
+        if len(names) == len(stored) == 1:  # a lone region may have had any name
+            return dict(zip(names, stored.values(), strict=True))
+        return {name: stored[name] for name in names} if set(names) == set(stored) else None
 
     def _sums(self) -> TrainingSums:
         sums = TrainingSums.load(path := self._product("accumulate"))
-        wanted = Grid.of(
-            [axis.build() for axis in self.config.axis], clamp=self.config.accumulate.clamp
-        )
-        if not unwrap(sums).layout.grid.same_bins(wanted):
-            raise InputError(f"{path} has other axes than the configuration. Accumulate again.")
-        filled = {one.layout.region for one in unwrap(sums).others}
-        if filled != set(self.config.control_regions):
+        layouts = [region.layout for region in unwrap(sums).all_regions]
+        grids = self._by_signal_region({a.region: a.grid for a in layouts if not a.control})
+        controls = {layout.region for layout in layouts if layout.control}
+        if grids is None or controls != set(self.config.control_regions):
             raise InputError(f"{path} has other regions than the configuration. Accumulate again.")
+        for name, region in self._signal_regions.items():
+            if not grids[name].same_bins(Grid.of(region.axes, clamp=self.config.accumulate.clamp)):
+                raise InputError(f"{path} has other axes than the configuration. Accumulate again.")
         datasets, given = (
             [record.dataset for record in unwrap(sums).records],
             self.config.luminosity,
@@ -215,10 +236,32 @@ class Workflow:
         return sums
 
     def _train(self, path: PathLike) -> None:
+        from ..report.applied import cuts_to_apply
+
+        counts = {name: region.categories for name, region in self._signal_regions.items()}
+        categories = counts if len(counts) > 1 else next(iter(counts.values()))
         with self._console.status("Training"):
-            result = train(self._sums(), **self._training_options)
-        result.categorizer.save(path)
+            result = train(self._sums(), categories, **self._training_options)
         self._show(result)
+        choice = self.config.cuts
+        cuts = cuts_to_apply(result, choice) if choice else result.categorizers
+        first = next(iter(cuts.values()))
+        (cuts if len(cuts) > 1 else first).save(path)
+        if choice:
+            self._console.print(f"With cuts: {choice}, {kind_of_cuts(first)} are applied.")
+
+    def _cuts(self) -> Categorizers:
+        cuts = self._by_signal_region(Categorizers.load(path := self._product("train")))
+        if cuts is None:
+            raise InputError(f"{path} has other regions than the configuration. Train again.")
+        record = next(iter(cuts.values())).training
+        saved = record.get("cuts", "learned")
+        if record and saved != (self.config.cuts or "learned"):
+            raise InputError(
+                f"{path} holds the {saved} cuts. Set cuts: {saved}, or run `thickbrick-coffea "
+                "train --overwrite`, which reads no events."
+            )
+        return Categorizers(cuts)
 
     def _event_output(self) -> EventOutput | None:
         if (events := self.config.apply.events) is None:
@@ -238,7 +281,7 @@ class Workflow:
     def _apply(self, path: PathLike) -> None:
         processor = ApplicationProcessor(
             self._observe,
-            self._named(Categorizer.load(self._product("train"))),
+            self._cuts(),
             events=self._event_output(),
             **self._reading,
             **self.config.apply.model_dump(exclude={"events"}),
@@ -249,11 +292,14 @@ class Workflow:
             error.result.save(rescued := within(self.output, "templates-with-lost-data.zip"))
             raise InputError(str(error).replace("this error's `result`", str(rescued))) from error
         templates.save(path)
-        self._show(templates)
+        for name in self.config.signal_regions or [""]:
+            self._show(templates.regions.get(name, templates))
 
     def _templates(self) -> Templates:
         templates = Templates.load(path := self._product("apply"))
-        if templates.categorizer != Categorizer.load(self._product("train")):
+        regions = templates.regions or {"": templates}
+        applied = {n: r.categorizer for n, r in regions.items() if not unwrap(r).layout.control}
+        if self._by_signal_region(applied) != self._cuts():
             raise InputError(f"{path} was filled before the last training. Apply again.")
         return templates
 
@@ -279,8 +325,15 @@ class Workflow:
                     overwrite=self.overwrite,
                     model=self._model,
                 )
+        cuts = self._cuts()
+        first = next(iter(cuts.values()))
+        if self.config.cuts:
+            # A pyhf workspace has no place for a comment.
+            write_text(within(folder, "cuts.txt"), f"These files are of {kind_of_cuts(first)}.\n")
         if "correctionlib" in formats:
-            corrections = export.correction_set(Categorizer.load(self._product("train")))
+            corrections = export.correction_set(cuts if len(cuts) > 1 else first)
+            if self.config.cuts:
+                corrections.description += f": {kind_of_cuts(first)}"
             write_text(
                 within(folder, "correctionlib.json"),
                 corrections.model_dump_json(exclude_unset=True),
@@ -289,24 +342,25 @@ class Workflow:
     def _report(self, path: PathLike) -> None:
         from ..report import write_html
 
-        sums, categorizer = self._sums(), Categorizer.load(self._product("train"))
+        sums = self._sums()
+        cuts = self._cuts()
+        categorizer = next(iter(cuts.values()))
         templates = self._templates() if exists(self._path("apply")) else None
         options = self._training_options
-        del options["categories"]
         options["signal_strength"] = categorizer.training.get("solved_signal_strength", 1.0)
         if isinstance(options["method"], Lloyd):
             options["method"] = replace(options["method"], start="quantiles")
         counts = sorted({*range(1, min(categorizer.categories + 3, 7)), categorizer.categories})
-        # With a fit or several outputs, so many more trainings would take minutes.
+        # With a fit, several outputs or several regions, so many more trainings would take minutes.
         with_fit = self._model is not None and (
             self._model != FitModel() or unwrap(sums).has_shifts
         )
-        quick = not (sums.outputs or with_fit)
+        quick = not (sums.outputs or with_fit or len(cuts) > 1)
         with self._console.status("Drawing"), warnings.catch_warnings():
             warnings.simplefilter("ignore", AnalysisWarning)  # about trainings that nobody will use
             write_html(
                 path,
-                categorizer,
+                cuts if len(cuts) > 1 else categorizer,
                 sums,
                 templates,
                 scan=scan(sums, counts, **options) if quick else None,

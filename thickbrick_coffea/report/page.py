@@ -4,7 +4,7 @@ import base64
 import datetime
 import io
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 from importlib import resources
@@ -13,16 +13,19 @@ from typing import Any, NamedTuple
 import jinja2
 
 from .._io.files import PathLike, atomic, refuse_existing, within, write_text
-from .._util.errors import InputError, check_flag, check_positive
+from .._util.errors import InputError, check_flag, check_positive, listing
 from .._util.names import safe_names
 from .._util.public import unwrap, wrap
 from .._util.summary import Summary, summary_of
 from .._version import __version__
+from ..categorizer.by_region import Categorizers
 from ..categorizer.categorizer import Categorizer
+from ..export.fit_input import kind_of_cuts
 from ..fit.channels import Channels
 from ..fit.expected import expected_fit
 from ..fit.model import FitModel
 from ..fit.templates import Templates, visible_data
+from ..histograms.dense import SIGNAL
 from ..histograms.training_sums import TrainingSums
 from ..problem.calibration import calibrate
 from ..problem.events import on_one_score
@@ -30,6 +33,7 @@ from ..training.result import TrainingResult
 from ..training.scan import Scan
 from ..training.tables import table_of_figures
 from . import plots
+from .applied import cuts_to_apply
 from .fit_plots import channels_of, draw_systematic, plot_impacts, plot_templates
 from .signal_plots import plot_limits
 from .style import add_label, detached_axes, styled
@@ -68,21 +72,14 @@ def _rendered(figure: _Figure, label: str, conditions: str) -> tuple[str, bytes]
     return base64.b64encode(png.getvalue()).decode(), pdf.getvalue()
 
 
-def _about_the_cuts(
-    categorizer: Categorizer, sums: TrainingSums, scan: Scan | None
-) -> Iterator[_Figure]:
+def _about_the_cuts(categorizer: Categorizer, sums: TrainingSums) -> Iterator[_Figure]:
+    """Yields the figures of one region."""
     training, stored = categorizer.training, unwrap(categorizer).stored
-    if training.get("hypotheses"):
-        yield _Figure(
-            "limits", "The expected limit on each hypothesis.", partial(plot_limits, categorizer)
-        )
     yield _Figure(
         "cuts",
         "The cuts, over the simulated events.",
         partial(plots.plot_thresholds, categorizer, sums),
     )
-    if scan is not None:
-        yield _Figure("scan", "What more categories would bring.", partial(plots.plot_scan, scan))
     yield _Figure(
         "sculpting",
         "How the cuts change the background's shape. The legend gives the size of the change from "
@@ -96,7 +93,17 @@ def _about_the_cuts(
             "The estimated probability that an event is signal, against the true share of signal."
         )
         yield _Figure("calibration", caption, partial(plots.plot_calibration, calibration))
-    if training.get("history"):
+
+
+def _about_the_training(categorizer: Categorizer, scan: Scan | None) -> Iterator[_Figure]:
+    """Yields the figures that are of all regions together."""
+    if categorizer.training.get("hypotheses"):
+        yield _Figure(
+            "limits", "The expected limit on each hypothesis.", partial(plot_limits, categorizer)
+        )
+    if scan is not None:
+        yield _Figure("scan", "What more categories would bring.", partial(plots.plot_scan, scan))
+    if categorizer.training.get("history"):
         yield _Figure(
             "convergence",
             "Lloyd's algorithm, step by step.",
@@ -109,6 +116,60 @@ class _Section:
     title: str
     figures: list[_Figure] = field(default_factory=list)
     tables: list[Summary] = field(default_factory=list)
+
+
+def _cuts_shown(result: Any, sums: TrainingSums, templates: Templates | None) -> Categorizers:
+    """Returns the cuts that filled the templates, by region. Lone cuts have the name ""."""
+    if isinstance(result, TrainingResult):
+        candidates = [result.categorizers]
+        if result.flat_categorizers:
+            candidates.append(cuts_to_apply(result, "flat"))
+    else:
+        candidates = [Categorizers(result if isinstance(result, Mapping) else {"": result})]
+    names = list(candidates[0])
+    for source in (sums, templates or sums):
+        if len(names) > 1 and (unknown := [name for name in names if name not in source.regions]):
+            raise InputError(
+                f"The {type(source).__name__} lack the region(s) {listing(unknown)}. Give those "
+                "of the same regions as the cuts."
+            )
+    for cuts in candidates:
+        if templates is None or all(
+            templates.regions.get(name, templates).categorizer == categorizer
+            for name, categorizer in cuts.items()
+        ):
+            return cuts
+    raise InputError("The templates were filled with another categorizer. Apply this one first.")
+
+
+def _of_the_cuts(
+    cuts: Categorizers, sums: TrainingSums, places: dict[str, str]
+) -> tuple[list[_Section], list[Summary]]:
+    """Returns a section on each region's cuts, and the tables of their categories."""
+    sections = []
+    tables = []
+    for name, categorizer in cuts.items():
+        region = sums.regions.get(name, sums)
+        place = places[name]
+        sections.append(_Section(f"The cuts{place}", tables=[summary_of(categorizer)]))
+        if place and unwrap(region).dense.with_dips_as_peaks().total[SIGNAL].sum() <= 0:
+            continue  # with no signal, there is nothing to draw cuts over
+        tables.append(table_of_categories(categorizer, region, place))
+        for figure in _about_the_cuts(categorizer, region):
+            file = f"{figure.name}_{name}" if place else figure.name
+            sections[-1].figures.append(figure._replace(name=file))
+    return sections, tables
+
+
+def _of_learned_cuts(record: Mapping[str, Any], categories: int) -> Summary:
+    """Returns the figures of the learned cuts, for a page that is of the flat ones."""
+    table = table_of_figures(record, categories)
+    return Summary(
+        f"The learned cuts, which are not applied. {table.title}",
+        table.columns,
+        [[row[0].replace("these cuts", "learned cuts"), *row[1:]] for row in table.rows],
+        [f"Of them, training said: {record['verdict']} {record['recommendation']}", *table.notes],
+    )
 
 
 def _of_templates(templates: Templates, model: FitModel | None, unblind: bool) -> _Section:
@@ -158,7 +219,7 @@ def _of_the_fit(prepared: Channels, cross_fit: bool) -> _Section:
 
 def write_html(
     path: PathLike,
-    result: TrainingResult | Categorizer,
+    result: TrainingResult | Categorizer | Mapping[str, Categorizer],
     sums: TrainingSums,
     templates: Templates | None = None,
     *,
@@ -176,7 +237,8 @@ def write_html(
 
     Args:
         path: Of the page, or its URL.
-        result: Of `train`, or its categorizer.
+        result: Of `train`; or its categorizer, or those of all signal regions. If the templates
+            were filled with a result's flat cuts, the page is of those.
         sums: Those that it was trained on.
         templates: If given, their yields and plots are shown too.
         scan: If given, the significance against the number of categories is shown too.
@@ -193,21 +255,19 @@ def write_html(
     unblind = check_flag("unblind", unblind)
     folder = re.sub(r"(?i)\.html?$", "", str(path)) + "-figures"
     refuse_existing([path], overwrite)
-    categorizer = result if isinstance(result, Categorizer) else result.categorizer
-    if templates is not None and templates.categorizer != categorizer:
-        raise InputError(
-            "The templates were filled with another categorizer. Apply this one first."
-        )
+    cuts = _cuts_shown(result, sums, templates)
+    categorizer = next(iter(cuts.values()))
+    places = {name: f" in {name}" if len(cuts) > 1 else "" for name in cuts}
     training, source = categorizer.training, templates or sums
     if model is None and training.get("model") is not None:
         model = FitModel(**training["model"])
     warnings = [*training.get("warnings", []), *sums.warnings, *source.warnings]
     notes = list(training.get("notes", []))
-    sections = [
-        _Section(
-            "The cuts", list(_about_the_cuts(categorizer, sums, scan)), [summary_of(categorizer)]
-        )
-    ]
+    sections, categories = _of_the_cuts(cuts, sums, places)
+    sections.append(_Section("The training", list(_about_the_training(categorizer, scan))))
+    headline = [table_of_figures(training, categorizer.categories)] if training else []
+    if "learned" in training:
+        headline.append(_of_learned_cuts(training["learned"], categorizer.categories))
     if templates is not None:
         prepared = channels_of(templates, model)
         sections += [
@@ -217,8 +277,8 @@ def write_html(
         notes += prepared.notes
     tables = [
         table_of_datasets(source),
-        table_of_cutflow(source, unblind),
-        table_of_settings(training),
+        *(table_of_cutflow(source.regions.get(n, source), unblind, places[n]) for n in cuts),
+        table_of_settings({name: region.training for name, region in cuts.items()}),
     ]
     sections.append(_Section("The input", tables=tables))
 
@@ -242,8 +302,8 @@ def write_html(
             reason=training.get("reason", ""),
             unblind=unblind,
             windows=bool(model and unwrap(model).show_data),
-            headline=[table_of_figures(training, categorizer.categories)] * bool(training)
-            + [table_of_categories(categorizer, sums)],
+            kind_of_cuts=kind_of_cuts(categorizer),
+            headline=headline + categories,
             warnings=list(dict.fromkeys(warnings)),
             notes=list(dict.fromkeys(notes)),
             sections=[one for one in sections if one.figures or one.tables],

@@ -18,7 +18,7 @@ from ..training.evaluation import evaluate
 _OPTIONS = (
     *("categories", "distance", "method", "lloyd", "min_background", "max_mc_uncertainty"),
     *("mc_statistics", "signal_strength", "purity", "training_ratio", "categories_by_bin"),
-    *("split", "rebin", "batch_size", "model", "chosen", "stopped"),
+    *("min_events", "split", "rebin", "batch_size", "model", "chosen", "cuts", "stopped"),
 )
 
 
@@ -36,7 +36,7 @@ def conditions_of(source: PassResult[Any], energy: float | None) -> str:
     ).strip()
 
 
-def table_of_categories(categorizer: Categorizer, sums: TrainingSums) -> Summary:
+def table_of_categories(categorizer: Categorizer, sums: TrainingSums, place: str) -> Summary:
     cells = unwrap(evaluate(categorizer, sums)).in_the_fit
     signal, background, variance = (
         cells[i].sum(axis=0) for i in (SIGNAL, BACKGROUND, BACKGROUND_VARIANCE)
@@ -58,11 +58,13 @@ def table_of_categories(categorizer: Categorizer, sums: TrainingSums) -> Summary
         "The share of the sensitivity is that of Z² without systematics. The last column gives the "
         "flat cuts that these are compared with."
     ]
+    if place:
+        notes.append("Each share is of this region alone.")
     notes += ["The signal is that of all hypotheses together."] * bool(
         categorizer.training.get("hypotheses")
     )
     columns = ["", "signal", "background", "S / B", "share of the sensitivity", "flat cuts"]
-    return Summary("The categories", columns, rows, notes)
+    return Summary(f"The categories{place}", columns, rows, notes)
 
 
 def table_of_datasets(source: PassResult[Any]) -> Summary:
@@ -84,12 +86,20 @@ def table_of_datasets(source: PassResult[Any]) -> Summary:
     return Summary("The datasets", columns, rows)
 
 
-def table_of_settings(record: Mapping[str, Any]) -> Summary:
-    rows = [[name, str(record[name])] for name in _OPTIONS if record.get(name) not in (None, "")]
+def table_of_settings(records: Mapping[str, Mapping[str, Any]]) -> Summary:
+    """Returns the options in the regions' records. One in which they differ is given by region."""
+    rows = []
+    for option in _OPTIONS:
+        values = {region: record.get(option) for region, record in records.items()}
+        first = next(iter(values.values()))
+        if any(value != first for value in values.values()):
+            rows.append([option, "; ".join(f"{name}: {value}" for name, value in values.items())])
+        elif first not in (None, "", {}):
+            rows.append([option, str(first)])
     return Summary("The settings of the training", ["option", "value"], rows)
 
 
-def table_of_cutflow(source: PassResult[Any], unblind: bool) -> Summary:
+def table_of_cutflow(source: PassResult[Any], unblind: bool, place: str) -> Summary:
     records = unwrap(source).records
     hidden = {one.dataset.name for one in records if one.dataset.role == "data"}
     cutflow = {name: one for name, one in source.cutflow.items() if unblind or name not in hidden}
@@ -98,4 +108,4 @@ def table_of_cutflow(source: PassResult[Any], unblind: bool) -> Summary:
         [name, *(f"{one[r].events:,} ({one[r].weight:.5g})" if r in one else "-" for r in reasons)]
         for name, one in cutflow.items()
     ]
-    return Summary("Cutflow: events read (and expected)", ["dataset", *reasons], rows)
+    return Summary(f"Cutflow{place}: events read (and expected)", ["dataset", *reasons], rows)
