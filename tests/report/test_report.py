@@ -168,3 +168,16 @@ def test_the_first_screen_has_the_terminals_words_and_the_conditions(sums, tmp_p
     assert max(map(len, str(result).splitlines())) <= 80
     ax = tb.report.plot_impacts(result.expected_fit)
     assert ax.patches[0].get_width() == result.expected_fit.impacts["a"]
+
+
+def test_the_page_is_of_the_flat_cuts_if_they_filled_the_templates(fileset, sums, tmp_path):
+    result = tb.train(sums, 2, method="constant_efficiency")
+    templates = runner()(fileset, application(categorizer=result.flat_categorizer))
+    page = tb.report.write_html(tmp_path / "r.html", result, sums, templates).read_text("utf-8")
+    assert "This page is of the best flat cuts" in page
+    assert f"<td>these cuts</td><td>{result.flat_significance}</td>" in page
+    assert f"<td>learned cuts</td><td>{result.significance}</td>" in page
+    signal = templates.histogram["higgs", "nominal", 1, sum].value
+    assert f"<td>category 1</td><td>{signal:.4g}</td>" in page
+    with pytest.raises(tb.InputError, match="another categorizer"):
+        tb.report.write_html(tmp_path / "other.html", result.categorizers, sums, templates)

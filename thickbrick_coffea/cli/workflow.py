@@ -174,7 +174,7 @@ class Workflow:
                 if not isinstance(region.categories, str):
                     check_template_size(region.categories, grids[name].size)
             except InputError as error:
-                place = f"{region.key}: " if self.config.signal_regions else ""
+                place = f"For {region.key}: " if self.config.signal_regions else ""
                 raise InputError(f"{place}{error}") from None
         roles = {name: spec["metadata"].get("role") for name, spec in self._fileset.items()}
         observe = self.config.observe

@@ -45,11 +45,12 @@ def hypotheses_of(templates: Templates, model: FitModel | None) -> list[str]:
 
 def kind_of_cuts(categorizer: Categorizer) -> str:
     """Returns which cuts these are, by the record of their training."""
-    if not categorizer.training:
+    record = categorizer.training
+    if not record:
         return "cuts that were written down"
-    return (
-        "the best flat cuts" if categorizer.training.get("chosen") == "flat" else "the learned cuts"
-    )
+    # Learned cuts may be flat too, but in a score of their own making. Only they have a gain.
+    is_baseline = record.get("chosen") == "flat" and "gain" not in record
+    return "the best flat cuts" if is_baseline else "the learned cuts"
 
 
 def for_each_hypothesis(

@@ -19,7 +19,7 @@ def cuts_to_apply(result: TrainingResult, choice: str) -> Categorizers:
         "flat": result.flat_categorizers,
     }[choice]
     if chosen is None:
-        raise InputError("Training found no flat cuts that meet its requirements. Use its own.")
+        raise InputError("Training found no flat cuts to compare with. Set cuts: learned.")
     recorded = {}
     for name, cuts in chosen.items():
         record = dict(cuts.training)
@@ -33,8 +33,12 @@ def cuts_to_apply(result: TrainingResult, choice: str) -> Categorizers:
 def _of_flat_cuts(learned: Mapping[str, Any]) -> dict[str, Any]:
     """Returns the entries that flat cuts take from the record of the learned ones."""
     regions = learned.get("regions", {})
+    verdict = "These are the best flat cuts."
+    if learned["hypotheses"]:
+        verdict += f" Their figures are those of {next(iter(learned['hypotheses']))!r}."
     return {
         "learned": learned,
+        "verdict": verdict,
         "solved_signal_strength": learned["solved_signal_strength"],
         "flat_cuts": learned["flat_cuts"],
         "in_sample_limit": learned["flat_in_sample_limit"],

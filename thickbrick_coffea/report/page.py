@@ -265,9 +265,10 @@ def write_html(
     notes = list(training.get("notes", []))
     sections, categories = _of_the_cuts(cuts, sums, places)
     sections.append(_Section("The training", list(_about_the_training(categorizer, scan))))
-    headline = [table_of_figures(training, categorizer.categories)] if training else []
+    count = max(region.categories for region in cuts.values())
+    headline = [table_of_figures(training, count)] if training else []
     if "learned" in training:
-        headline.append(_of_learned_cuts(training["learned"], categorizer.categories))
+        headline.append(_of_learned_cuts(training["learned"], count))
     if templates is not None:
         prepared = channels_of(templates, model)
         sections += [
