@@ -294,6 +294,7 @@ def test_learned_cuts_on_several_outputs_are_not_called_the_flat_ones(events):
     assert "the learned cuts" in Path("results/export/combine/datacard.txt").read_text()
 
 
+@pytest.mark.slow
 def test_min_events_holds_in_each_cell(events):
     train = {"categories": 2, "min_events": {"tt": 150}}
     assert command("accumulate", "train", "apply", train=train) == 0

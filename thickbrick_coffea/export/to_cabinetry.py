@@ -178,8 +178,7 @@ def _write_config(fit: FitInput, directory: PathLike, overwrite: bool) -> Any:
         config["General"]["Fixed"] = [{"Name": fit.offset, "Value": 1}]
     if not config["NormFactors"]:  # cabinetry's schema wants one, though it need scale nothing
         config["NormFactors"] = [{"Name": "mu", "Samples": _NO_SAMPLE}]
-    text = f"# Written by thickbrick_coffea, with {fit.kind_of_data}\n"
-    text += f"# The categories are those of {fit.kind_of_cuts}\n"
+    text = f"# Written by thickbrick_coffea for {fit.kind_of_cuts}, with {fit.kind_of_data}\n"
     if fit.has_injected_signal:
         text += "# That signal raises limits. For the expected limit, export with asimov_mu=0.\n"
     fit.write(folder, {"config.yml": text + yaml.safe_dump(config, sort_keys=False)}, overwrite)

@@ -170,8 +170,7 @@ def _write_card(fit: FitInput, directory: PathLike, overwrite: bool) -> Any:
     ]
     rows = _aligned(table)
     lines = [
-        f"# Written by thickbrick_coffea, with {fit.kind_of_data}",
-        f"# The categories are those of {fit.kind_of_cuts}",
+        f"# Written by thickbrick_coffea for {fit.kind_of_cuts}, with {fit.kind_of_data}",
         f"imax {len(fit.channels)}",
         f"jmax {len(index) - 1}",
         f"kmax {len(fit.systematics) + len(fit.rates) + len(ranges)}",
