@@ -64,7 +64,6 @@ bench: .venv/installed-test
 
 study: .venv/installed-test
 	$(SINGLE) $(BIN)/python -m benchmarks.statistics
-	$(SINGLE) $(BIN)/python -m benchmarks.demo
 
 # Needs CMS's Combine on the PATH.
 combine: .venv/installed
