@@ -8,20 +8,22 @@ from typing import NamedTuple
 import numpy as np
 
 from .arrays import Array
+from .spill import SpillableArray
 
 
 class _Sparse(NamedTuple):
     shape: tuple[int, ...]
     #: A bit for each element.
-    filled: Array
-    values: Array
+    filled: SpillableArray
+    values: SpillableArray
 
 
-def _pack(array: Array) -> Array | _Sparse:
+def _pack(array: Array) -> SpillableArray | _Sparse:
     filled = array.ravel() != 0
-    if filled.sum() >= 0.8 * filled.size:
-        return array
-    return _Sparse(array.shape, np.packbits(filled), array.ravel()[filled])
+    if np.count_nonzero(filled) >= 0.8 * filled.size:
+        return SpillableArray(array)
+    values = array.ravel().take(np.flatnonzero(filled))
+    return _Sparse(array.shape, SpillableArray(np.packbits(filled)), SpillableArray(values))
 
 
 class PackedArrays(Mapping[str, Array]):
@@ -32,10 +34,11 @@ class PackedArrays(Mapping[str, Array]):
 
     def __getitem__(self, key: str) -> Array:
         if not isinstance(held := self._held[key], _Sparse):
-            return held
-        array = np.zeros(held.shape, held.values.dtype)
-        filled = np.unpackbits(held.filled, count=array.size).view(bool)
-        array.ravel()[np.flatnonzero(filled)] = held.values
+            return held.read()
+        values = held.values.read()
+        array = np.zeros(held.shape, values.dtype)
+        filled = np.unpackbits(held.filled.read(), count=array.size).view(bool)
+        array.ravel()[np.flatnonzero(filled)] = values
         return array
 
     def __contains__(self, key: object) -> bool:
