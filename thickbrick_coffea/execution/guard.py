@@ -21,6 +21,11 @@ class Failure(Exception):
     """The same for other executors. The arguments are the message and the traceback."""
 
 
+def item_of(task: Any) -> Any:
+    """Returns a task's file or chunk. On dask, a chunk comes with the processor."""
+    return task[0] if isinstance(task, tuple) else task
+
+
 def _in_our_processor(error: BaseException) -> bool:
     frames = traceback.walk_tb(error.__traceback__)
     return any(
@@ -60,7 +65,7 @@ class Guard:
     def __call__(
         self, retries: int, skip: Any, work: Callable[[Any], Any], task: Any, **_: Any
     ) -> Any:
-        item = task[0] if isinstance(task, tuple) else task  # on dask, with the processor
+        item = item_of(task)
         for _attempt in range(retries + 1):
             try:
                 return work(task)
@@ -78,5 +83,5 @@ class Guard:
                 details,
             )
         if hasattr(item, "entrystart"):
-            return {"out": {SKIPPED: {(item.filename, cause)}}, "processed": set()}
+            return {"out": {}, SKIPPED: {(item.filename, cause)}}
         return {type(item)(item.dataset, item.filename, item.treename, {SKIPPED: cause})}

@@ -1,8 +1,9 @@
 """Runs a pass under the user's Runner, on a fileset in any form, with the checks made first."""
 
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import fields, replace
 from functools import partial
 from typing import Any
 
@@ -14,20 +15,18 @@ from .._util.errors import InputError, warn
 from .._util.logs import log
 from .._util.public import unwrap
 from ..processors import audit
-from ..processors.output import PassOutput
 from ..processors.passes import Pass
 from ..processors.processor import PassProcessor
 from ..samples.filesets import is_parquet, load_fileset
 from ..samples.metadata import read_dataset
 from ..samples.normalisation import check_groups
 from . import parquet
+from .gathering import ChunkTask, Gathered
 from .guard import SKIPPED, Failure, Guard, Stop
-
-_BYTES_IN_A_RUN = 32 << 20
 
 
 class RawOutput(ProcessorABC):
-    """A pass that leaves its output raw, so that several runs can be audited as one."""
+    """A pass that leaves its output raw, to be audited against the whole fileset."""
 
     def __init__(self, inner: PassProcessor[Pass]) -> None:
         self.inner = inner
@@ -85,7 +84,9 @@ class ChunkPlan:
             fileset |= {name: {**spec, "files": files}} if files else {}
         if not fileset:
             return []
-        runner = self._for(kind, self._runner.pre_executor)
+        aligned = self._runner.align_clusters and kind == "root"
+        runner = replace(self._runner, format=kind, align_clusters=aligned, metadata_cache={})
+        runner.automatic_retries = _guard_for(runner.pre_executor)
         with _plain_errors():
             chunks = find_chunks(runner, fileset, parquet.describe_file)
         found = runner.metadata_cache.items()
@@ -95,54 +96,38 @@ class ChunkPlan:
         # The Runner keeps metadata by file, and so mixes up two datasets that share one.
         return [replace(one, usermeta=fileset[one.dataset]["metadata"]) for one in chunks]
 
-    def _for(self, kind: str, executor: Any) -> Any:
-        """A copy of the user's Runner."""
-        aligned = self._runner.align_clusters and kind == "root"
-        runner = replace(self._runner, format=kind, align_clusters=aligned, metadata_cache={})
-        runner.automatic_retries = Guard(
-            Stop if isinstance(executor, from_coffea("FuturesExecutor")) else Failure
-        )
-        return runner
-
-    def _output(self, kind: str, chunks: list[Any], processor: RawOutput) -> Any:
-        runner = self._for(kind, self._runner.executor)
-        if kind == "root":
+    def _gather(self, chunks: list[Any], processor: RawOutput) -> Gathered:
+        """Gives all chunks to the executor at once, so that no worker waits for another."""
+        runner = replace(self._runner, format="root", executor=_frugal(self._runner.executor))
+        guard = _guard_for(runner.executor)
+        read_parquet = None
+        if any(is_parquet(chunk.filename) for chunk in chunks):
+            checkpointer = getattr(runner, "checkpointer", None)
+            pickled = cloudpickle.dumps(processor)
+            work = partial(parquet.process_chunk, pickled, runner.schema, checkpointer)
+            read_parquet = partial(guard, runner.retries, runner.skipbadfiles, work)
+        entries: Counter[str] = Counter()
+        for chunk in chunks:
+            entries[chunk.dataset] += len(chunk)
+        runner.automatic_retries = ChunkTask(guard, read_parquet, dict(entries))
+        with _plain_errors():
             return runner.run(chunks, processor)["out"]
-        pickled = cloudpickle.dumps(processor)
-        work = partial(
-            parquet.process_chunk, pickled, runner.schema, getattr(runner, "checkpointer", None)
-        )
-        guarded = partial(runner.automatic_retries, runner.retries, runner.skipbadfiles, work)
-        return self._executed(guarded, chunks, "chunk")["out"]
 
-    def _executed(self, work: Callable[[Any], Any], items: list[Any], unit: str = "file") -> Any:
-        executor = self._runner.executor.copy(
-            unit=unit, desc="Processing" if unit == "chunk" else "Normalising"
-        )
+    def _on_workers(self, work: Callable[[Any], Any], files: list[Any]) -> None:
+        executor = self._runner.executor.copy(unit="file", desc="Normalising")
         if hasattr(executor, "heavy_input"):
             executor.heavy_input = None
         if hasattr(executor, "worker_affinity"):
-            executor.worker_affinity &= unit == "chunk"
-        output, error = executor(items, work, None)
+            executor.worker_affinity = False
+        _, error = executor(files, work, None)
         if error:
             raise error
-        return output
 
     def run(self, processor: PassProcessor[Any], chunks: Sequence[Any] | None = None) -> Any:
         """The result of all chunks, audited against the fileset; or of some, unaudited."""
-        outputs, skipped = [], set(self._skipped)
-        for kind in ("root", "parquet"):
-            own = [
-                c for c in chunks or self.chunks if is_parquet(c.filename) == (kind == "parquet")
-            ]
-            for batch in _by_datasets(own, unwrap(processor).bytes_per_dataset):
-                with _plain_errors():
-                    output = self._output(kind, batch, RawOutput(processor))
-                skipped |= output.pop(SKIPPED, set())
-                outputs.append(
-                    {k: v.packed() if isinstance(v, PassOutput) else v for k, v in output.items()}
-                )
-        if not any(outputs):
+        gathered = self._gather(list(chunks or self.chunks), RawOutput(processor))
+        skipped = self._skipped | gathered.skipped
+        if skipped and not gathered.outputs:
             raise _nothing_read(skipped)
         trial = self._runner.maxchunks is not None
         fileset = {} if chunks else self.fileset
@@ -151,19 +136,25 @@ class ChunkPlan:
             trial=trial,
             alone=True,
             causes=dict(sorted(skipped)),
-            on_workers=self._executed,
+            on_workers=self._on_workers,
         )
-        return unwrap(processor).result(outputs, requested)
+        return unwrap(processor).result(gathered.outputs, requested)
 
 
-def _by_datasets(chunks: list[Any], bytes_per_dataset: int) -> list[list[Any]]:
-    """One worker ends up holding several copies of all the sums of a run, so keep runs small."""
-    at_once = max(1, _BYTES_IN_A_RUN // max(bytes_per_dataset, 1))
-    places = {name: i for i, name in enumerate(dict.fromkeys(chunk.dataset for chunk in chunks))}
-    batches: dict[int, list[Any]] = {}
-    for chunk in chunks:
-        batches.setdefault(places[chunk.dataset] // at_once, []).append(chunk)
-    return list(batches.values())
+def _guard_for(executor: Any) -> Guard:
+    return Guard(Stop if isinstance(executor, from_coffea("FuturesExecutor")) else Failure)
+
+
+def _frugal(executor: Any) -> Any:
+    """Returns a like executor that never copies the sums of all datasets together."""
+    if isinstance(executor, from_coffea("DaskExecutor")):
+        from .dask_by_dataset import DaskByDataset
+
+        return DaskByDataset(**{f.name: getattr(executor, f.name) for f in fields(DaskByDataset)})
+    if hasattr(executor, "merging"):
+        # With either option, FuturesExecutor and ParslExecutor pickle the total at each merge.
+        return executor.copy(merging=False, compression=None)
+    return executor
 
 
 def _nothing_read(skipped: set[tuple[str, str]]) -> InputError:

@@ -21,7 +21,7 @@ from ..samples.findings import about_variations, data_driven_processes, findings
 from ..samples.normalisation import scales, variation_factors, whole_of
 from ..samples.records import NOMINAL, Count, Dataset, DatasetRecord, FileCoverage
 from ..samples.selection import ACCEPTED, OFF_AXIS, REASONS, REJECTED
-from .kept_events import KEPT, KeptColumns, add_tables
+from .kept_events import KEPT, KeptColumns, add_tables, share_of_total, within_total
 
 #: Along the axis of an array that holds Σw and Σw².
 SUMW, SUMW2 = range(2)
@@ -52,8 +52,30 @@ class DatasetSums:
         """Of the kept events, for a score with several outputs."""
         return {key: self.arrays[key] for key in sorted(self.arrays) if key.startswith(KEPT)}
 
+    @property
+    def accepted_events(self) -> int:
+        return self.record.count(ACCEPTED).events
+
+    @cached_property
+    def kept_share(self) -> float:
+        """The share that its kept events take of the room for those of all datasets."""
+        return sum(share_of_total(key, table) for key, table in self.tables.items())
+
     def packed(self) -> DatasetSums:
         return DatasetSums(self.record, PackedArrays(self.arrays.items()))
+
+
+def thinned_together(parts: Iterable[DatasetSums]) -> list[DatasetSums]:
+    """Returns the sums of one region's datasets, with kept events that fit in their total."""
+    parts = list(parts)
+    places = [(i, key) for i, part in enumerate(parts) if part.kept_share for key in part.tables]
+    if not places:
+        return parts
+    tables = [(key, parts[i].arrays[key]) for i, key in places]
+    for (i, key), (_, table), thinned in zip(places, tables, within_total(tables), strict=True):
+        if thinned is not table:
+            parts[i] = replace(parts[i], arrays={**parts[i].arrays, key: thinned}).packed()
+    return parts
 
 
 def add_by_dataset(parts: Iterable[DatasetSums]) -> list[DatasetSums]:
@@ -61,7 +83,7 @@ def add_by_dataset(parts: Iterable[DatasetSums]) -> list[DatasetSums]:
     for part in parts:
         dataset = part.record.dataset
         totals[dataset] = totals[dataset] + part if dataset in totals else part
-    return [replace(part, record=part.record.joined()) for part in totals.values()]
+    return thinned_together(replace(part, record=part.record.joined()) for part in totals.values())
 
 
 class _Header(Stored):

@@ -4,14 +4,20 @@ Each dataset keeps a table of bounded size. If its events do not fit, they are t
 sampling* (Duffield, Lund and Thorup, J. ACM 54, 32): an event's priority is a hash of its identity
 over its weight, and those with the lowest stay. The others' weight is made up for without bias.
 This is done within *strata* of like outputs, which all keep equally many. So the rare background
-events that look like signal stay, while the common ones are thinned. The result does not depend on
-the chunking.
+events that look like signal stay, while the common ones are thinned. If the tables of all datasets
+do not fit together, they are thinned in the same way, to one common cap.
+
+A cap follows from the numbers of events in the strata, not from their priorities, and more events
+can only lower it. So the result depends neither on the chunking nor on the order of merging.
 """
 
 from __future__ import annotations
 
 import json
-from collections.abc import Callable
+import math
+from bisect import bisect_right
+from collections.abc import Callable, Sequence
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,9 +31,16 @@ from ..samples.selection import Selection
 
 KEPT = "events/"
 DEFAULT_MEGABYTES = 32.0
+DEFAULT_TOTAL_MEGABYTES = 400.0
 #: The first columns. `CAP` is the most events of any stratum that the table can still vouch for.
 PRIORITY, SIZE, STRATUM, CAP, LABEL, FOLD, _VIEWS = range(7)
-_NO_CAP, _LEAST_CAP, _PARTS_OF_X = 1e18, 4, 8
+_NO_CAP, _FEWEST_EVENTS, _PARTS_OF_X = 10**18, 4, 8
+#: The label, the part of x, the largest and the second output, and how far each is above the next.
+_STRATA = 2, _PARTS_OF_X, MAX_OUTPUTS, MAX_OUTPUTS, 4, 3
+#: A stratum keeps at least `_FEWEST_EVENTS`. Each step of the cap below that joins strata instead,
+#: by dividing one of their coordinates. How much an event looks like signal is given up last.
+_JOINS = (1, 2), (1, 2), (1, 2), (5, 3), (3, MAX_OUTPUTS), (4, 4), (2, MAX_OUTPUTS)
+_LEAST_CAP = _FEWEST_EVENTS - len(_JOINS)
 
 
 class KeptColumns(NamedTuple):
@@ -40,6 +53,8 @@ class KeptColumns(NamedTuple):
     reweighted: list[str]
     shifted: list[str]
     megabytes: float
+    #: For the tables of all datasets in a region together.
+    total_megabytes: float | None = None
 
     @classmethod
     def of(cls, key: str) -> KeptColumns:
@@ -47,7 +62,7 @@ class KeptColumns(NamedTuple):
 
     @property
     def key(self) -> str:
-        return KEPT + json.dumps(self)
+        return KEPT + json.dumps(self if self.total_megabytes else self[:-1])
 
     @property
     def width(self) -> int:
@@ -83,8 +98,20 @@ def _strata(bins: Array, outputs: Array, label: Array, fine_bins: int) -> Array:
     first, second, third = np.take_along_axis(values, order, axis=0)
     gaps = np.minimum((first - second) // 1.5, 3), np.minimum((second - third) // 2, 2)
     places = label, bins * _PARTS_OF_X // fine_bins, *order[:2], *gaps
-    shape = 2, _PARTS_OF_X, MAX_OUTPUTS, MAX_OUTPUTS, 4, 3
-    return np.ravel_multi_index([one.astype(np.intp) for one in places], shape)
+    return np.ravel_multi_index([one.astype(np.intp) for one in places], _STRATA)
+
+
+@cache
+def _joined_strata(steps: int) -> Array:
+    """Returns, for each stratum, the one that it is part of after so many of `_JOINS`."""
+    places = np.indices(_STRATA).reshape(len(_STRATA), -1)
+    for coordinate, divisor in _JOINS[:steps]:
+        places[coordinate] //= divisor
+    return np.asarray(np.ravel_multi_index(tuple(places), _STRATA), np.uint16)
+
+
+def _strata_at(cap: int, strata: Array) -> Array:
+    return _joined_strata(max(_FEWEST_EVENTS - cap, 0))[strata.astype(np.intp)]
 
 
 def _uniform(identifiers: list[Array], values: Array) -> Array:
@@ -133,56 +160,119 @@ def table_of(
     chance = _uniform(identity(np.flatnonzero(used)), leading)
     table[PRIORITY], table[CAP] = chance / table[SIZE], _NO_CAP
     table[STRATUM] = _strata(leading[0], leading[1:], table[LABEL], fine_bins)
-    return thinned(columns, table.T)
+    return _within_limit(columns, np.ascontiguousarray(table.T))
 
 
-def _ranks(table: Array) -> tuple[Array, Array]:
+def _cap_of(table: Array) -> int:
+    return int(table[:, CAP].min(initial=_NO_CAP))
+
+
+def _ranks(table: Array, cap: int) -> tuple[Array, Array]:
     """The order by stratum and priority, and each event's rank within its stratum in that order."""
+    strata = _strata_at(cap, table[:, STRATUM])
     order = np.argsort(table[:, PRIORITY])
-    order = order[np.argsort(table[order, STRATUM].astype(np.uint16), kind="stable")]
-    strata = table[order, STRATUM]
+    order = order[np.argsort(strata[order], kind="stable")]
+    strata = strata[order]
     return order, np.arange(len(order)) - np.searchsorted(strata, strata)
 
 
-def thinned(columns: KeptColumns, table: Array) -> Array:
-    rows = int(columns.megabytes * 1e6 / 8 / columns.width)
-    cap = table[:, CAP].min(initial=_NO_CAP)
-    if len(table) <= rows and cap == _NO_CAP:
-        return np.ascontiguousarray(table)
-    order, rank = _ranks(table)
-    if len(table) > rows:
-        affordable = np.searchsorted(np.cumsum(np.bincount(rank)), rows, side="right")
-        cap = min(cap, max(affordable, _LEAST_CAP))
-    table = table[order[rank < cap]]
+class _Size:
+    """The megabytes that a table would take under any cap."""
+
+    def __init__(self, table: Array) -> None:
+        self._strata, self._counts = np.unique(table[:, STRATUM], return_counts=True)
+        self._row_bytes = table.shape[1] * table.itemsize
+
+    def at(self, cap: int) -> float:
+        counts = self._counts
+        if cap < _FEWEST_EVENTS:
+            counts = np.bincount(_strata_at(cap, self._strata), counts)
+        return np.minimum(counts, max(cap, _FEWEST_EVENTS)).sum() * self._row_bytes / 1e6
+
+
+def _highest_cap(size_at: Callable[[int], float], megabytes: float, rows: int) -> int:
+    """Returns the highest cap that fits, for tables of at most so many rows."""
+    caps = range(_LEAST_CAP + 1, max(rows, _FEWEST_EVENTS) + 1)
+    return _LEAST_CAP + bisect_right(caps, megabytes, key=size_at)
+
+
+def _thinned(table: Array, cap: int) -> Array:
+    order, rank = _ranks(table, cap)
+    table = table[order[rank < max(cap, _FEWEST_EVENTS)]]
     table[:, CAP] = cap
     return table
 
 
+def _within_limit(columns: KeptColumns, table: Array) -> Array:
+    cap = _cap_of(table)
+    if table.nbytes / 1e6 > columns.megabytes:
+        cap = min(cap, _highest_cap(_Size(table).at, columns.megabytes, len(table)))
+    return table if cap == _NO_CAP else _thinned(table, cap)
+
+
 def add_tables(key: str, first: Array, second: Array) -> Array:
-    return thinned(KeptColumns.of(key), np.concatenate([first, second]))
+    return _within_limit(KeptColumns.of(key), np.concatenate([first, second]))
+
+
+def share_of_total(key: str, table: Array) -> float:
+    """Returns the share that a table takes of the room for all datasets."""
+    total = KeptColumns.of(key).total_megabytes
+    return table.nbytes / 1e6 / total if total else 0.0
+
+
+def within_total(tables: Sequence[tuple[str, Array]]) -> list[Array]:
+    """Thins the tables of several datasets to the highest cap at which they fit together."""
+    layouts = [KeptColumns.of(key) for key, _ in tables]
+    total = min(columns.total_megabytes or np.inf for columns in layouts)
+    sizes = [_Size(table) for _, table in tables]
+    caps = [_cap_of(table) for _, table in tables]
+
+    def size_at(cap: int) -> float:
+        # Above its own cap a table counts as full. Its true size there is not known any more, and
+        # its present size can shrink as events are added, which would let the order matter.
+        return math.fsum(
+            columns.megabytes if cap > table_cap else size.at(cap)
+            for columns, size, table_cap in zip(layouts, sizes, caps, strict=True)
+        )
+
+    if size_at(_NO_CAP) <= total:
+        return [table for _, table in tables]
+    cap = _highest_cap(size_at, total, max(len(table) for _, table in tables))
+    thinned = []
+    for (_, table), size, table_cap in zip(tables, sizes, caps, strict=True):
+        is_whole = table_cap == _NO_CAP and size.at(cap) == size.at(_NO_CAP)
+        thinned.append(table if is_whole or table_cap <= cap else _thinned(table, cap))
+    return thinned
 
 
 def views_of(key: str, table: Array) -> dict[str, View]:
     """By variation, with weights that make up for the events that were not kept."""
-    columns, (order, rank) = KeptColumns.of(key), _ranks(table)
+    columns, cap = KeptColumns.of(key), _cap_of(table)
+    order, rank = _ranks(table, cap)
     table = table[order].T
     # The last event of a full stratum only says how low a priority had to be.
-    last, strata = rank == table[CAP] - 1, table[STRATUM].astype(np.intp)
+    last = rank == max(cap, _FEWEST_EVENTS) - 1
+    strata = _strata_at(cap, table[STRATUM])
     needed = np.full(strata.max(initial=0) + 1, np.inf)
     needed[strata[last]] = table[PRIORITY, last]
-    chance, views = np.clip(table[SIZE] * needed[strata], 1e-300, 1), {}
+    chance = np.clip(table[SIZE] * needed[strata], 1e-300, 1)
+    views: dict[str, View] = {}
     for name in (NOMINAL, *columns.reweighted, *columns.shifted):
         bin_column, weight_column, *others = columns.view(name)
-        own = np.flatnonzero((table[bin_column] >= 0) & ~last)
+        rows = np.flatnonzero((table[bin_column] >= 0) & ~last)
+        weight = table[weight_column, rows] / chance[rows]
+        if name in columns.reweighted:
+            views[name] = views[NOMINAL]._replace(weight=weight)
+            continue
         views[name] = View(
-            table[bin_column, own].astype(np.intp),
-            table[weight_column, own] / chance[own],
-            table[others][:, own],
-            table[LABEL, own].astype(np.intp),
-            table[FOLD, own].astype(np.intp),
+            table[bin_column, rows].astype(np.intp),
+            weight,
+            table[others][:, rows],
+            table[LABEL, rows].astype(np.intp),
+            table[FOLD, rows].astype(np.intp),
         )
     return views
 
 
 def was_thinned(table: Array) -> bool:
-    return bool(table[:1, CAP].sum() not in (0, _NO_CAP))
+    return _cap_of(table) != _NO_CAP

@@ -170,11 +170,14 @@ class SumsLayout(Stored):
         identity: Callable[[Array], list[Array]],
         describe: Callable[[Selection], tuple[Any, Any]],
         megabytes: float,
+        total_megabytes: float | None = None,
     ) -> dict[str, Array]:
         fields = {name: set(change) for name, change in changes(given)} if varied else {}
         reweighted = [name for name, own in fields.items() if own == {"weight"}]
         shifted = [name for name in fields if name not in reweighted]
-        columns = KeptColumns(list(accepted.outputs), reweighted, shifted, megabytes)
+        columns = KeptColumns(
+            list(accepted.outputs), reweighted, shifted, megabytes, total_megabytes
+        )
         views = {NOMINAL: (accepted, accepted.weight)} | {
             name: (own, weight) for name, own, weight in varied
         }

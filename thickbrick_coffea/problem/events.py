@@ -69,14 +69,26 @@ class OutputEvents:
 
     @property
     def notes(self) -> list[str]:
-        """Says which datasets were thinned."""
-        thinned = [part for part in self.sums.parts if any(map(was_thinned, part.tables.values()))]
-        if not thinned:
+        """Says which datasets were thinned, and what that costs."""
+        names = []
+        kept = accepted = 0
+        megabytes = []
+        for part, tables in zip(self.sums.parts, self._views, strict=True):
+            megabytes.append(sum(table.nbytes for table in part.tables.values()) / 1e6)
+            if any(map(was_thinned, part.tables.values())):
+                names.append(part.record.dataset.name)
+                kept += sum(len(views[NOMINAL].bin) for views in tables)
+                accepted += part.accepted_events
+        if not names:
             return []
-        names = dict.fromkeys(part.record.dataset.name for part in thinned)
         return [
-            f"Only some events of {listing(names)} were kept for training. The MC errors here are "
-            "theirs, so the templates will do a little better. Raise kept_megabytes to keep more."
+            f"Only {kept:,} of the {accepted:,} events of {listing(dict.fromkeys(names))} were "
+            "kept for training, with weights that make up for the rest. The yields are unbiased, "
+            "but the MC errors here are those of the kept events. So the cuts are noisier and "
+            "more cautious than all events would allow, and the templates, which get all events, "
+            "will do better than is stated. Raise kept_megabytes (the largest dataset takes "
+            f"{max(megabytes):.3g} MB) or total_kept_megabytes (this region takes "
+            f"{sum(megabytes):.3g} MB) to keep more."
         ]
 
     @cached_property

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import zlib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,10 +11,12 @@ import numpy as np
 
 from .._util.arrays import Array, add_values
 from .._util.compatibility import PendingResult
-from ..histograms.by_dataset import DatasetSums
+from ..histograms.by_dataset import DatasetSums, thinned_together
 from ..samples.records import Dataset
 
 _CHUNKS_AT_ONCE = 500  # binning takes thrice the room of the events
+# Kept events may outgrow their total by this factor, so that not every merge has to thin them.
+_SLACK = 1.25
 
 
 @dataclass(frozen=True)
@@ -28,14 +30,20 @@ class PassOutput:
     versions: frozenset[tuple[str, str]]
 
     def __add__(self, other: PassOutput) -> PassOutput:
+        sums = add_values(self.sums, other.sums)
+        if sum(part.kept_share for part in sums.values()) > _SLACK:
+            sums = dict(zip(sums, thinned_together(sums.values()), strict=True))
         return PassOutput(
-            add_values(self.sums, other.sums),
+            sums,
             add_values(self.unbinned, other.unbinned),
             self.versions | other.versions,
         )
 
-    def packed(self) -> PassOutput:
-        return replace(self, sums={dataset: one.packed() for dataset, one in self.sums.items()})
+    def packed(self, names: Collection[str]) -> PassOutput:
+        """Packs the sums of the datasets with these names, and of the processes within them."""
+        chosen = (dataset for dataset in self.sums if (dataset.part_of or dataset.name) in names)
+        packed = {dataset: self.sums[dataset].packed() for dataset in chosen}
+        return replace(self, sums=self.sums | packed)
 
     def binned(self, histogram: Callable[[Array], dict[str, Array]]) -> Iterator[DatasetSums]:
         """Each dataset's sums, with its unbinned events put in by `histogram`."""
@@ -45,7 +53,7 @@ class PassOutput:
             for start in range(0, len(chunks), _CHUNKS_AT_ONCE):
                 events = np.concatenate(chunks[start : start + _CHUNKS_AT_ONCE])
                 part = replace(part, arrays=add_values(part.arrays, histogram(events)))
-            yield part
+            yield part.packed() if chunks else part
 
 
 def find_outputs(holder: Any) -> Iterator[tuple[str, PassOutput]]:

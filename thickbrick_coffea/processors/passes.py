@@ -94,11 +94,6 @@ class Pass:
     def all_regions(self) -> list[Self]:
         return [self, *self.others]
 
-    @property
-    def bytes_per_dataset(self) -> int:
-        """About how large a dataset's output can get, where that may strain a worker."""
-        return 0
-
     def _observe_digest(self) -> str:
         return self._code or fingerprint([self._observe, edited_modules()])
 

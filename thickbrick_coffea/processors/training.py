@@ -10,7 +10,7 @@ from .._util.arrays import DEFAULT_SENTINELS, Array
 from .._util.errors import InputError, check_positive
 from ..binning.slices import DEFAULT_SLICES
 from ..categorizer.categorizer import Categorizer
-from ..histograms.kept_events import DEFAULT_MEGABYTES
+from ..histograms.kept_events import DEFAULT_MEGABYTES, DEFAULT_TOTAL_MEGABYTES
 from ..histograms.score_sums import ScoreSums
 from ..histograms.sums_layout import SumsLayout
 from ..histograms.training_sums import TrainingSums
@@ -34,7 +34,8 @@ class TrainingPass(Pass):
     layout: SumsLayout
     #: The bins in which collision data is the background, if it is.
     sidebands: Array | None = None
-    kept_megabytes = DEFAULT_MEGABYTES
+    #: The room for the kept events of each dataset, and of all in this region.
+    kept_megabytes: tuple[float, float]
 
     def _settings(self) -> list[Any]:
         return [
@@ -42,14 +43,6 @@ class TrainingPass(Pass):
             self.sidebands is not None and self.sidebands.tolist(),
             self.kept_megabytes,
         ]
-
-    @property
-    def bytes_per_dataset(self) -> int:
-        layouts = (one.layout for one in self.all_regions if not one.layout.control)
-        return sum(
-            16 * a.fine_bins * a.folds * len(a.slices.edges) * (1 + 2 * a.variations)
-            for a in layouts
-        )
 
     def uses(self, dataset: Dataset) -> bool:
         if self.sidebands is not None and dataset.role in ("data", "background"):
@@ -100,7 +93,7 @@ class TrainingPass(Pass):
             varied = list(varied)
             identity = partial(chunk.identity, nominal.event_id)
             filled.arrays |= layout.kept(
-                given, accepted, varied, chunk.length, identity, describe, self.kept_megabytes
+                given, accepted, varied, chunk.length, identity, describe, *self.kept_megabytes
             )
         if with_variations:
             filled.arrays |= layout.shifts(accepted, (block, cell), varied, locate)
@@ -136,6 +129,8 @@ class TrainingProcessor(PassProcessor[TrainingPass]):
             no simulation. This is for a `FitModel` with a `background_function`.
         kept_megabytes: Of a score with several outputs, the events themselves are kept. A dataset
             whose events need more room than this is thinned, where its outputs are commonest.
+        total_kept_megabytes: The room for the kept events of all datasets together, of which each
+            signal region gets an equal part. If they need more, they are thinned further.
 
     >>> def observe(events):
     ...     return tb.Observables(events.mass, events.bdt)
@@ -162,16 +157,23 @@ class TrainingProcessor(PassProcessor[TrainingPass]):
         control_regions: Mapping[str, Any] | None = None,
         blind_window: tuple[float, float] | None = None,
         kept_megabytes: float = DEFAULT_MEGABYTES,
+        total_kept_megabytes: float = DEFAULT_TOTAL_MEGABYTES,
     ) -> None:
+        regions = named_regions(axis, control_regions)
+        signal_regions = sum(not control for _, control, _ in regions)
+        megabytes = (
+            check_positive("kept_megabytes", kept_megabytes),
+            check_positive("total_kept_megabytes", total_kept_megabytes) / signal_regions,
+        )
         passes = []
-        for region, control, own in named_regions(axis, control_regions):
+        for region, control, own in regions:
             cuts, parts = (None, 1) if control else (categorizer, subdivisions)
             layout = SumsLayout.of(
                 own, folds, slices, score_range, parts, clamp, cuts, sentinels, variations
             )
             layout = layout.model_copy(update={"region": region, "control": control})
             passes.append(TrainingPass(layout, observe, luminosity, generator_weight, sentinels))
-            passes[-1].kept_megabytes = check_positive("kept_megabytes", kept_megabytes)
+            passes[-1].kept_megabytes = megabytes
             if blind_window is not None and not control:
                 grid = layout.grid
                 if grid.smooth_axis is None:
