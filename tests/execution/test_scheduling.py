@@ -126,6 +126,7 @@ def tasks_on(client):
     return client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"compression": None}, {"worker_affinity": True}])
 def test_the_options_of_dask_hold_and_nothing_stays_on_the_cluster(uneven, client, options):
     fileset, tables = uneven
@@ -169,5 +170,5 @@ def test_a_killed_worker_costs_no_event_unless_it_is_killed_every_time(uneven, c
     with quiet():
         assert_equals_numpy(tb.run(run, fileset, application(partial(fatal, False))), tables)
     assert (tmp_path / "killed").exists()
-    with pytest.raises(RuntimeError, match=r"zz\.root.*killed its workers"):
+    with pytest.raises(RuntimeError, match="Workers died repeatedly"):
         tb.run(run, fileset, application(partial(fatal, True)))

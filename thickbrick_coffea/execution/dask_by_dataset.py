@@ -35,10 +35,11 @@ class DaskByDataset(DaskExecutor):
             try:
                 return self._fetch(totals, accumulator), 0
             except KilledWorker as error:
-                culprit = chunk_of.get(error.task, "(output reducer)")
+                # dask blames every task that a worker had been given, so this is only a suspect.
+                suspect = chunk_of.get(error.task, "a merge")
                 raise RuntimeError(
-                    f"Work item {culprit} killed its workers, probably by a segfault or for lack "
-                    "of memory. Check the file, or lower the Runner's chunksize."
+                    f"Workers died repeatedly while they had {suspect}, probably from a segfault "
+                    "or for lack of memory. See their logs, or lower the Runner's chunksize."
                 ) from error
 
     def _submit(self, chunks: list[Any], function: Callable[[Any], Any]) -> list[Any]:
