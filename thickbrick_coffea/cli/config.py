@@ -22,7 +22,7 @@ from .._util.arrays import DEFAULT_SENTINELS, MAX_OUTPUTS
 from .._util.errors import InputError, suggestion
 from ..binning.grid import MAX_BINS
 from ..binning.slices import DEFAULT_SLICES
-from ..histograms.kept_events import DEFAULT_MEGABYTES
+from ..histograms.kept_events import DEFAULT_MEGABYTES, DEFAULT_TOTAL_MEGABYTES
 from ..paper.lloyd_options import Lloyd
 from ..samples.filesets import is_event_file
 from ..training.options import DEFAULT_MAX_MC_UNCERTAINTY
@@ -166,6 +166,7 @@ class Accumulate(Section):
     variations: bool = False
     blind_window: tuple[float, float] | None = None
     kept_megabytes: float = DEFAULT_MEGABYTES
+    total_kept_megabytes: float = DEFAULT_TOTAL_MEGABYTES
 
 
 class LloydOptions(Section):
