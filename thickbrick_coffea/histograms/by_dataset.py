@@ -61,6 +61,9 @@ class DatasetSums:
         """The share that its kept events take of the room for those of all datasets."""
         return sum(share_of_total(key, table) for key, table in self.tables.items())
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return DatasetSums, (self.record, self.arrays)
+
     def packed(self) -> DatasetSums:
         return DatasetSums(self.record, PackedArrays(self.arrays.items()))
 
