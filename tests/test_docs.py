@@ -60,6 +60,7 @@ def test_the_notebook_runs(tmp_path):
     assert "drell_yan" in notebook.cells[-1].outputs[-1].data["text/html"]
 
 
+@pytest.mark.slow
 def test_the_example_runs(folder, capsys):
     main(folder)
     alone, inside = re.findall(r"(?m)^Z of .*: (.*)$", capsys.readouterr().out)

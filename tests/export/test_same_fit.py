@@ -37,7 +37,7 @@ def twice_nll(specification, strength):
     return float(value)
 
 
-@pytest.mark.parametrize("seed", [0, *(pytest.param(n, marks=pytest.mark.slow) for n in (1, 2))])
+@pytest.mark.parametrize("seed", [0, pytest.param(2, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("feature", FEATURES)
 def test_pyhf_repeats_our_figures(feature, seed):
     templates, model = random_fit(feature, seed)

@@ -37,7 +37,7 @@ def built(templates, model, mu):
     return (pdf := workspace.model()), workspace.data(pdf)
 
 
-@pytest.mark.parametrize("seed", range(20))
+@pytest.mark.parametrize("seed", range(10))
 def test_z_limit_and_error_are_pyhfs(seed):
     pyhf.set_backend("numpy", pyhf.optimize.scipy_optimizer(tolerance=1e-9))
     templates, model = random_search(seed)

@@ -27,6 +27,7 @@ def test_noise_claims_no_gain(method):
     assert abs(np.mean(pulls)) < 0.7
 
 
+@pytest.mark.slow
 def test_held_out_z_is_unbiased_and_its_error_covers():
     pulls, optimism = [], []
     for seed in range(30):
@@ -45,6 +46,7 @@ def test_held_out_z_is_unbiased_and_its_error_covers():
     assert 0.65 < np.std(pulls) < 1.5
 
 
+@pytest.mark.slow
 def test_noise_is_subtracted():
     """With 20 background events in a cell, the Z² of the raw sums is some 10% too high."""
     axis, random, found, raw = hist.axis.Regular(40, 0, 1), np.random.default_rng(0), [], []

@@ -171,6 +171,7 @@ OPTIONS = {
 
 
 @pytest.mark.parametrize("name", OPTIONS)
+@pytest.mark.slow
 def test_every_option_works_with_two_regions(name):
     events = draw(0, 6000)
     options = {"categories": 2} | OPTIONS[name]
@@ -298,6 +299,7 @@ def observe_by_jets(events):
     }
 
 
+@pytest.mark.slow
 def test_two_regions_on_a_cluster_equal_numpy(fileset, tables, client):
     for name, dataset in fileset.items():
         dataset["metadata"]["year"] = 2017 if name == "zz" else 2018

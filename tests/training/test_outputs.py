@@ -196,6 +196,7 @@ def in_correctionlib(cuts, x, score, fold=None):
 
 @pytest.mark.parametrize("model", [None, STRENGTHS], ids=["one", "two"])
 @pytest.mark.parametrize("axis", [None, hist.axis.Regular(2, 110, 140)], ids=["counting", "x"])
+@pytest.mark.slow
 def test_ten_logits_are_saved_and_exported(model, axis, tmp_path):
     sample, random = disguised(classified(3, 1500), True), np.random.default_rng(0)
     sample.score.update({f"noise {k}": random.normal(-3, 1, 6000) for k in range(6)})
@@ -238,6 +239,7 @@ def observe(events):
     )
 
 
+@pytest.mark.slow
 def test_both_passes_on_dask_equal_numpy_and_correctionlib(files, client, tmp_path):
     module = {"CLASSES": CLASSES, "tb": tb}
     own_observe = type(observe)(observe.__code__, module)  # pickled whole, as in a notebook
@@ -380,6 +382,7 @@ def test_a_strength_that_nothing_measures_is_refused():
 
 
 @pytest.mark.parametrize("which", ["one", "two"])
+@pytest.mark.slow
 def test_the_report_shows_them(which, request, tmp_path):
     result = request.getfixturevalue(which)
     page = tb.report.write_html(

@@ -34,7 +34,7 @@ def cells_of(events, categorizer):
 
 @pytest.mark.parametrize("options", METHODS, ids=str)
 @pytest.mark.parametrize("reject", [True, False])
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.slow)])
 def test_limits_hold_on_the_events_whatever_the_method(options, reject, seed):
     events = scarce(seed, 3000)
     sums = events.sums(subdivisions=1 + 3 * seed, folds=3)

@@ -141,6 +141,7 @@ def test_a_gain_that_rests_on_a_tight_constraint_is_warned_of(sample):
 
 
 @pytest.mark.parametrize("chunksize", [100, 100_000])
+@pytest.mark.slow
 def test_the_pass_keeps_the_variations(fileset, sums, chunksize, tmp_path):
     fileset["top_alt"] = {
         "files": fileset["data"]["files"],
