@@ -20,18 +20,10 @@ import thickbrick_coffea as tb
 
 RELEASE = "4e17877"
 ROOT = Path(__file__).parents[1]
-#: Prints the least CPU time of some runs, with whichever package is in the working directory.
+#: Calls `least_seconds` with whichever package is in the working directory.
 _TIMER = """
-import json, sys, time, warnings
-import thickbrick_coffea as tb
-warnings.simplefilter("ignore")
-path, categories, model, runs = json.loads(sys.argv[1])
-sums, seconds = tb.TrainingSums.load(path), []
-for _ in range(runs):
-    start = time.process_time()
-    tb.train(sums, categories, model=tb.FitModel(**model))
-    seconds.append(time.process_time() - start)
-print(min(seconds))
+import json, runpy, sys
+print(runpy.run_path(sys.argv[1])["least_seconds"](*json.loads(sys.argv[2])))
 """
 
 
@@ -77,8 +69,22 @@ def scan_of(masses: int, events: int = 25_000) -> tuple[tb.TrainingSums, dict[st
     return sums, {"hypotheses": {name: name for name in names}}
 
 
-def _seconds(package: Path, *arguments: Any) -> float:
-    command = [sys.executable, "-c", _TIMER, json.dumps(arguments)]
+def least_seconds(shapes: int, size: int, categories: int, runs: int) -> float:
+    """Returns the least CPU time of a training: with some shape uncertainties on `size` bins or,
+    with none, of a scan of `size` masses."""
+    rates = {"peaking_rate": {"peaking": 1.2}, "falling_rate": {"falling": 1.1}}
+    with warnings.catch_warnings(action="ignore", category=tb.AnalysisWarning):
+        sums, model = (with_nuisances(shapes, size), {"rates": rates}) if shapes else scan_of(size)
+        seconds = []
+        for _ in range(runs):
+            start = time.process_time()
+            tb.train(sums, categories, model=tb.FitModel(**model))
+            seconds.append(time.process_time() - start)
+    return min(seconds)
+
+
+def _seconds(package: Path, *arguments: int) -> float:
+    command = [sys.executable, "-c", _TIMER, __file__, json.dumps(arguments)]
     environment = os.environ | {"PYTHONPATH": str(package)}
     run = subprocess.run(
         command, cwd=package, env=environment, capture_output=True, text=True, check=True
@@ -94,26 +100,18 @@ def beside_the_last_release(folder: Path) -> None:
         ["git", "archive", RELEASE, "thickbrick_coffea"], cwd=ROOT, capture_output=True, check=True
     )
     subprocess.run(["tar", "-x"], cwd=old, input=archive.stdout, check=True)
-    rates = {"rates": {"peaking_rate": {"peaking": 1.2}, "falling_rate": {"falling": 1.1}}}
-    with warnings.catch_warnings(action="ignore", category=tb.AnalysisWarning):
-        cases = {
-            "6 nuisance parameters": (with_nuisances(4, 12), rates, 3, 3),
-            "50 nuisance parameters": (with_nuisances(48, 40), rates, 4, 2),
-            "a scan of 20 masses": (*scan_of(20), 3, 1),
-        }
-        longer_scan, model = scan_of(40)
-    path = str(folder / "training.zip")
-    for name, (sums, arguments, categories, runs) in cases.items():
-        sums.save(path)
-        before, now = (
-            _seconds(package, path, categories, arguments, runs) for package in (old, ROOT)
-        )
+    cases = {
+        "6 nuisance parameters": (4, 12, 3, 3),
+        "50 nuisance parameters": (48, 40, 4, 2),
+        "a scan of 20 masses": (0, 20, 3, 1),
+    }
+    for name, arguments in cases.items():
+        before, now = (_seconds(package, *arguments) for package in (old, ROOT))
         print(
             f"training with {name}: {before / now:.1f} × as fast as {RELEASE} ({now:.1f} s)",
             flush=True,
         )
-    longer_scan.save(path)
-    print(f"a scan of 40 masses: {_seconds(ROOT, path, 3, model, 1) / now:.1f} × the time of 20")
+    print(f"a scan of 40 masses: {_seconds(ROOT, 0, 40, 3, 1) / now:.1f} × the time of 20")
 
 
 def six_regions(folder: Path, events: int = 300_000) -> None:
