@@ -41,9 +41,7 @@ class Ranges:
             for name, pull in zip(predict.constrained, pulls, strict=True)
         }
         # A free normalisation may have to give all events of the bins that it acts in.
-        scaled = np.abs(
-            likelihood.nominal.background_slopes + likelihood.nominal.signal_slopes.sum(axis=1)
-        )[count:]
+        scaled = np.abs(likelihood.slopes[len(predict.strengths) + count :])
         events = np.maximum(observed, likelihood.background + likelihood.signal)
         needed = divide((scaled > 0) @ events, scaled.sum(axis=1))
         #: The upper end of each free normalisation.
