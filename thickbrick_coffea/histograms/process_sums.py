@@ -16,7 +16,7 @@ from .by_dataset import SUMW
 from .dense import SIGNAL, SIGNAL_P, SIGNAL_VARIANCE, DenseSums, LeftOut, read_at, sums_above
 from .score_sums import ScoreSums
 from .sums_layout import BLOCK, SHIFTS
-from .yields import RegionYields, Yields, distinctly_named, is_from_data
+from .yields import RegionYields, Yields, backgrounds_from_data, distinctly_named
 
 _ROLES = ("background", "signal")
 
@@ -67,13 +67,14 @@ class ProcessSums:
         shape, found = (self.layout.folds, self.layout.fine_bins), dict[object, Process]()
         datasets = sums.datasets_in_use
         matches = match_alternatives(datasets)
+        data_driven = backgrounds_from_data(datasets)
 
         def process(dataset: Dataset, role: str) -> Process:
             name = role if dataset.process == UNNAMED else dataset.process
             if (key := (name, role, dataset.year or "")) not in found:
                 empty = np.zeros((shape[0], 2, shape[1], self.dense.width))
                 found[key] = Process(name, role, dataset.year, empty)
-            found[key].from_data |= is_from_data(dataset, datasets)
+            found[key].from_data |= dataset in data_driven
             return found[key]
 
         def shift(own: Process, variation: str) -> Array:

@@ -1,6 +1,6 @@
 """The yields of each process, from those of its datasets."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -87,10 +87,15 @@ def add_years(yields: Iterable[Yields]) -> dict[str, Yields]:
     return totals
 
 
-def is_from_data(dataset: Dataset, datasets: Iterable[Dataset]) -> bool:
-    """Returns whether a dataset says so, or is a background without the others' xsec."""
-    is_unscaled = dataset.role == "background" and dataset.xsec is None
-    return dataset.data_driven or (is_unscaled and any(other.xsec for other in datasets))
+def backgrounds_from_data(datasets: Collection[Dataset]) -> set[Dataset]:
+    """Returns the datasets that say so, and the backgrounds without the others' xsec."""
+    has_xsecs = any(dataset.xsec for dataset in datasets)
+    return {
+        dataset
+        for dataset in datasets
+        if dataset.data_driven
+        or (has_xsecs and dataset.role == "background" and dataset.xsec is None)
+    }
 
 
 def by_process_and_year(found: Sequence[tuple[Dataset, str, dict[str, Array]]]) -> list[Yields]:
@@ -113,9 +118,10 @@ def by_process_and_year(found: Sequence[tuple[Dataset, str, dict[str, Array]]]) 
         one, key = Yields(dataset.process, role, sums, dataset.year), (dataset, role)
         datasets[key] = datasets[key] + one if key in datasets else one
     totals: dict[tuple[str, str, str], Yields] = {}
+    data_driven = backgrounds_from_data([dataset for dataset, _ in datasets])
     for key, one in datasets.items():
         sums = one.sums | stand_ins.get(key, {})
-        from_data = is_from_data(key[0], [dataset for dataset, _ in datasets])
+        from_data = key[0] in data_driven
         one = replace(one, sums=sums, from_data=from_data, by_dataset=frozenset([frozenset(sums)]))
         place = one.process, one.role, one.year or ""
         totals[place] = totals[place] + one if place in totals else one
