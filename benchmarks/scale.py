@@ -121,7 +121,7 @@ def six_regions(fileset: dict[str, Any]) -> str:
         tb.TrainingProcessor(_in_regions, axes, luminosity=1, variations=True),
         tb.ApplicationProcessor(_in_regions, dict.fromkeys(REGIONS, CUTS), luminosity=1),
     ]
-    return _measure(fileset, _in_regions, steps, turns=1)
+    return _measure(fileset, _in_regions, steps, turns=2)
 
 
 def four_outputs(fileset: dict[str, Any]) -> str:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Callable, Iterable, Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -129,8 +130,9 @@ class SumsLayout(Stored):
         return CLASSES.index(name), start
 
     @staticmethod
-    def variations_in(key: str) -> list[str]:
-        return list(json.loads(key.partition(SHIFTS)[2])) if SHIFTS in key else []
+    @lru_cache(maxsize=4096)
+    def variations_in(key: str) -> tuple[str, ...]:
+        return tuple(json.loads(key.partition(SHIFTS)[2])) if SHIFTS in key else ()
 
     def shape_of(self, key: str) -> tuple[int, ...]:
         self.place(key)
@@ -231,37 +233,35 @@ class SumsLayout(Stored):
         def place(block: Array, cell: Array) -> Array:
             return block % (2 * self.blocks) * size + cell // BLOCK
 
-        # Summing only over the places that occur keeps each variation's sums in the cache.
-        occupied = np.bincount(index := place(*located)) > 0
-        places, index = np.flatnonzero(occupied), (np.cumsum(occupied) - 1).take(index)
-        before = np.bincount(index, nominal.weight, len(places))
-        rows = {}
-        for name, events, weight in varied:
-            if events is nominal:
-                rows[name] = places, np.bincount(index, weight, len(places)) - before
-            else:
-                own, where = np.unique(np.r_[place(*locate(events)), places], return_inverse=True)
-                rows[name] = own, np.bincount(where, np.r_[weight, -before], len(own))
-        if not rows:
+        nominal_places = place(*located)
+        filled = [
+            (name, nominal_places if events is nominal else place(*locate(events)), weight)
+            for name, events, weight in varied
+        ]
+        if not filled:
             return {}
+        distinct = {id(places): places for _, places, _ in filled}
+        distinct[id(nominal_places)] = nominal_places
         used = np.zeros(2 * self.blocks, bool)
-        for own in {id(own): own for own, _ in rows.values()}.values():
-            used[own // size] = True
+        for places in distinct.values():
+            used[places // size] = True
         used[0] |= not used.any()  # so that the variations' names are known
-        blocks, packed = np.flatnonzero(used), np.cumsum(used) - 1
-        sums = np.zeros((len(rows), len(blocks) * size))
-        usual = packed[places // size] * size + places % size
-        for row, (own, shift) in zip(sums, rows.values(), strict=True):
-            row[usual if own is places else packed[own // size] * size + own % size] = shift
-        by_block, names = (
-            sums.reshape(len(rows), -1, self.folds, self.fine_bins),
-            json.dumps(list(rows)),
-        )
+        blocks = np.flatnonzero(used)
+        skipped = np.cumsum(~used) * size
+        packed = {key: places - skipped[places // size] for key, places in distinct.items()}
+
+        def total(places: Array, weight: Array) -> Array:
+            sums = np.bincount(packed[id(places)], weight, len(blocks) * size)
+            return sums.reshape(len(blocks), self.folds, self.fine_bins)
+
+        before = total(nominal_places, nominal.weight)
+        shifts = np.empty((len(blocks), len(filled), self.folds, self.fine_bins))
+        for row, (_, places, weight) in enumerate(filled):
+            np.subtract(total(places, weight), before, out=shifts[:, row])
+        names = json.dumps([name for name, _, _ in filled])
         return {
-            f"{CLASSES[block // self.blocks]}/{block % self.blocks}{SHIFTS}{names}": by_block[
-                :, i
-            ].copy()
-            for i, block in enumerate(blocks)
+            f"{CLASSES[block // self.blocks]}/{block % self.blocks}{SHIFTS}{names}": shift
+            for block, shift in zip(blocks, shifts, strict=True)
         }
 
     def _other_ranges(self, weight: Array, score: Array) -> list[Array]:

@@ -25,6 +25,7 @@ from ..samples.observables import (
     Observe,
     as_variation,
     changes,
+    converted_once,
     of_each_region,
     plain,
     process_names,
@@ -201,6 +202,9 @@ class Pass:
     ) -> Any:
         """Under keys, so that the outputs of unlike passes are never added, wherever they meet."""
         taken = np.zeros(chunk.length, bool) if self.others else None
+        if observed and self.others:
+            with_variations = self.reads_variations and variation == NOMINAL
+            observed = converted_once(observed, with_variations and chunk.dataset.role != "data")
         return {
             one.key: one.output(chunk, observed and observed[i], events, taken, variation)
             for i, one in enumerate(self.all_regions)

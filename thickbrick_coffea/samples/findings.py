@@ -147,9 +147,10 @@ def about_variations(
 
 
 def _about_gaps(record: DatasetRecord, variations: list[str]) -> Iterator[str]:
-    for name in variations:
+    counted = [name for name in variations if name in record.cutflow]
+    for name in counted:
         yield from _about_invalid_events(record, name)
-    gaps = {name: record.count(NOMINAL_WEIGHT, name).events for name in variations}
+    gaps = {name: record.count(NOMINAL_WEIGHT, name).events for name in counted}
     if padded := [name for name, events in gaps.items() if events]:
         yield (
             f"up to {max(gaps.values())} of its {record.count(ACCEPTED).events} accepted events "

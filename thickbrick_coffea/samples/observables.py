@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from .._util.arrays import Array, per_event, probabilities_as_outputs
+from .._util.arrays import Array, is_awkward, per_event, probabilities_as_outputs
+from .._util.compatibility import to_numpy
 from .._util.errors import InputError, check_choice, listing
 from .records import NOMINAL
 
@@ -67,16 +69,20 @@ def _is_weights(weight: Any) -> bool:
     return hasattr(type(weight), "partial_weight")
 
 
+def _plain_field(field: str, value: Any) -> Any:
+    if field == "weight" and _is_weights(value):
+        return value.weight()
+    if field == "mask" and hasattr(type(value), "require"):
+        return value.all(*value.names) if value.names else None
+    return probabilities_as_outputs(value) if field == "score" else value
+
+
 def plain(observables: Observables, default_weight: Any = None) -> Observables:
     """With coffea's Weights and PackedSelection turned into their nominal arrays."""
-    weight, mask = observables.weight, observables.mask
-    if _is_weights(weight):
-        weight = weight.weight()
-    if hasattr(type(mask), "require"):
-        mask = mask.all(*mask.names) if mask.names else None
-    weight = default_weight if weight is None else weight
-    score = probabilities_as_outputs(observables.score)
-    return replace(observables, score=score, weight=weight, mask=mask)
+    fields = {field: _plain_field(field, getattr(observables, field)) for field in _SHIFTABLE}
+    if fields["weight"] is None:
+        fields["weight"] = default_weight
+    return replace(observables, **fields)
 
 
 def changes(observables: Observables) -> Iterator[tuple[str, dict[str, Any]]]:
@@ -94,10 +100,40 @@ def changes(observables: Observables) -> Iterator[tuple[str, dict[str, Any]]]:
             )
         if isinstance(shift, Observables):
             shift = {field: getattr(shift, field) for field in _SHIFTABLE}
-        for field in shift:
+        for field in shift.keys() - _SHIFTABLE:
             check_choice(f"field of variation {name!r}:", field, _SHIFTABLE)
-        given = plain(Observables(**{"x": None, "score": None, **shift}))
-        yield name, {f: getattr(given, f) for f in shift if getattr(given, f) is not None}
+        given = {field: _plain_field(field, value) for field, value in shift.items()}
+        yield name, {field: value for field, value in given.items() if value is not None}
+
+
+def converted_once(regions: Sequence[Observables], with_variations: bool) -> list[Observables]:
+    """Returns the regions with numpy arrays. Most arrays and all variations are the same objects
+    in every region, and converting them takes longer than filling them."""
+    # Each entry holds its source too, so that no other object can take over its id.
+    done: dict[Any, tuple[Any, Any]] = {}
+
+    def converted(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {key: converted(item) for key, item in value.items()}
+        if type(value) is tuple:
+            return tuple(map(converted, value))
+        if not (is_awkward(value) and len(value) and value.ndim == 1 and not value.fields):
+            return value
+        if id(value) not in done:
+            done[id(value)] = value, value
+            with suppress(ValueError):  # refused later, under its name
+                done[id(value)] = value, to_numpy(value)
+        return done[id(value)][1]
+
+    def region(given: Observables) -> Observables:
+        key = id(given.weight), id(given.variations)
+        if key not in done:
+            done[key] = given, converted(dict(changes(given))) if with_variations else None
+        nominal = plain(given)
+        fields = {name: converted(getattr(nominal, name)) for name in (*_SHIFTABLE, "event_id")}
+        return replace(nominal, **fields, variations=done[key][1])
+
+    return [region(given) for given in regions]
 
 
 def of_each_region(observed: object, regions: Sequence[str]) -> list[Observables]:

@@ -196,9 +196,11 @@ class DatasetRecord(SparselyStored):
 
     def lacks(self, variation: str) -> bool:
         """Returns whether the variation was given, but with a value for no selected event."""
+        if variation not in self.cutflow:
+            return False
         if unweighted := self.count(NOMINAL_WEIGHT, variation).events:
             return unweighted == self.count(ACCEPTED).events
-        counts = self.cutflow.get(variation, {})
+        counts = self.cutflow[variation]
         reasons = {reason for reason, (events, _) in counts.items() if events} - {MASKED}
         return bool(reasons) and reasons <= set(INVALID)
 

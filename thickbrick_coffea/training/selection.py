@@ -96,7 +96,8 @@ class Training:
         trained: dict[int, Trained] = {}
         # Among few regions, each one's cuts matter much to the others, so they take more turns.
         rounds = max(_TURNS // len(optimisers), 1) if is_coupled else 1
-        for i, optimiser in list(enumerate(optimisers)) * rounds:
+        turns = list(enumerate(optimisers)) * rounds
+        for turn, (i, optimiser) in enumerate(turns, 1):
             others = [region for place, region in yields.items() if place != i]
             if not self.options.uses_centres(analysis):
                 trained[i] = optimiser(candidate, others)
@@ -105,7 +106,7 @@ class Training:
             else:
                 like = self.cuts(LLOYD)[i] if left_out else None
                 trained[i] = optimiser.centres(others, self.baseline.cuts(FLAT, left_out)[i], like)
-            if is_coupled:
+            if is_coupled and turn < len(turns):
                 keep(i, trained[i].cuts)
         return list(trained.values())
 
