@@ -1,22 +1,26 @@
 """Our figures beside real Combine's: `make combine`, with `combine` on the PATH."""
 
+import json
 import shlex
 import shutil
 import subprocess
 import tempfile
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import uproot
 
 import thickbrick_coffea as tb
 
-from .random_fits import FEATURES, random_fit
+from .random_fits import FEATURES, MEASUREMENTS, random_fit, random_measurement
 
 _TOLERANCE = 0.02
 
 
-def as_the_card_says(card: Path, figure: str) -> list[float]:
+def as_the_card_says(card: Path, figure: str, columns: Sequence[str] = ("limit",)) -> Any:
     """Runs the command in the card's comment on a figure, and returns what Combine finds."""
     (comment,) = (line for line in card.read_text().splitlines() if line.startswith(f"# {figure}:"))
     command = shlex.split(comment.partition(": ")[2])
@@ -25,7 +29,35 @@ def as_the_card_says(card: Path, figure: str) -> list[float]:
         raise SystemExit(f"{shlex.join(command)} failed:\n{run.stdout[-2000:]}{run.stderr[-2000:]}")
     (path,) = card.parent.glob(f"higgsCombine*.{command[2]}.*.root")
     with uproot.open(path) as file:
-        return list(file["limit"]["limit"].array(library="np"))
+        return np.array([file["limit"][column].array(library="np") for column in columns])
+
+
+def intervals_at_68(card: Path, parameters: Sequence[str]) -> Any:
+    """Returns the ends that Combine finds, shaped (parameter, 2)."""
+    names = json.loads((card.parent / "names.json").read_text())["systematics"]
+    fits = as_the_card_says(card, "Expected intervals", [names[name] for name in parameters])
+    # The best fit comes first, and then both ends of each parameter.
+    return np.array([values[1 + 2 * k : 3 + 2 * k] for k, values in enumerate(fits)])
+
+
+def measurements() -> float:
+    """Prints a row for each parameter, and returns the greatest relative difference."""
+    print(
+        "\n| What the card holds | Parameter | 68% interval: ours | Combine's |\n|---|---|---|---|"
+    )
+    worst = 0.0
+    for kind in MEASUREMENTS:
+        templates, model = random_measurement(kind, 1)
+        ours = templates.expected_fit(model=model).intervals
+        with tempfile.TemporaryDirectory() as folder:
+            card = tb.export.combine_datacard(templates, folder, model=model)
+            theirs = intervals_at_68(card, list(ours))
+        for (name, intervals), ends in zip(ours.items(), theirs, strict=True):
+            both = " | ".join(intervals.in_words(pair) for pair in (intervals.at_68, ends))
+            print(f"| {kind} | {name} | {both} |", flush=True)
+            ratios = (ends - intervals.nominal) / np.subtract(intervals.at_68, intervals.nominal)
+            worst = max(worst, np.abs(ratios - 1).max())
+    return worst
 
 
 def main() -> None:
@@ -42,13 +74,14 @@ def main() -> None:
         ours = templates.expected_fit(model=model)
         with tempfile.TemporaryDirectory() as folder:
             card = tb.export.combine_datacard(templates, folder, model=model)
-            (z,) = as_the_card_says(card, "Expected significance")
-            limit = as_the_card_says(card, "Expected limit")[2]
+            ((z,),) = as_the_card_says(card, "Expected significance")
+            limit = as_the_card_says(card, "Expected limit")[0, 2]
         print(
             f"| {feature} | {ours.significance:.4g}, {z:.4g} | {ours.limit:.4g}, {limit:.4g} |",
             flush=True,
         )
         worst = max(worst, abs(z / ours.significance - 1), abs(limit / ours.limit - 1))
+    worst = max(worst, measurements())
     if worst > _TOLERANCE:
         raise SystemExit(f"Combine differs by up to {worst:.1%}.")
 

@@ -7,6 +7,7 @@ import numpy as np
 
 import thickbrick_coffea as tb
 from thickbrick_coffea._util.arrays import Array
+from thickbrick_coffea.samples.eft import term_name
 
 AXIS = hist.axis.Regular(8, 0, 1, name="x")
 FEATURES = (
@@ -21,6 +22,14 @@ FEATURES = (
     "interference",
     "background function",
     "peaking background",
+)
+MEASUREMENTS = (
+    "two EFT coefficients",
+    "EFT without interference",
+    "EFT in a background too",
+    "mass, three samples",
+    "mass, five samples",
+    "mass and a background function",
 )
 _X = AXIS.centers
 
@@ -81,7 +90,52 @@ def random_fit(feature: str, seed: int) -> tuple[tb.Templates, tb.FitModel]:
             rates["peak_rate"] = {"peak": 1.4}
             options["peaking"] = "peak"
 
-    variations = ["nominal", *factors["falling"]]
+    expected = sum(in_data.get(name, 1) * nominal for name, nominal in yields.items())
+    templates = _templates(yields, factors, simulated_events, random.poisson(expected))
+    return templates, tb.FitModel(rates=rates, **options)
+
+
+def random_measurement(kind: str, seed: int, **options: Any) -> tuple[tb.Templates, tb.FitModel]:
+    """Like `random_fit`, for a model that measures parameters."""
+    random = np.random.default_rng([MEASUREMENTS.index(kind), seed])
+    size = 10 ** random.uniform(3.5, 4)
+    falling = np.exp(-random.uniform(0.5, 2) * _X)
+    by_category = np.array([[0.5], [1.0]])
+    yields = {
+        "signal": size / 10 * by_category * _peak(0.5, 0.15),
+        "falling": size * np.array([[1.0], [0.15]]) * falling / falling.sum(),
+    }
+    tilt = 0.04 * (_X - 0.3 + np.array([[0], [1]]))
+    factors = {name: {"tiltUp": 1 + tilt, "tiltDown": 1 - 0.8 * tilt} for name in yields}
+    if kind.startswith("mass"):
+        values = (0.42, 0.47, 0.5, 0.51, 0.58) if "five" in kind else (0.45, 0.5, 0.55)
+        samples = {value: "nominal" if value == 0.5 else f"at{value}" for value in values}
+        factors["signal"] |= {
+            f"at{m}": _peak(m, 0.15) / _peak(0.5, 0.15) for m in values if m != 0.5
+        }
+        options |= {"measure": {"m": samples}, "free": {"norm": "signal"}}
+        options["background_function"] = 1 if "function" in kind else None
+    else:
+        slopes = {"cA": (4 * _X - 1.5) * by_category, "cB": np.array([[-1.0], [0.6]]) + 0 * _X}
+        terms: dict[tuple[str, ...], Array] = {
+            (a,): slopes[a] * ("without" not in kind) for a in slopes
+        }
+        terms |= {(a, a): slopes[a] ** 2 / 4 + 0.5 * _X for a in slopes}
+        terms["cA", "cB"] = slopes["cA"] * slopes["cB"] / 2
+        factors["signal"] |= {term_name(names): 1 + term for names, term in terms.items()}
+        if "background" in kind:
+            factors["falling"][term_name(["cA"])] = 1 + 0.1 * np.cos(6 * _X)
+        options["measure"] = ["cA"] if "without" in kind else ["cA", "cB"]
+    templates = _templates(yields, factors, 30 * size, random.poisson(sum(yields.values())))
+    rates: dict[str, Any] = {"lumi": {"*": 1.02}, "xsec": {"falling": (0.9, 1.15)}}
+    return templates, tb.FitModel(rates=rates, **options)
+
+
+def _templates(
+    yields: dict[str, Array], factors: dict[str, dict[str, Any]], simulated_events: float, data: Any
+) -> tb.Templates:
+    """`factors` holds each process's factor on its nominal yields, by variation."""
+    variations = ["nominal", *dict.fromkeys(name for own in factors.values() for name in own)]
     histogram = hist.Hist(
         hist.axis.StrCategory([*yields, "data"], name="process"),
         hist.axis.StrCategory(variations, name="variation"),
@@ -94,8 +148,6 @@ def random_fit(feature: str, seed: int) -> tuple[tb.Templates, tb.FitModel]:
         for column, variation in enumerate(variations):
             view.value[row, column] = nominal * factors.get(name, {}).get(variation, 1)
         view.variance[row] = nominal**2 / simulated_events
-    expected = sum(in_data.get(name, 1) * nominal for name, nominal in yields.items())
-    view.value[-1, 0] = view.variance[-1, 0] = random.poisson(expected)
+    view.value[-1, 0] = view.variance[-1, 0] = data
     roles = {"signal": "signal", "data": "data", "*": "background"}
-    templates = tb.Templates.from_hist(histogram, tb.Categorizer(AXIS, [0.5]), roles=roles)
-    return templates, tb.FitModel(rates=rates, **options)
+    return tb.Templates.from_hist(histogram, tb.Categorizer(AXIS, [0.5]), roles=roles)

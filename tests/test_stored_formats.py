@@ -135,3 +135,18 @@ def test_version_3_files_open(events):
         filled = templates.regions[name].histogram["top", "sfUp", :, sum].values()
         np.testing.assert_allclose(filled, yields * 1.5 * 10 / 12)
         assert sums.regions[name].cutflow["top"]["accepted"].weight == pytest.approx(yields.sum())
+
+
+def test_version_3_files_of_a_measurement_open(events):
+    """The term in c is the weight times (ggH − VBF), and that in c² is its square over 4."""
+    cuts = tb.Categorizer.load(FORMATS / "categorizer-of-boundaries-3.json")
+    category = cuts(events["mass"], outputs_of(events))
+    assert np.bincount(category + 1).tolist() == [64, 415, 121]
+    with quiet():
+        sums = tb.TrainingSums.load(FORMATS / "sums-of-terms-3.zip")
+        fit = tb.train(sums, 1, model=tb.FitModel(measure="c"), mc_statistics=False).expected_fit
+    total, slope = (
+        np.histogram(events["mass"], [110, 125, 140], weights=events["weight"] * factor)[0]
+        for factor in (1, events["ggH"] - events["VBF"])
+    )
+    assert fit.errors["c"] == pytest.approx((slope**2 / total).sum() ** -0.5, rel=1e-6)

@@ -2,11 +2,11 @@
 
 import json
 
-import cabinetry
 import hist
 import numpy as np
 import pyhf
 import pytest
+from fitting import built_by_cabinetry, twice_nll
 
 import thickbrick_coffea as tb
 from benchmarks.random_fits import FEATURES, random_fit
@@ -20,21 +20,6 @@ pytestmark = pytest.mark.filterwarnings("ignore::thickbrick_coffea.AnalysisWarni
 @pytest.fixture(autouse=True)
 def minuit():
     pyhf.set_backend("numpy", pyhf.optimize.minuit_optimizer(tolerance=0.01))
-
-
-def twice_nll(specification, strength):
-    """With the workspace's own starts and bounds, at none of which a parameter may end."""
-    workspace = pyhf.Workspace(json.loads(json.dumps(specification, allow_nan=False)))
-    pdf = workspace.model()
-    fitted, value = pyhf.infer.mle.fixed_poi_fit(
-        strength, workspace.data(pdf), pdf, return_fitted_val=True
-    )
-    low, high = np.transpose(pdf.config.suggested_bounds())
-    floating = ~np.array(pdf.config.suggested_fixed())
-    floating[pdf.config.poi_index] = False
-    margin = 1e-3 * np.minimum(high - low, 1)
-    assert ((fitted > low + margin) & (fitted < high - margin))[floating].all()
-    return float(value)
 
 
 @pytest.mark.parametrize("seed", [0, pytest.param(2, marks=pytest.mark.slow)])
@@ -56,12 +41,6 @@ def test_pyhf_repeats_our_figures(feature, seed):
     assert between(0, ours.limit, unblind=True) == pytest.approx(
         at_zero - at_limit, rel=5e-3, abs=0.02
     )
-
-
-def built_by_cabinetry(templates, folder, **options):
-    config = cabinetry.configuration.load(tb.export.cabinetry_config(templates, folder, **options))
-    cabinetry.templates.collect(config)
-    return cabinetry.workspace.build(config)
 
 
 @pytest.mark.parametrize("feature", ["large pull", "interference", "peaking background"])

@@ -9,6 +9,7 @@ from scipy.stats import norm
 import thickbrick_coffea as tb
 from thickbrick_coffea._util.public import unwrap
 from thickbrick_coffea.problem.simulation import Simulation
+from thickbrick_coffea.samples.parameters import Parameters
 
 AXIS = hist.axis.Regular(8, 0, 8)
 EVENTS = 4000
@@ -21,7 +22,7 @@ def tails(seed):
     label = np.arange(2 * EVENTS) < EVENTS
     score = expit(random.normal(2.0 * label + x / 20))
     sums = tb.TrainingSums.from_arrays(x, score, label, axis=AXIS)
-    simulation = Simulation(unwrap(sums), None, smoothable=True)
+    simulation = Simulation(unwrap(sums), None, smoothable=True, parameters=Parameters({}))
     by_process = simulation.by_process(None)
     (place,) = (i for i, process in enumerate(by_process.processes) if process.role != "signal")
     cut = np.searchsorted(by_process.dense.edges, expit(2.5))

@@ -1,12 +1,14 @@
 """A signal region and a control region, from two years, from ROOT files on dask to a fit."""
 
+from dataclasses import replace
+
 import cabinetry
 import hist
 import numpy as np
 import pyhf
 import pytest
 from coffea import processor
-from helpers import AXIS, assert_same, runner, write_tree
+from helpers import AXIS, assert_same, bare_events, quiet, runner, scarce, write_tree
 from scipy.special import expit
 
 import thickbrick_coffea as tb
@@ -113,3 +115,22 @@ def test_mistakes_with_regions(two_years):
         tb.TrainingProcessor(observe, AXIS, control_regions=CONTROL)
     overlapping = second_pass(cuts, lambda e: observe(e) | {"CR": tb.Observables(e.met)})
     assert "in two regions" in tb.run(runner(), two_years, overlapping).warnings[0]
+
+
+def test_every_region_keeps_the_variations_of_a_dataset_with_several_processes():
+    x, score, label, weight = scarce(0)
+    given = tb.Observables(
+        x,
+        score,
+        weight=weight,
+        label=label,
+        process=np.where(label, "higgs", "top"),
+        variations={"sfUp": {"weight": 1.1 * weight}},
+    )
+    first = np.arange(len(x)) % 2 == 0
+    regions = {"a": replace(given, mask=first), "b": replace(given, mask=~first)}
+    step = tb.TrainingProcessor(None, dict.fromkeys(regions, AXIS), variations=True)
+    sums = step.postprocess(step.fill(bare_events(len(x), {"dataset": "all"}), regions))
+    model = tb.FitModel(decorrelate={"sf": "region"})
+    with quiet():
+        assert tb.train(sums, 1, model=model).expected_fit.impacts.keys() == {"sf_a", "sf_b"}

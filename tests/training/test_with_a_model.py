@@ -150,7 +150,7 @@ def test_the_pass_keeps_the_variations(fileset, sums, chunksize, tmp_path):
     runner(chunksize=chunksize)(fileset, training(variations=True)).save(tmp_path / "sums.zip")
     varied = tb.TrainingSums.load(tmp_path / "sums.zip")
     np.testing.assert_allclose(varied.histogram.values(), sums.histogram.values(), atol=1e-9)
-    own = ProcessSums(unwrap(varied))
+    own = ProcessSums(unwrap(varied), ())
     # At the edge of a block, the sums know the shifts exactly.
     position = own.starts[np.searchsorted(own.dense.edges[own.starts], 0.5)]
     found = own.in_categories(own.without(()), np.tile([0, position, own.dense.width], (6, 1, 1)))

@@ -152,5 +152,6 @@ class Slices(Stored):
         return [
             "Most of the signal lies in under a dozen score slices, so the cuts are coarse. Unless "
             f"the score has only a few values, fill the sums again with score_range=({low:.6g}, "
-            f"{high:.6g}) or more slices, or give the classifier's raw logit."
+            f"{high:.6g}) or more slices, or give the classifier's raw logit. For a measurement, "
+            "give it as a dict with one entry, which needs no range."
         ]

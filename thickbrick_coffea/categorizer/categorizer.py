@@ -272,6 +272,10 @@ class Categorizer(Public[Thresholds], Summarised):
                     listing(self.outputs, 10), listing(combination.classes, 10)
                 )
             ]
+            if combination.scales:
+                about_score = [
+                    f"Straight boundaries divide the outputs {listing(self.outputs, 10)}."
+                ]
             if combination.kind == "best":
                 rows = [[name] for name in self.names]
                 return Summary(f"Categorizer: {self._headline()}", ["category"], rows, about_score)

@@ -8,13 +8,14 @@ from typing import Any, Literal, Self
 import numpy as np
 from pydantic import model_validator
 
-from .._io.formats import Stored
+from .._io.formats import SparselyStored, Stored
 from .._util.arrays import Array, pieces
 from .._util.errors import InputError, listing
 
 #: Probabilities and logits are held within these, and exponents within the third.
 LEAST_PROBABILITY, MOST_LOGIT, MOST_EXPONENT = 1e-12, 50.0, 300.0
 _SLACK = 1e-5
+_ENOUGH_TO_TELL = 20
 
 Matrix = tuple[tuple[float, ...], ...]
 
@@ -31,7 +32,31 @@ class Coefficients(Stored):
     rows: tuple[Matrix, ...]
 
 
-class Combination(Stored):
+class Scale(Stored):
+    """How an output that may be any real number becomes f. It is first held within its range."""
+
+    kind: Literal["logit", "log", "linear"]
+    low: float
+    high: float
+
+    @classmethod
+    def of(cls, values: Array) -> Scale:
+        """Returns the scale that suits these values: probabilities, positive numbers, or any."""
+        low, high = float(values.min()), float(values.max())
+        if low >= 0 and high <= 1:
+            # Beyond these, float32 cannot tell a probability from 0 or 1.
+            low, high = np.clip([low, high], 1e-7, 1 - 1e-7).tolist()
+            return cls(kind="logit", low=low, high=high)
+        return cls(kind="log" if low > 0 else "linear", low=low, high=high)
+
+    def __call__(self, values: Array) -> Array:
+        values = values.clip(self.low, self.high)
+        if self.kind == "linear":
+            return values
+        return np.log(values if self.kind == "log" else values / (1 - values))
+
+
+class Combination(SparselyStored):
     """The score follows from the values of the rows.
 
     - "purity": the rows are the signal and the background, and the score is log(s / b).
@@ -40,6 +65,8 @@ class Combination(Stored):
       twice its number.
     """
 
+    optional = ("scales",)
+
     kind: Literal["purity", "best", "largest"]
     outputs: tuple[str, ...]
     logits: bool
@@ -47,17 +74,27 @@ class Combination(Stored):
     classes: tuple[str, ...]
     #: Those trained on all folds, and then those trained without each.
     sets: tuple[Coefficients, ...]
+    #: If given, these make f of each output, whatever `logits` says.
+    scales: tuple[Scale, ...] = ()
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         if not self.sets:
             raise ValueError("it needs a set of coefficients")
+        if len(self.scales) not in (0, len(self.outputs)):
+            raise ValueError("each output needs a scale")
         for one in self.sets:
             classes, (bins, rows) = len(one.weights), np.shape(self.sets[0].rows)[:2]
             shapes = (classes, len(self.outputs)), (bins, classes), (bins, rows, classes)
             if (np.shape(one.weights), np.shape(one.offsets), np.shape(one.rows)) != shapes:
                 raise ValueError("the coefficients do not fit each other")
         return self
+
+    def features(self, outputs: Array) -> Array:
+        """Returns f, shaped like the outputs: (output, event)."""
+        if not self.scales:
+            return features(outputs, self.logits)
+        return np.array([scale(values) for scale, values in zip(self.scales, outputs, strict=True)])
 
     def only(self, which: int) -> Combination:
         return self.model_copy(update={"sets": (self.sets[which],)})
@@ -100,6 +137,16 @@ def in_order(combination: Combination | None, outputs: Mapping[str, Any] | None)
 
 def check_scale(combination: Combination, outputs: Array) -> None:
     """For finite outputs, shaped (output, event)."""
+    for name, scale, values in zip(combination.outputs, combination.scales, outputs, strict=False):
+        outside = (values < scale.low - _SLACK) | (values > scale.high + _SLACK)
+        if len(values) >= _ENOUGH_TO_TELL and outside.mean() > 0.5 and scale.low < scale.high:
+            raise InputError(
+                f"The output {name!r} lay between {scale.low:.3g} and {scale.high:.3g} in "
+                "training, but most of these values do not. Give it on the same scale as in "
+                "training."
+            )
+    if combination.scales:
+        return
     inside = are_probabilities(outputs)
     if not combination.logits and not inside.all():
         k, i = np.argwhere(~inside)[0]
@@ -121,7 +168,7 @@ def combined(combination: Combination, which: int, bins: Array, outputs: Array) 
     weights, offsets = np.array(one.weights), np.array(one.offsets).T
     rows = np.array(one.rows)
     for piece in pieces(len(bins)):
-        exponents = weights @ features(outputs[:, piece], combination.logits)
+        exponents = weights @ combination.features(outputs[:, piece])
         exponents += offsets.take(bins[piece], axis=1)
         density = np.exp(exponents.clip(-MOST_EXPONENT, MOST_EXPONENT, out=exponents))
         if len(rows) == 1 or combination.kind != "best":

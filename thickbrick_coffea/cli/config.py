@@ -114,6 +114,14 @@ class Axis(Section):
         return hist.axis.Regular(self.bins, self.low, self.high, **names)
 
 
+class Eft(Section):
+    """The column of each event's EFT terms."""
+
+    column: str
+    #: For the datasets that list none as WCnames in their metadata.
+    coefficients: Names = []
+
+
 class Columns(Section):
     """`observe` for a flat ntuple. Several weights multiply, and several masks must all pass."""
 
@@ -129,6 +137,7 @@ class Columns(Section):
     process: str | None = None
     signals: Names = []
     event_id: Names = []
+    eft: Eft | None = None
     variations: Variations = {}
 
 
@@ -250,6 +259,8 @@ class Config(Section):
     model: dict[str, Any] | None = None
     luminosity: PositiveFloat | dict[str, PositiveFloat] | None = None
     generator_weight: str | None = "genWeight"
+    #: Those whose terms the sums and templates keep. By default, all.
+    eft_coefficients: Names | None = None
     sentinels: Annotated[list[float], BeforeValidator(_as_list)] = list(DEFAULT_SENTINELS)
     output: str = "results"
     accumulate: Accumulate = Accumulate()

@@ -119,7 +119,7 @@ class ColumnObserver:
 
     def observe(self, events: Any, reader: ColumnReader) -> Observables:
         names = dict(self.names)
-        variations, signals = names.pop("variations"), names.pop("signals")
+        variations, signals, eft = names.pop("variations"), names.pop("signals"), names.pop("eft")
         if events.metadata.get("role") == "data":
             # Data has no variations or labels, and often lacks the simulation's weights.
             names |= {
@@ -137,12 +137,21 @@ class ColumnObserver:
         else:
             fields = self.fields(reader, names)
             fields["variations"] = {name: self._varied(reader, name) for name in variations}
+            if eft and events.metadata.get("role") != "data":
+                fields["eft"] = _eft(reader, events.metadata.get("WCnames"), **eft)
         if signals and "process" in fields:
             known, place = np.unique(
                 process_names(fields["process"], len(events)), return_inverse=True
             )
             fields["label"] = np.array([matches(name, signals) for name in known], bool)[place]
         return Observables(fields.pop("x", None), **fields)
+
+
+def _eft(reader: ColumnReader, of_dataset: Any, column: str, coefficients: list[str]) -> Any:
+    """A dataset has no terms if its WCnames are empty, or if it has none and lacks the column."""
+    if of_dataset is None:
+        return (reader.column(column), coefficients) if reader.has(column) else None
+    return (reader.column(column), of_dataset) if len(of_dataset) else None
 
 
 def _function(reference: str, base: Path) -> Observe:

@@ -47,6 +47,8 @@ def _check_variation_columns(
                 is_shared = column in names_in(observe.variations.get(variation))
                 key = "observe" if is_shared else region.key
                 unseen.setdefault(column, f"{key}.variations.{variation}")
+    if observe.eft:
+        unseen[observe.eft.column] = "observe.eft.column"
     simulated = [spec for spec in fileset.values() if spec["metadata"].get("role") != "data"]
     files = [list(spec["files"].items())[end] for end in (0, -1) for spec in simulated]
     seen: set[str] = set()

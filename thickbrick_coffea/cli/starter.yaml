@@ -21,6 +21,7 @@ observe:
   # event_id: event
   # process: sample          # a column that names each event's process
   # label: is_signal         # or else signals: ["ggH*"], for files that hold both
+  # eft: {column: EFTfitCoefficients, coefficients: [ctG, ctW]}
   # variations:              # a dataset that lacks the columns of one keeps its nominal yield
   #   pileupUp: {weight: weight_pileup_up}
   #   jesUp: {x: mass_jesUp, score: bdt_jesUp, region: region_jesUp}
@@ -55,6 +56,7 @@ model:
   # free: {norm_dy: [drell_yan]}
   # hypotheses: {m300: [zprime_300], m500: [zprime_500]}   # tested one at a time; or else
   # signals: {mu_ggH: [ggH], mu_VBF: [VBF]}                # measured together
+  # measure: [ctG, ctW]      # or {mH: {124.5: mHDown, 125: nominal, 125.5: mHUp}}
   # show_data: [top_region, {mass: [110, 120]}]
 
 train:

@@ -137,7 +137,9 @@ class Workflow:
     @property
     def _reading(self) -> dict[str, Any]:
         controls = {name: r.axes for name, r in self._regions.items() if r.is_control}
-        options = self.config.model_dump(include={"luminosity", "generator_weight", "sentinels"})
+        options = self.config.model_dump(
+            include={"luminosity", "generator_weight", "sentinels", "eft_coefficients"}
+        )
         return options | {"control_regions": controls}
 
     @cached_property

@@ -220,7 +220,8 @@ def meeting_requirements(
 ) -> Array:
     """Returns one bin's rows, with each failing category grown as little as will do, or closed.
 
-    `density` is shaped (process, event), and `background` holds each event's Σw and Σw².
+    `density` is shaped (process, event), and `background` holds each event's w and w² if it is
+    background, and its w if it is signal.
     """
     rows = rows.copy()
     closed = closed.copy()
@@ -238,8 +239,11 @@ def meeting_requirements(
         order = np.argsort(margins)
         enough = requirements.admit(*np.cumsum(background[:, order], axis=1))
         enough = enough[:-1] & (margins[order][:-1] >= 0) & (np.diff(margins[order]) > 0)
+        # In a bin with few events, thin categories would only take them from each other.
+        has_room = requirements.admit(*(background.sum(axis=1) / (3 * (~closed).sum())))
+        may_grow = attempt < 3 * count and (has_room or failing.sum() == 1)
         # It may not grow by more than half of all events, nor be at odds with another for ever.
-        if attempt < 3 * count and enough[: (len(order) + (chosen == c).sum()) // 2].any():
+        if may_grow and enough[: (len(order) + (chosen == c).sum()) // 2].any():
             growth = margins[order[enough.argmax() + np.arange(2)]].mean()
             rows[c] += growth
             values[c] += growth

@@ -15,7 +15,8 @@ from scipy.optimize import minimize
 from .._util.arrays import Array, divide, without_last_digits
 from ..binning.grid import Grid
 from ..histograms.dense import BACKGROUND, SIGNAL, YIELDS, read_at
-from ..objectives.objective import VARIANCE, Statistic
+from ..objectives.objective import Statistic
+from ..problem.slices import VARIANCE
 from .efficiency import LOG_ODDS
 from .layouts import ChosenBins, Layout
 from .rebinning import joining
@@ -68,7 +69,7 @@ class Curves:
         self._events = divide(self._uncut[BACKGROUND, :, 0] ** 2, self._uncut[VARIANCE, :, 0])
         events = max(self._importance @ self._events, 10)
         self._penalty = self._share * _PENALTY * np.sqrt(_EVENTS / events)
-        self._design, self._cost = _shapes(grid, search.counts)
+        self._design, self._cost = smoothest_shapes(grid, search.counts)
         cuts = self._open.shape[1]
         self._metric = np.linalg.inv(np.ones((cuts, cuts)) + np.eye(cuts) / 2)
         self._usual = self._signal_quantiles()
@@ -185,13 +186,15 @@ class Curves:
             value, by_cell = self._objective.value_and_gradient(in_a_row @ joins.T)
             by_cell = by_cell @ joins
         by_cell = by_cell.reshape(cells.shape)
-        disorder, by_total = _disorder(cells[YIELDS].sum(axis=1))
-        by_cell[YIELDS] -= by_total[:, None]
+        if self._objective.measured is None:
+            disorder, by_total = _disorder(cells[YIELDS].sum(axis=1))
+            value -= disorder
+            by_cell[YIELDS] -= by_total[:, None]
 
         by_cell[..., 1:] -= by_cell[..., :-1].copy()
         by_curve = np.empty_like(curves)
         by_curve[bins, order] = (by_cell[..., self._search.first_cut :] * slopes).sum(axis=0)
-        return value - disorder, by_curve
+        return value, by_curve
 
     def _read(self, curves: Array) -> tuple[Array, Array]:
         """Returns the sums above each curve and their slopes, from a quadratic B-spline."""
@@ -222,7 +225,10 @@ def _faded(
     """Returns the statistic, fading where a cell fails the requirements, so that it has a slope."""
     amount = np.maximum(background, 1e-100)
     least_events = (requirements.max_mc_uncertainty or 1.0) ** -2
-    shortage = np.maximum(requirements.min_background, least_events * variance / amount) / amount
+    whole = requirements.whole(amount, signal)
+    shortage = np.maximum(
+        requirements.min_background / amount, least_events * variance / whole / whole
+    )
     fading = (1 + np.minimum(shortage, 1e15) ** 16) ** -0.125
     value = statistic(signal, background, variance)
     return np.where(value > 0, value * fading, value)
@@ -239,7 +245,7 @@ def _disorder(totals: Array) -> tuple[float, Array]:
     return float(shortfall @ shortfall), by_purity * np.array([[1], [-1]]) / totals
 
 
-def _shapes(grid: Grid, counts: Array) -> tuple[Array, Array]:
+def smoothest_shapes(grid: Grid, counts: Array) -> tuple[Array, Array]:
     """Returns the smoothest shapes, as columns over the bins, and the roughness of each.
 
     They are products of cosines along each axis. Bins with another number of categories get a

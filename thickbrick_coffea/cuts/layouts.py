@@ -9,7 +9,7 @@ from ..categorizer.thresholds import Knots
 from ..fit.background_function import BackgroundFunction
 from ..fit.description import StoredModel
 from ..histograms.dense import BACKGROUND, SIGNAL, YIELDS, cell_sums
-from ..objectives.objective import VARIANCE
+from ..problem.slices import VARIANCE
 from .rebinning import best_runs, merged_runs
 from .repair import merge_thin, with_shown_background
 from .search import RAW_BACKGROUND, RAW_VARIANCE, Search

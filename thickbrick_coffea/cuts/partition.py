@@ -1,4 +1,6 @@
-"""Categories for several strengths, each a region in the space of the classifier's outputs."""
+"""Categories that are each a region in the space of the classifier's outputs."""
+
+from __future__ import annotations
 
 import itertools
 from collections.abc import Sequence
@@ -7,12 +9,13 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from .._util.arrays import Array, divide
-from ..categorizer.combination import coefficients
+from ..categorizer.combination import Combination, coefficients
 from ..categorizer.thresholds import StoredThresholds
-from ..histograms.by_dataset import SUMW2
 from ..histograms.dense import LeftOut
 from ..histograms.yields import RegionYields
+from ..problem.events import OutputEvents
 from ..problem.problem import Problem
+from ..problem.recalibration import Recalibration
 from ..problem.region import Region
 from .centres import Mixture, Response, best_rows, meeting_requirements
 from .rebinning import joining
@@ -22,20 +25,48 @@ from .search import CellRequirements
 _MOST_FOR_PAIRS = 8
 
 
-class Partition:
-    """The nearest centres of a problem's kept events, as fitted without some folds."""
+class BestRow:
+    """Categories that each have a row of coefficients, by which they weigh some densities."""
 
-    def __init__(self, problem: Problem, region: Region, left_out: LeftOut, reject: bool) -> None:
-        assert region.events is not None
-        assert region.combinations is not None
-        self._region = region
-        self._problem = problem
+    def __init__(
+        self,
+        events: OutputEvents,
+        form: Combination,
+        fitted: Recalibration,
+        left_out: LeftOut,
+        reject: bool,
+    ) -> None:
+        """`form` gives the categorizers all but their coefficients."""
+        self._events = events
+        self._form = form
+        self._fitted = fitted
         self._left_out = left_out
         self._reject = reject
-        self._events = region.events
-        self._purity = region.combinations.purity(left_out)
-        self._fitted = region.combinations.recalibration(left_out)
-        self._strengths = np.where(self._events.is_signal, problem.signal.strength, 1.0)
+        #: The factor on each density.
+        self._strengths = np.ones(len(fitted.members))
+
+    @classmethod
+    def of_boundaries(
+        cls, region: Region, weights: Array, offsets: Array, left_out: LeftOut, reject: bool
+    ) -> BestRow:
+        """Returns the categories of some linear functions. Their rows are to be the identity."""
+        assert region.events is not None
+        scales = region.microcells.scales
+        ends = np.array([scale(np.array([scale.low, scale.high])) for scale in scales])
+        # Within ±1 their exponentials are nearly linear, so a repair shifts a boundary evenly.
+        largest = (np.abs(weights) @ np.abs(ends).max(axis=1) + np.abs(offsets)).max() or 1.0
+        identity = np.eye(len(weights))
+        none = np.zeros(0)
+        fitted = Recalibration(weights / largest, offsets / largest, identity, none, none)
+        form = Combination(
+            kind="best",
+            outputs=region.events.outputs,
+            logits=True,
+            classes=(),
+            sets=(coefficients(weights, offsets, np.tile(identity, (len(offsets), 1, 1))),),
+            scales=scales,
+        )
+        return cls(region.events, form, fitted, left_out, reject)
 
     def _stored(self, rows: Array, reject: bool) -> StoredThresholds:
         """Returns the categorizer whose score is the number of the best row."""
@@ -48,8 +79,69 @@ class Partition:
             grid=grid,
             reject=reject,
             thresholds=np.repeat(levels[:, None], grid.size, axis=1).tolist(),
-            combination=self._purity.model_copy(update={"kind": "best", "sets": sets}),
+            combination=self._form.model_copy(update={"kind": "best", "sets": sets}),
         )
+
+    def repaired(
+        self, rows: Array, closed: Array, wider: Array, requirements: CellRequirements
+    ) -> Array:
+        """Returns rows that meet the requirements in each of the `wider` bins."""
+        events = self._events
+        weight, square = events.weights(self._left_out)
+        is_signal = events.nominal.label == 1
+        signal = weight * is_signal * requirements.with_signal
+        weights = np.array([weight * ~is_signal, square * ~is_signal, signal])
+        used = np.flatnonzero(weights.any(axis=0))
+        features = self._form.features(events.nominal.outputs[:, used])
+        density = self._fitted.density(features, events.bin[used])
+        density *= self._strengths[:, None]
+        repaired = np.empty_like(rows)
+        for number, first in zip(*np.unique(wider, return_index=True), strict=True):
+            inside = wider[events.bin[used]] == number
+            repaired[wider == number] = meeting_requirements(
+                rows[first],
+                closed[wider == number].any(axis=0),
+                density[:, inside],
+                weights[:, used[inside]],
+                requirements,
+                self._reject,
+            )
+        return repaired
+
+    def categorizer(self, rows: Array, like: StoredThresholds | None) -> StoredThresholds:
+        """Returns the categorizer of these rows, numbered by rising S/B.
+
+        A fold's categories are instead numbered `like` those of all folds, so that they can be
+        added. That changes no category.
+        """
+        events = self._events
+        category = events.categories(self._stored(rows, self._reject), events.nominal)
+        count = rows.shape[1] - self._reject
+        if like is None:
+            yields = np.zeros((count + 1, 2))
+            np.add.at(yields, (category + 1, events.nominal.label), events.nominal.weight)
+            order = np.argsort(divide(yields[1:, 1], yields[1:, 0]), kind="stable")
+        else:
+            overlap = np.zeros((count + 1, count + 1))
+            np.add.at(overlap, (events.categories(like, events.nominal) + 1, category + 1), 1)
+            order = linear_sum_assignment(overlap[1:, 1:], maximize=True)[1]
+        order = np.r_[np.zeros(int(self._reject), np.intp), order + self._reject]
+        return self._stored(rows[:, order], self._reject)
+
+
+class Partition(BestRow):
+    """The nearest centres of a problem's kept events, as fitted without some folds."""
+
+    def __init__(self, problem: Problem, region: Region, left_out: LeftOut, reject: bool) -> None:
+        assert region.events is not None
+        assert region.combinations is not None
+        fitted = region.combinations.recalibration(left_out)
+        super().__init__(
+            region.events, region.combinations.purity(left_out), fitted, left_out, reject
+        )
+        self._region = region
+        self._problem = problem
+        self._strengths = np.where(self._events.is_signal, problem.signal.strength, 1.0)
 
     def _response(self, others: Sequence[RegionYields]) -> tuple[Response, Array]:
         """Returns the fit's response, and each process's yield in each bin.
@@ -87,45 +179,3 @@ class Partition:
             response.on_wider_bins(joins, totals), mixture, self._reject, seed, restarts
         )
         return rows[index], closed
-
-    def repaired(
-        self, rows: Array, closed: Array, wider: Array, requirements: CellRequirements
-    ) -> Array:
-        """Returns rows that meet the requirements in each of the `wider` bins."""
-        events = self._events
-        weights = events.weights(self._left_out) * (1 - events.nominal.label)
-        used = np.flatnonzero(weights[SUMW2])
-        density = self._fitted.density(events.features[:, used], events.bin[used])
-        density *= self._strengths[:, None]
-        repaired = np.empty_like(rows)
-        for number, first in zip(*np.unique(wider, return_index=True), strict=True):
-            inside = wider[events.bin[used]] == number
-            repaired[wider == number] = meeting_requirements(
-                rows[first],
-                closed[wider == number].any(axis=0),
-                density[:, inside],
-                weights[:, used[inside]],
-                requirements,
-                self._reject,
-            )
-        return repaired
-
-    def categorizer(self, rows: Array, like: StoredThresholds | None) -> StoredThresholds:
-        """Returns the categorizer of these rows, numbered by rising S/B.
-
-        A fold's categories are instead numbered `like` those of all folds, so that they can be
-        added. That changes no category.
-        """
-        events = self._events
-        category = events.categories(self._stored(rows, self._reject), events.nominal)
-        count = rows.shape[1] - self._reject
-        if like is None:
-            yields = np.zeros((count + 1, 2))
-            np.add.at(yields, (category + 1, events.nominal.label), events.nominal.weight)
-            order = np.argsort(divide(yields[1:, 1], yields[1:, 0]), kind="stable")
-        else:
-            overlap = np.zeros((count + 1, count + 1))
-            np.add.at(overlap, (events.categories(like, events.nominal) + 1, category + 1), 1)
-            order = linear_sum_assignment(overlap[1:, 1:], maximize=True)[1]
-        order = np.r_[np.zeros(int(self._reject), np.intp), order + self._reject]
-        return self._stored(rows[:, order], self._reject)

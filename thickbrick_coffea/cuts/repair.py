@@ -127,7 +127,7 @@ def _unsafe_bins(search: Search, dense: DenseSums, positions: Array, sums: Array
     upper = np.maximum(np.floor(positions.min(axis=1))[:, 1:], lower)
     sure = dense.grid.sum_fine_bins(read_at(tails, lower) - read_at(tails, upper))
     estimate = cells_at(dense, positions, sums)
-    surely_enough = search.requirements.admit(sure[BACKGROUND], sure[BACKGROUND_VARIANCE])
+    surely_enough = search.requirements.admit(*sure[[BACKGROUND, BACKGROUND_VARIANCE, SIGNAL]])
     unsafe = search.requirements.broken(estimate / 2) & ~surely_enough
     # A curve that passes over all events of a bin would cost the fit a sideband.
     missed = ~estimate.any(axis=(0, 2)) & ~search.empty(search.tails[..., 0])

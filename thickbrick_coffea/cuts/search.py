@@ -32,18 +32,25 @@ class CellRequirements:
     max_mc_uncertainty: float | None
     #: The least effective simulated events of the backgrounds that each pattern matches.
     min_events: dict[str, float] = field(default_factory=dict)
+    #: In a measurement the signal is there, so the MC error is taken relative to the whole yield.
+    with_signal: bool = False
 
-    def admit(self, background: Array, variance: Array) -> Array:
+    def admit(self, background: Array, variance: Array, signal: Array | float = 0.0) -> Array:
         """Returns whether each cell has enough background. None at all is never enough."""
         # The slack keeps a borderline cell from depending on the order of the sums.
         most = min(self.max_mc_uncertainty or np.inf, 1e6) ** 2 * (1 + 1e-12)
         enough = (background > 0) & (background >= self.min_background * (1 - 1e-12))
-        return enough & (variance <= most * background * background)
+        whole = self.whole(background, signal)
+        return enough & (variance <= most * whole * whole)
+
+    def whole(self, background: Array, signal: Array | float) -> Array:
+        """Returns the yield that the MC error is compared with."""
+        return background + np.maximum(signal, 0) if self.with_signal else background
 
     def broken(self, sums: Array) -> Array:
         """Returns which cells hold events and yet fail."""
         occupied = sums[SIGNAL_VARIANCE] + sums[BACKGROUND_VARIANCE] > 0
-        return occupied & ~self.admit(sums[BACKGROUND], sums[BACKGROUND_VARIANCE])
+        return occupied & ~self.admit(sums[BACKGROUND], sums[BACKGROUND_VARIANCE], sums[SIGNAL])
 
 
 @dataclass(frozen=True)
@@ -128,7 +135,9 @@ class Search:
 
     def admits(self, cells: Array) -> Array:
         """Returns which cells meet the requirements. Cells are differences of `tails`."""
-        admitted = self.requirements.admit(cells[RAW_BACKGROUND], cells[RAW_VARIANCE])
+        admitted = self.requirements.admit(
+            cells[RAW_BACKGROUND], cells[RAW_VARIANCE], cells[SIGNAL]
+        )
         for i, least in enumerate(self.requirements.min_events.values()):
             row = len(self.smoothed) + 2 * i
             admitted &= CellRequirements(0.0, least**-0.5).admit(cells[row], cells[row + 1])

@@ -60,7 +60,7 @@ def partition_by_passes(
     """A bin whose step breaks a requirement keeps its rows, and the best set of all is kept."""
     combination, saved = start.combination, start.training.get("model")
     assert combination is not None
-    if not isinstance(saved, dict) or start.bin_edges:
+    if not isinstance(saved, dict) or start.bin_edges or combination.scales:
         raise InputError("start must be a result of `train` for several strengths, without rebin.")
     model, first = FitModel(**cast(Any, saved)), combination.sets[0]
     processes = list(dict.fromkeys(combination.classes))

@@ -96,6 +96,10 @@ class CombinationNodes:
             else f"log(max(x,{LEAST_PROBABILITY!r}))"
         )
         steps: list[tuple[str, Any]] = [(name, feature) for name in self._combination.outputs]
+        for k, scale in enumerate(self._combination.scales):
+            held = f"min(max(x,({scale.low!r})),({scale.high!r}))"
+            rules = {"linear": held, "log": f"log({held})", "logit": f"log({held}/(1-{held}))"}
+            steps[k] = self._combination.outputs[k], rules[scale.kind]
         if self._combination.kind != "purity":
             return _in_turn(steps, self._of_the_greatest())
         signal, background = map(self._value, self._rows)

@@ -13,7 +13,7 @@ import uproot
 
 from .._io.files import KeptOpen, PathLike, atomic, refuse_existing, within
 from .._util.arrays import Array
-from .._util.errors import InputError, check_flag, check_positive, warn
+from .._util.errors import InputError, check_flag, check_positive, listing, warn
 from .._util.names import safe_names, tagged, unused_name
 from .._util.public import unwrap
 from ..categorizer.categorizer import Categorizer
@@ -24,6 +24,7 @@ from ..fit.likelihood import Likelihood
 from ..fit.model import FitModel, stored_model
 from ..fit.templates import Templates
 from ..histograms.by_dataset import SUMW, SUMW2
+from ..samples.parameters import Parameter
 from .ranges import COEFFICIENT_RANGE, Ranges
 
 #: What one σ of a background function's coefficient is, where a tool must constrain it.
@@ -86,6 +87,9 @@ class FitInput:
         if not prepared.channels:
             raise InputError("The templates hold no events. See their cutflow.")
         likelihood = Likelihood(prepared.channels)
+        self.measured = likelihood.predict.measured
+        if self.measured and asimov_mu != 1:
+            raise InputError("In a measurement the signal strength is 1. Leave asimov_mu out.")
         visible = np.concatenate([channel.visible for channel in prepared.channels]) | unblind
         if visible.any() and "data" not in templates.roles.values():
             raise InputError('To unblind needs collision data. Add a dataset with the role "data".')
@@ -108,7 +112,13 @@ class FitInput:
         #: The names in files: of the channels, the samples and all parameters.
         self.channel_names = safe_names(channel.name for channel in self.channels)
         self.processes = safe_names(self.roles)
-        self.parameters = safe_names([*likelihood.predict.constrained, *likelihood.predict.free])
+        self.parameters = safe_names(
+            [
+                *likelihood.predict.constrained,
+                *likelihood.predict.free,
+                *(p.name for p in self.measured),
+            ]
+        )
         unique = safe_names([*self.parameters, *self.strengths])
         self.strength_names = {n: n if n == STRENGTH else unique[n] for n in self.strengths}
         self._keep_joined_names_apart()
@@ -117,7 +127,9 @@ class FitInput:
         self.ranges = Ranges(likelihood, observed, asimov_mu)
         self.observed = self.by_channel(observed)
         #: Whether the data holds an expected signal, which raises the limits that come from it.
-        self.has_injected_signal = bool(asimov_mu and self.strengths and not visible.all())
+        self.has_injected_signal = bool(
+            asimov_mu and self.strengths and not (visible.all() or self.measured)
+        )
         self.kind_of_data = (
             "collision data" if visible.all() else f"Asimov data with mu = {asimov_mu:g}"
         )
@@ -167,6 +179,27 @@ class FitInput:
                     shapes = {k: sample.nominal[SUMW] * np.exp([v, -v]) for k, v in logs.items()}
                     channel.samples[name] = replace(sample, systematics=shapes)
 
+    def as_normalisations(self, tool: str) -> dict[Parameter, tuple[str, float, float]]:
+        """Returns each measured parameter as a factor on its term, which is all that HistFactory
+        has: the name of that factor, and its ends. It is the offset from the nominal value."""
+        samples = (sample for channel in self.channels for sample in channel.samples.values())
+        terms = sorted(
+            {"·".join(s.term.names) for s in samples if s.term and len(s.term.names) > 1}
+        )
+        if terms:
+            raise InputError(
+                f"{tool} can express only terms that are linear in a parameter, but the yields "
+                f"have {listing(terms)}. Export to Combine, or leave those out with linear=True in "
+                "the FitModel."
+            )
+        factors = {}
+        for parameter, (low, high) in self.ranges.measured.items():
+            wanted = parameter.name + "_offset" * bool(parameter.nominal)
+            others = {*self.parameters, *self.parameters.values()} - {parameter.name}
+            name = unused_name(safe_names([wanted, "lumi"])[wanted], {"lumi", *others})
+            factors[parameter] = name, low - parameter.nominal, high - parameter.nominal
+        return factors
+
     def pull_ranges(self) -> dict[str, tuple[float, float, float]]:
         """Returns the start and the ends of each parameter for which pyhf's own would not do."""
         settings = {
@@ -199,7 +232,7 @@ class FitInput:
                 for process, sample in channel.samples.items():
                     folder = f"{top}/{self.processes[process]}"
                     # The fit has no MC errors of the signal, and Combine would count any.
-                    variances = sample.nominal[SUMW2] * (sample.role != "signal")
+                    variances = sample.nominal[SUMW2] * (sample.role == "background")
                     file[f"{folder}/nominal"] = _th1(channel, sample.nominal[SUMW], variances)
                     for systematic in self.systematics:
                         sides = sample.systematics.get(systematic, sample.nominal[[SUMW, SUMW]])

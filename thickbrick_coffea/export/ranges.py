@@ -6,6 +6,7 @@ import numpy as np
 
 from .._util.arrays import Array, divide
 from ..fit.likelihood import OFF_CENTRE, Likelihood
+from ..samples.parameters import Parameter
 
 #: No tool's own range is narrower than this: Combine's for a shape.
 LEAST_PULL = 4
@@ -24,13 +25,19 @@ class Ranges:
 
     def __init__(self, likelihood: Likelihood, observed: Array, asimov_mu: float) -> None:
         predict = likelihood.predict
-        #: The median expected limit, and that at +2σ.
-        self.limit, limit = likelihood.limits([0, 2])
-        #: The upper end of each signal strength.
-        self.strength = _highest_strength(likelihood, observed, asimov_mu, limit)
-        tested = min(limit, self.strength)
-        fits = [likelihood.profile(mu, observed) for mu in (0.0, tested)]
-        fits += [likelihood.discovery(), likelihood.exclusion(tested)]
+        #: The median expected limit, and the upper end of each signal strength.
+        self.limit = np.inf
+        self.strength = 2.0
+        tested = 1.0
+        fits = [likelihood.profile(1.0, observed)] if predict.measured else []
+        if not predict.measured:
+            self.limit, at_two_sigma = likelihood.limits([0, 2])
+            self.strength = _highest_strength(likelihood, observed, asimov_mu, at_two_sigma)
+            tested = min(at_two_sigma, self.strength)
+            fits = [likelihood.profile(mu, observed) for mu in (0.0, tested)]
+            fits += [likelihood.discovery(), likelihood.exclusion(tested)]
+        #: The ends of each measured parameter.
+        self.measured = _measured_ranges(likelihood, observed) if predict.measured else {}
         fitted = np.array([fit.parameters for fit in fits])
         count = len(predict.constrained)
 
@@ -41,7 +48,7 @@ class Ranges:
             for name, pull in zip(predict.constrained, pulls, strict=True)
         }
         # A free normalisation may have to give all events of the bins that it acts in.
-        scaled = np.abs(likelihood.slopes[len(predict.strengths) + count :])
+        scaled = np.abs(likelihood.slopes[len(likelihood.of_interest) + count :])
         events = np.maximum(observed, likelihood.background + likelihood.signal)
         needed = divide((scaled > 0) @ events, scaled.sum(axis=1))
         #: The upper end of each free normalisation.
@@ -67,6 +74,20 @@ class Ranges:
             for name, stuck in zip(predict.constrained, is_stuck, strict=True)
             if stuck
         }
+
+
+def _measured_ranges(
+    likelihood: Likelihood, observed: Array
+) -> dict[Parameter, tuple[float, float]]:
+    """Returns the range of the samples, or one that reaches well beyond what the data favour."""
+    count = len(likelihood.of_interest)
+    excess = (observed - likelihood.asimov(1.0)) / likelihood.scatter
+    favoured = np.abs(likelihood.covariance()[:count] @ likelihood.slopes @ excess)
+    reaches = map(_rounded_up, 6 * likelihood.errors + 2 * favoured ** (1 / likelihood.powers))
+    return {
+        parameter: (parameter.low, parameter.high) if parameter.low > -np.inf else (-reach, reach)
+        for parameter, reach in zip(likelihood.predict.measured, reaches, strict=True)
+    }
 
 
 def _highest_strength(

@@ -11,8 +11,10 @@ from .._io.remote import is_url
 from .._util.errors import InputError
 from .._util.names import tagged
 from ..fit.channels import Sample
+from ..fit.description import STRENGTH
 from ..fit.model import FitModel
 from ..fit.templates import Templates
+from ..samples.parameters import Term
 from .fit_input import FitInput, for_each_hypothesis, hypotheses_of
 
 _NO_SAMPLE = tagged("no signal")
@@ -117,6 +119,7 @@ def _write_config(fit: FitInput, directory: PathLike, overwrite: bool) -> Any:
     folder = within(directory) if is_url(directory) else Path(directory).resolve()
     if "Path}" in str(folder):
         raise InputError(f"cabinetry would read part of {folder} as a placeholder. Choose another.")
+    factors = fit.as_normalisations("cabinetry")
     fit.write_functions_as_shapes()
     regions = fit.channel_names
     samples: list[dict[str, Any]] = [{"Name": "data_obs", "SamplePath": "data_obs", "Data": True}]
@@ -127,7 +130,7 @@ def _write_config(fit: FitInput, directory: PathLike, overwrite: bool) -> Any:
             "Regions": [
                 regions[channel.name] for channel in fit.channels if name in channel.samples
             ],
-            "DisableStaterror": fit.roles[name] == "signal",
+            "DisableStaterror": fit.roles[name] != "background",
         }
         for name, safe in fit.processes.items()
     ]
@@ -135,7 +138,7 @@ def _write_config(fit: FitInput, directory: PathLike, overwrite: bool) -> Any:
     config: dict[str, Any] = {
         "General": {
             "Measurement": "search",
-            "POI": next(iter(strengths.values()), ""),
+            "POI": [*(name for name, *_ in factors.values()), *strengths.values(), ""][0],
             "HistogramFolder": "histograms" if is_url(folder) else str(folder / "histograms"),
             "InputPath": f"{folder}/shapes.root:{{RegionPath}}/{{SamplePath}}/{{VariationPath}}",
             "VariationPath": "nominal",
@@ -170,12 +173,15 @@ def _write_config(fit: FitInput, directory: PathLike, overwrite: bool) -> Any:
             "Bounds": [0, fit.ranges.free[name]],
         }
         config["NormFactors"].append(settings | blocks[0][0])
+    for parameter, (name, *bounds) in factors.items():
+        ((where, _),) = _blocks(fit, lambda one: one.term == Term((parameter,)))  # noqa: B023
+        config["NormFactors"].append({"Name": name, "Nominal": 0, "Bounds": bounds} | where)
     # Only a NormFactor can set a parameter's start and bounds, but it need scale no sample.
     for name, (start, *bounds) in fit.pull_ranges().items():
         settings = {"Name": _modifier(fit, name), "Nominal": start, "Bounds": bounds}
         config["NormFactors"].append(settings | {"Samples": _NO_SAMPLE})
-    if fit.offset:
-        config["General"]["Fixed"] = [{"Name": fit.offset, "Value": 1}]
+    if fixed := [name for name in (fit.offset, STRENGTH if factors else "") if name]:
+        config["General"]["Fixed"] = [{"Name": name, "Value": 1} for name in fixed]
     if not config["NormFactors"]:  # cabinetry's schema wants one, though it need scale nothing
         config["NormFactors"] = [{"Name": "mu", "Samples": _NO_SAMPLE}]
     text = f"# Written by thickbrick_coffea for {fit.kind_of_cuts}, with {fit.kind_of_data}\n"

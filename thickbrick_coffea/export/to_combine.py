@@ -13,6 +13,7 @@ from ..fit.channels import Sample
 from ..fit.model import FitModel
 from ..fit.templates import Templates
 from ..histograms.by_dataset import SUMW
+from ..samples.parameters import Term
 from .fit_input import FitInput, for_each_hypothesis, hypotheses_of
 from .ranges import COEFFICIENT_RANGE, LEAST_PULL
 
@@ -39,6 +40,11 @@ def _factors(pair: tuple[float, float] | None) -> str:
 def _how_to_run(fit: FitInput) -> list[str]:
     """Returns comments with the commands that give the figures of `expected_fit`."""
     highest = f"{fit.ranges.strength:g}"
+    if fit.measured:
+        names = ",".join(fit.parameters[parameter.name] for parameter in fit.measured)
+        options = f"--redefineSignalPOIs {names} --setParameters r=1 --freezeParameters r"
+        fitting = f"combine -M MultiDimFit datacard.txt --algo singles --robustFit 1 {options}"
+        return [f"# Expected intervals: {fitting} --setCrossingTolerance 1e-6 -t -1"]
     if len(fit.strengths) > 1:
         scaled = {n: s.strength for c in fit.channels for n, s in c.samples.items() if s.strength}
         maps = (
@@ -64,11 +70,27 @@ def _how_to_run(fit: FitInput) -> list[str]:
     return lines
 
 
+def _formula(term: Term) -> str:
+    """Returns a term in RooFit's notation, with its distinct parameters as the arguments."""
+    arguments = list(dict.fromkeys(term.parameters))
+    factors = []
+    for parameter in term.parameters:
+        start = parameter.nominal + (term.knot or 0.0)
+        factors.append(f"(@{arguments.index(parameter)}{-start or 0:+.12g})")
+    if term.knot is not None:
+        factors.append(f"({factors[0]}{'>' if term.knot >= 0 else '<'}0)")
+    return "*".join(factors)
+
+
 def _factor_lines(fit: FitInput, channel: str, process: str, sample: Sample) -> Iterator[str]:
     """Yields the lines of a sample's factors that the table cannot hold."""
     for name in sample.free:
         highest = fit.ranges.free[name]
         yield f"{fit.parameters[name]} rateParam {channel} {process} 1 [0,{highest:g}]"
+    if sample.term:
+        arguments = ",".join(fit.parameters[name] for name in dict.fromkeys(sample.term.names))
+        name = tagged(f"term {channel} {process}")
+        yield f"{name} rateParam {channel} {process} {_formula(sample.term)} {arguments}"
     # The exponent of a background function, and the effects on the rate that Combine would drop.
     terms = {name: f"({term.sum():.12g})*@@" for name, term in sample.terms.items()}
     for name, sides in sample.systematics.items():
@@ -182,6 +204,10 @@ def _write_card(fit: FitInput, directory: PathLike, overwrite: bool) -> Any:
         *(
             f"{fit.parameters[name]} extArg 0 [-{COEFFICIENT_RANGE},{COEFFICIENT_RANGE}]"
             for name in fit.coefficients
+        ),
+        *(
+            f"{fit.parameters[p.name]} extArg {p.nominal:.12g} [{low:.12g},{high:.12g}]"
+            for p, (low, high) in fit.ranges.measured.items()
         ),
     ]
     for channel, name, sample in columns:

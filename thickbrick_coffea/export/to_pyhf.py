@@ -4,6 +4,7 @@ import copy
 import hashlib
 import json
 import re
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from ..fit.description import STRENGTH
 from ..fit.hypotheses import scanned_values
 from ..fit.model import FitModel
 from ..fit.templates import Templates
+from ..samples.parameters import Parameter
 from .fit_input import COEFFICIENT_CENTRE, FitInput, hypotheses_of
 
 _UNPUBLISHED = (
@@ -37,7 +39,9 @@ def _strength(name: str) -> str:
     return name if name == STRENGTH else _parameter(name)
 
 
-def _modifiers(channel: Channel, sample: Sample) -> list[dict[str, Any]]:
+def _modifiers(
+    channel: Channel, sample: Sample, factors: Mapping[Parameter, str]
+) -> list[dict[str, Any]]:
     nominal, variance = sample.nominal
     modifiers: list[dict[str, Any]] = [
         {"name": _strength(sample.strength), "type": "normfactor", "data": None}
@@ -61,9 +65,9 @@ def _modifiers(channel: Channel, sample: Sample) -> list[dict[str, Any]]:
         modifiers.append(
             {"name": _parameter(rate), "type": "normsys", "data": {"hi": high, "lo": low}}
         )
-    return modifiers + [
-        {"name": _parameter(n), "type": "normfactor", "data": None} for n in sample.free
-    ]
+    free = [_parameter(name) for name in sample.free]
+    free += [factors[parameter] for parameter in sample.term.parameters] if sample.term else []
+    return modifiers + [{"name": name, "type": "normfactor", "data": None} for name in free]
 
 
 def pyhf_workspace(
@@ -166,10 +170,13 @@ def _settings(fit: FitInput) -> list[dict[str, Any]]:
     }
     ranges |= {_parameter(name): (1.0, 0.0, fit.ranges.free[name]) for name in fit.free}
     ranges |= {_parameter(name): ends for name, ends in fit.pull_ranges().items()}
+    ranges |= {name: (0.0, low, high) for name, low, high in fit.as_normalisations("pyhf").values()}
     settings: dict[str, dict[str, Any]] = {
         name: {"inits": [min(start, high)], "bounds": [[low, high]]}
         for name, (start, low, high) in ranges.items()
     }
+    if fit.measured:
+        settings[STRENGTH]["fixed"] = True
     for name in fit.coefficients:
         settings[_parameter(name)]["auxdata"] = [COEFFICIENT_CENTRE]
     if fit.offset:
@@ -183,6 +190,7 @@ def _settings(fit: FitInput) -> list[dict[str, Any]]:
 
 
 def _workspace(fit: FitInput) -> dict[str, Any]:
+    factors = {parameter: name for parameter, (name, *_) in fit.as_normalisations("pyhf").items()}
     fit.write_functions_as_shapes()
     channels: list[dict[str, Any]] = [
         {
@@ -191,7 +199,7 @@ def _workspace(fit: FitInput) -> dict[str, Any]:
                 {
                     "name": name,
                     "data": one.nominal[0].tolist(),
-                    "modifiers": _modifiers(channel, one),
+                    "modifiers": _modifiers(channel, one, factors),
                 }
                 for name, one in channel.samples.items()
             ],
@@ -204,7 +212,8 @@ def _workspace(fit: FitInput) -> dict[str, Any]:
         channels[0]["samples"].append(
             {"name": tagged("no signal"), "data": nothing, "modifiers": [scaled]}
         )
-    config = {"poi": _strength(next(iter(fit.strengths), STRENGTH)), "parameters": _settings(fit)}
+    of_interest = [*factors.values(), *map(_strength, fit.strengths), STRENGTH]
+    config = {"poi": of_interest[0], "parameters": _settings(fit)}
     names = ["search", _ON_LIMITS] if fit.has_injected_signal else ["search"]
     return {
         "channels": channels,

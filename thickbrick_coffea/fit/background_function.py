@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._util.arrays import Array, divide
-from .._util.errors import InputError
+from .._util.errors import InputError, listing
 from .._util.names import unused_name
 from ..binning.grid import Grid
 from ..histograms.by_dataset import SUMW
@@ -154,6 +154,15 @@ def with_fitted_background(
         for name, process in add_years(with_role("background")).items()
         if not (matches(name, model.peaking) or function.is_hidden(process))
     }
+    if moved := [
+        p.process
+        for p in with_role("background")
+        if p.process in continuum and p.terms(model.parameters)
+    ]:
+        raise InputError(
+            f"The measured parameters change {listing(moved)}, which the background_function would "
+            "replace. List that under peaking, or let them change the signal alone."
+        )
     source = total(process for process in with_role("background") if process.process in continuum)
     data = total(with_role("data"))
     simulated, seen = (sums[SUMW][:, function.known_bins].sum() for sums in (source, data))

@@ -2,19 +2,21 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import product
 
 import numpy as np
 
-from .._util.arrays import Array
+from .._util.arrays import Array, divide
 from .._util.errors import InputError, listing
 from .._util.names import unused_name
 from ..histograms.by_dataset import SUMW, SUMW2
 from ..histograms.yields import RegionYields, Yields, add_years
+from ..samples.parameters import Term
 from ..samples.records import NOMINAL
 from .asimov import gaussian_q0
 from .background_function import BackgroundFit, BackgroundFunction, with_fitted_background
 from .blinding import visible_cells
-from .description import Place, StoredModel, is_for_all, matches, place_of
+from .description import STRENGTH, Place, StoredModel, is_for_all, matches, place_of
 from .fit_bins import ChannelBins, category_axes, channel_bins
 from .hypotheses import about_added_signals
 from .mending import SampleRows, absorb_negative, by_sign, floored, mended
@@ -38,6 +40,8 @@ class Sample:
     free: list[str]
     #: For a background function: the polynomial in its exponent that each coefficient multiplies.
     terms: dict[str, Array] = field(default_factory=dict)
+    #: For a sample whose role is "term": the product of measured parameters that multiplies it.
+    term: Term | None = None
 
 
 @dataclass(frozen=True)
@@ -101,7 +105,11 @@ class _Builder:
         )
         simulated = [one for region in regions for one in region.yields if one.role != "data"]
         self._complete = complete
+        self._parameters = self._model.parameters
+        self._names_of_terms: dict[tuple[str, Term, int], str] = {}
         variations = {name for process in simulated for name in process.sums} - {NOMINAL}
+        if complete:
+            self._parameters.check(variations)
         self._systematics = Systematics(self._model, variations, complete=complete)
         self._processes = {one.process for region in regions for one in region.yields}
         self._signals = {one.process for one in simulated if one.role == "signal"}
@@ -216,6 +224,13 @@ class _Builder:
         found = {
             one.strength for channel in self.result.channels for one in channel.samples.values()
         }
+        samples = (s for channel in self.result.channels for s in channel.samples.values())
+        moving = {name for sample in samples if sample.term for name in sample.term.names}
+        if self._complete and (idle := [n for n in self._model.measure if n not in moving]):
+            raise InputError(
+                f"{idle[0]!r} changes no yield, so it cannot be measured. Check its terms or its "
+                "samples, or leave it out of measure."
+            )
         if unseen := [name for name in self._model.signals if name not in found]:
             raise InputError(
                 f"No category holds any signal of {unseen[0]!r}, so it cannot be measured. See in "
@@ -280,6 +295,10 @@ class _Builder:
         for name in [n for n, one in simulated.items() if one.place.process in self._absent]:
             place = simulated.pop(name).place
             self._places |= {place._replace(labels=bins.labels) for bins in layout}
+        terms = {
+            name: (one.place, one.process.terms(self._parameters))
+            for name, one in simulated.items()
+        }
         simulated = by_sign(simulated)
         channel_of = np.repeat(np.arange(len(layout)), [len(bins.starts) for bins in layout])
         for c, channel in enumerate(channels):
@@ -295,7 +314,43 @@ class _Builder:
         if function is not None:
             for channel in channels:
                 self._add_function(channel, region.yields[-1].process, function)
+        for channel in channels:
+            for name, (place, templates) in terms.items():
+                self._add_terms(
+                    channel, name, place._replace(labels=channel.bins.labels), templates
+                )
         self.result.channels += channels
+
+    def _add_terms(
+        self, channel: Channel, name: str, place: Place, templates: dict[Term, Array]
+    ) -> None:
+        """Adds a sample for each sign of each term. In each bin, a systematic changes it by the
+        same share as it does the process's nominal yield."""
+        ratios = {}
+        if parent := channel.samples.get(name):
+            sizes = np.abs(parent.nominal[SUMW])
+            for parameter, sides in parent.systematics.items():
+                ratios[parameter] = np.where(sizes > 0, divide(np.abs(sides), sizes), 1.0).clip(
+                    1e-3
+                )
+        for (term, template), sign in product(templates.items(), (1, -1)):
+            values = sign * np.maximum(sign * channel.bins.sum(template.ravel()), 0)
+            if not values.any():
+                continue
+            if (name, term, sign) not in self._names_of_terms:
+                wanted = "_".join([name, *term.names, "plus" if sign > 0 else "minus"])
+                used = {*self._processes, *self._names_of_terms.values()}
+                self._names_of_terms[name, term, sign] = unused_name(wanted, used)
+            channel.samples[self._names_of_terms[name, term, sign]] = Sample(
+                place.process,
+                "term",
+                np.stack([values, np.zeros_like(values)]),
+                {parameter: values * ratio for parameter, ratio in ratios.items()},
+                self._model.rates_at(place),
+                STRENGTH,
+                self._model.free_at(place),
+                term=term,
+            )
 
     def _add_function(self, channel: Channel, name: str, function: BackgroundFunction) -> None:
         """Gives a channel's smooth background its free parameters, in place of any others."""

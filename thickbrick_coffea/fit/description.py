@@ -9,8 +9,11 @@ from pydantic import BeforeValidator, Field, JsonValue, model_validator
 from .._io.formats import Stored
 from .._util.errors import InputError, check_choice, listing, suggestion
 from ..histograms.yields import RegionYields, Yields
+from ..samples.parameters import Parameters
+from ..samples.records import NOMINAL
 
 STRENGTH = "mu"
+MAX_MEASURED = 10
 
 
 def _listed(value: Any) -> Any:
@@ -19,6 +22,16 @@ def _listed(value: Any) -> Any:
 
 def _all_or_none(value: Any) -> Any:
     return ["*"] * value if isinstance(value, bool) else _listed(value)
+
+
+def _by_parameter(value: Any) -> Any:
+    """EFT coefficients are given by their names alone."""
+    if isinstance(value, dict):
+        return {name: samples or {} for name, samples in value.items()}
+    names = _listed(value)
+    if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
+        raise ValueError("give the names of EFT coefficients, or a dict of each one's samples")
+    return {name: {} for name in names}
 
 
 def _both_sides(value: Any) -> Any:
@@ -99,12 +112,20 @@ class StoredModel(Stored):
     blind_window: tuple[float, float] | None = None
     peaking: Names = ()
     show_data: Annotated[tuple[str | dict[str, JsonValue], ...], BeforeValidator(_listed)] = ()
+    measure: Annotated[dict[str, dict[float, str]], BeforeValidator(_by_parameter)] = {}
+    linear: bool = False
 
     @model_validator(mode="after")
     def _distinct_names(self) -> Self:
         shapes = [*self.pairs, *self.envelope, *self.rms, *self.hessian]
         # A rate may share its parameter with a shape.
-        names = [*self.strengths, *self.free, *shapes, *(self.rates.keys() - set(shapes))]
+        names = [
+            *self.strengths,
+            *self.measure,
+            *self.free,
+            *shapes,
+            *(self.rates.keys() - set(shapes)),
+        ]
         if twice := sorted({name for name in names if names.count(name) > 1}):
             raise ValueError(f"two parameters are called {twice[0]!r}; rename one")
         if self.hypotheses and self.signals:
@@ -118,6 +139,32 @@ class StoredModel(Stored):
             if getattr(self, name) and self.background_function is None:
                 raise ValueError(f"{name} is for a background_function; give its degree too")
         return self
+
+    @model_validator(mode="after")
+    def _can_be_measured(self) -> Self:
+        if self.measure and (self.hypotheses or self.signals):
+            raise ValueError(
+                "measure goes with neither hypotheses nor signals; to let a signal's rate float, "
+                "name it under free"
+            )
+        if len(self.measure) > MAX_MEASURED:
+            raise ValueError(f"at most {MAX_MEASURED} parameters can be measured; list fewer")
+        if self.linear and not self.measure:
+            raise ValueError("linear is for the parameters under measure; give those too")
+        variations = [v for samples in self.measure.values() for v in samples.values()]
+        for name, samples in self.measure.items():
+            values = list(samples.values())
+            is_twice = any(variations.count(v) > 1 for v in values if v != NOMINAL)
+            if samples and (values.count(NOMINAL) != 1 or len(values) < 2 or is_twice):
+                raise ValueError(
+                    f"{name!r} needs two or more values, one of them for 'nominal' and each other "
+                    "for a variation of its own, as in {124.5: 'mHDown', 125: 'nominal'}"
+                )
+        return self
+
+    @property
+    def parameters(self) -> Parameters:
+        return Parameters(self.measure, self.linear)
 
     @property
     def strengths(self) -> list[str]:

@@ -1,6 +1,8 @@
 """What a fit is expected to give."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +13,7 @@ from .._util.summary import Summarised, Summary
 from .asimov import asimov_q0, gaussian_q0, reverse_kl
 from .background_function import BackgroundFit
 from .channels import Channels
+from .intervals import Intervals, LikelihoodScan, about_intervals, scanned
 from .likelihood import Likelihood
 
 _SHOWN = 12
@@ -32,17 +35,22 @@ class ExpectedFit(Summarised):
     limit: float
     #: That limit at −2σ, −1σ, its median, +1σ and +2σ.
     limit_band: tuple[float, ...]
-    #: The error on each signal strength, by name, if the signal is there.
+    #: The error on each signal strength, if the signal is there; or on each measured parameter.
     errors: dict[str, float]
-    #: The correlation of each pair of strengths.
+    #: The correlation of each pair of those.
     correlations: dict[tuple[str, str], float]
-    #: How far the first strength moves if a parameter moves by its error after the fit.
+    #: How far the first of those moves if a parameter moves by its error after the fit.
     impacts: dict[str, float]
     #: Each parameter's error after the fit: over its prior one, or on a free normalisation.
     constraints: dict[str, float]
     #: With a background function, for each category: `chi2`, `ndf`, and the `spurious_signal` and
     #: its MC error `spurious_noise`, both over the error on the strength from that category.
     background_fits: dict[str, BackgroundFit]
+    #: For each measured parameter, its `nominal` value and the ends `at_68` and `at_95` percent,
+    #: from the full likelihood. With these there is no limit.
+    intervals: dict[str, Intervals] = field(default_factory=dict)
+    #: For each, some `values` and their `deviances`, −2 log of the profiled likelihood ratio.
+    scans: dict[str, LikelihoodScan] = field(default_factory=dict)
     #: Where these figures cannot be trusted.
     warnings: list[str] = field(default_factory=list)
 
@@ -52,16 +60,23 @@ class ExpectedFit(Summarised):
         return float(np.exp(np.mean(np.log(list(self.errors.values())))))
 
     def _headline(self) -> str:
+        if self.intervals:
+            return ", ".join(f"{name} ± {error:.3g}" for name, error in self.errors.items())
         return f"Z = {self.significance:.4g}, limit {self.limit:.4g}"
 
     def _summary(self) -> Summary:
         rows = [[n, f"{i:+.3g}", f"{self.constraints[n]:.2f}"] for n, i in self.impacts.items()]
         errors = ", ".join(f"{name} ± {error:.3g}" for name, error in self.errors.items())
-        notes = [f"and {len(rows) - _SHOWN} more parameters"] * (len(rows) > _SHOWN) + [
-            f"Z = {self.significance:.4g}, and {self.significance_without_systematics:.4g} without "
-            f"systematics. Expected limit at 95%: {self.limit:.4g} (from {self.limit_band[1]:.3g} "
-            f"to {self.limit_band[3]:.3g} at 1σ). Expected error: {errors}."
-        ]
+        notes = [f"and {len(rows) - _SHOWN} more parameters"] * (len(rows) > _SHOWN)
+        if self.intervals:
+            notes += [f"Expected error: {errors}.", *describe_intervals(self.intervals)]
+        else:
+            notes.append(
+                f"Z = {self.significance:.4g}, and {self.significance_without_systematics:.4g} "
+                f"without systematics. Expected limit at 95%: {self.limit:.4g} (from "
+                f"{self.limit_band[1]:.3g} to {self.limit_band[3]:.3g} at 1σ). Expected error: "
+                f"{errors}."
+            )
         notes += describe_correlations(self.correlations)
         notes += describe_fits(self.background_fits) + self.warnings
         columns = ["parameter", f"impact on {next(iter(self.errors))}", "error after the fit"]
@@ -71,6 +86,14 @@ class ExpectedFit(Summarised):
 def describe_correlations(correlations: dict[tuple[str, str], float]) -> list[str]:
     pairs = [f"{a} and {b} {value:+.2f}" for (a, b), value in correlations.items() if a < b]
     return [f"Correlations: {listing(pairs, 10)}."] * bool(pairs)
+
+
+def describe_intervals(intervals: Mapping[str, Intervals]) -> list[str]:
+    return [
+        f"The expected interval of {name} is {ends.in_words(ends.at_68)} at 68%, and "
+        f"{ends.in_words(ends.at_95)} at 95%."
+        for name, ends in intervals.items()
+    ]
 
 
 def describe_fits(fits: dict[str, BackgroundFit]) -> list[str]:
@@ -101,24 +124,43 @@ def about_the_limit(signal: Array, background: Array) -> list[str]:
     return [warning] if events < _LEAST_EXCLUDED else []
 
 
-def expected_fit(channels: Channels, *, poisson: bool = False) -> ExpectedFit:
-    likelihood = Likelihood(channels.channels, poisson=poisson)
-    strengths, predict = likelihood.predict.strengths, likelihood.predict
-    if not strengths:
+def expected_fit(channels: Channels, **options: Any) -> ExpectedFit:
+    """Returns the figures of a fit. The options are those of `Likelihood`."""
+    likelihood = Likelihood(channels.channels, **options)
+    names, predict = likelihood.of_interest, likelihood.predict
+    if not names:
         raise InputError("There is no signal to fit. Give a dataset that role; see the cutflow.")
     covariance = likelihood.covariance()
     errors = np.sqrt(np.diag(covariance))
-    alone = (likelihood.nominal.signals**2 / likelihood.scatter).sum(axis=1) ** -0.5
-    blurred = [name for k, name in enumerate(strengths) if errors[k] > _HOPELESS * alone[k]]
-    if blurred and len(strengths) > 1:
+    information = (likelihood.slopes[: len(names)] ** 2 / likelihood.scatter).sum(axis=1)
+    blurred = [n for k, n in enumerate(names) if errors[k] * information[k] ** 0.5 > _HOPELESS]
+    cause = f"The fit cannot measure {listing(blurred)}: in every cell, other parameters can mimic"
+    if blurred and len(names) > 1 and not predict.measured:
         raise InputError(
-            f"The fit cannot measure {listing(blurred)}: in every cell, other parameters can mimic "
-            "them. Give them one strength, or use more categories or a score that tells them apart."
+            f"{cause} them. Give them one strength, or use more categories or a score that tells "
+            "them apart."
         )
-    places = list(enumerate([*predict.constrained, *predict.free], len(strengths)))
-    impacts = {name: float(covariance[0, k] / errors[k]) for k, name in places}
-    statistic = asimov_q0 if poisson and likelihood.signal.min() >= 0 else gaussian_q0
-    band = tuple(likelihood.limits((-2, -1, 0, 1, 2)))
+    intervals = {}
+    scans = {}
+    warnings = []
+    band: tuple[float, ...] = (np.inf,) * 5
+    if not predict.measured:
+        band = tuple(likelihood.limits((-2, -1, 0, 1, 2)))
+    elif blurred:
+        warnings.append(f"{cause} that. Measure fewer, or use a score that tells them apart.")
+    if band[2] < np.inf:
+        warnings += about_the_limit(band[2] * likelihood.signal, likelihood.background)
+    for parameter, error in zip(predict.measured, likelihood.errors, strict=False):
+        intervals[parameter.name], scans[parameter.name] = scanned(likelihood, parameter, error)
+        warnings += about_intervals(
+            likelihood, channels.channels, parameter, intervals[parameter.name]
+        )
+    places = list(enumerate([*predict.constrained, *predict.free], len(names)))
+    # Of a quadratic parameter, the covariance is that of its square.
+    unit = likelihood.errors[0] / errors[0]
+    impacts = {name: float(unit * covariance[0, k] / errors[k]) for k, name in places}
+    is_poisson = options.get("poisson") and likelihood.signal.min() >= 0
+    statistic = asimov_q0 if is_poisson else gaussian_q0
     return ExpectedFit(
         significance=likelihood.discovery().deviance ** 0.5,
         significance_without_systematics=float(
@@ -129,16 +171,16 @@ def expected_fit(channels: Channels, *, poisson: bool = False) -> ExpectedFit:
         },
         limit=band[2],
         limit_band=band,
-        errors=dict(zip(strengths, errors.tolist(), strict=False)),
+        errors=dict(zip(names, likelihood.errors.tolist(), strict=True)),
         correlations={
             (a, b): float(covariance[i, j] / errors[i] / errors[j])
-            for i, a in enumerate(strengths)
-            for j, b in enumerate(strengths)
+            for i, a in enumerate(names)
+            for j, b in enumerate(names)
             if i != j
         },
         impacts=dict(sorted(impacts.items(), key=lambda item: -abs(item[1]))),
         constraints={name: float(errors[k]) for k, name in places},
-        warnings=about_the_limit(band[2] * likelihood.signal, likelihood.background)
-        if band[2] < np.inf
-        else [],
+        intervals=intervals,
+        scans=scans,
+        warnings=warnings,
     )

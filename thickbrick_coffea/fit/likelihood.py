@@ -1,6 +1,7 @@
 """The binned likelihood, profiled over its nuisance parameters and each bin's MC statistics."""
 
-from collections.abc import Sequence
+import copy
+from collections.abc import Collection, Mapping, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ from scipy.special import ndtr, ndtri
 
 from .._util.arrays import Array, divide
 from .._util.errors import InputError
+from ..samples.parameters import Term
 from .asimov import kl, reverse_kl
 from .channels import Channel
 from .prediction import Prediction
@@ -59,10 +61,18 @@ class Likelihood:
 
     Its constraint is Gaussian, as in the exports. `poisson` gives training's more careful form,
     in which it is that of a count of simulated events.
+
+    Of a measured parameter that is `quadratic`, the slopes are in its square, since it has none of
+    its own to speak of. By default, these channels decide which are.
     """
 
     def __init__(
-        self, channels: Sequence[Channel], *, poisson: bool = False, mc_statistics: bool = True
+        self,
+        channels: Sequence[Channel],
+        *,
+        poisson: bool = False,
+        mc_statistics: bool = True,
+        quadratic: Collection[str] | None = None,
     ) -> None:
         self.predict = Prediction(channels)
         self._poisson = poisson
@@ -74,6 +84,13 @@ class Likelihood:
         self._prior = 1.0 * (np.arange(self.predict.size) < len(self.predict.constrained))
         self.nominal = self.predict(np.zeros(self.predict.size))
         self.signal = self.nominal.signals.sum(axis=0)
+        #: The measured parameters, or else the strengths.
+        self.of_interest = [p.name for p in self.predict.measured] or self.predict.strengths
+        self._nuisances = self.predict.size - len(self.predict.measured)
+        #: The parameters that a fit moves, and about how far at most.
+        self._floating = np.arange(self.predict.size) < self._nuisances
+        self._least_curvature = np.maximum(self._prior, 1e-3)
+        self.quadratic = self.without_interference() if quadratic is None else quadratic
 
     def _mc_factors(self, signal: Array, background: Array, data: Array) -> tuple[Array, Array]:
         """Each bin's factor, and the deviance of its constraint."""
@@ -100,13 +117,14 @@ class Likelihood:
         slopes = expected.background_slopes * (factor * (background == expected.background))
         if strength:
             slopes += expected.signal_slopes.sum(axis=1) * (strength * (signal > deepest))
+        slopes[~self._floating] = 0
         gradient = 2 * (self._prior * parameters - slopes @ excess)
         return _Point(float(value), parameters, mean, gradient, slopes * used)
 
     def _curvature(self, point: _Point) -> Array:
         """Returns the deviance's second derivatives, as Gauss and Newton estimate them."""
         weighted = point.slopes / (point.mean + self._spread * point.mean**2)
-        return 2 * (weighted @ point.slopes.T + np.diag(np.maximum(self._prior, 1e-3)))
+        return 2 * (weighted @ point.slopes.T + np.diag(self._least_curvature))
 
     def profile(
         self, strength: float, data: Array, used: Array | None = None, start: Array | None = None
@@ -147,6 +165,18 @@ class Likelihood:
 
         best = minimize(scaled, np.zeros(len(units)), jac=True, method="BFGS", tol=1e-4).x
         return Profiled(*self._deviance(point.parameters + units @ best, strength, data, used)[:3])
+
+    def at_offset(self, name: str, offset: float, start: Array | None = None) -> Profiled:
+        """Returns the best fit to the expected data, with one measured parameter held so far from
+        its nominal value, and all others free."""
+        held = self._nuisances + self.of_interest.index(name)
+        floating = np.arange(self.predict.size) != held
+        least = np.r_[self._least_curvature[: self._nuisances], 1e-2 / self.errors**2]
+        fit = copy.copy(self)
+        vars(fit).update(_floating=floating, _least_curvature=least)
+        parameters = np.zeros(self.predict.size) if start is None else start.copy()
+        parameters[held] = offset
+        return fit.profile(1.0, self.asimov(1.0), start=parameters)
 
     def asimov(self, strength: float) -> Array:
         """Returns the expected events in each bin, with the signal at a strength."""
@@ -203,24 +233,55 @@ class Likelihood:
 
     @property
     def names(self) -> list[str]:
-        """The strengths, and then the parameters."""
-        return [*self.predict.strengths, *self.predict.constrained, *self.predict.free]
+        """The parameters of interest, and then the others."""
+        return [*self.of_interest, *self.predict.constrained, *self.predict.free]
+
+    def _slopes(self, quadratic: Collection[str]) -> Array:
+        nominal = self.nominal
+        terms = (Term((p,) * (2 if p.name in quadratic else 1)) for p in self.predict.measured)
+        first = [self.predict.template(term) for term in terms] or nominal.signals
+        others = nominal.background_slopes + nominal.signal_slopes.sum(axis=1)
+        return np.r_[first, others[: self._nuisances]]
 
     @cached_property
     def slopes(self) -> Array:
         """Of each bin's expected events in each of `names`, with the signal there."""
-        nominal = self.nominal
-        return np.r_[nominal.signals, nominal.background_slopes + nominal.signal_slopes.sum(axis=1)]
+        return self._slopes(self.quadratic)
 
     @property
     def scatter(self) -> Array:
         """The variance of each bin, from the data and from MC statistics."""
         return self.background + self.signal + self.variance
 
-    def covariance(self) -> Array:
+    def covariance(self, quadratic: Collection[str] | None = None) -> Array:
         """Of `names`, on the Asimov data with the signal."""
-        prior = np.r_[np.zeros(len(self.predict.strengths)), self._prior]
-        return inverse(self.slopes / self.scatter @ self.slopes.T + np.diag(prior))
+        slopes = self.slopes if quadratic is None else self._slopes(quadratic)
+        prior = np.r_[np.zeros(len(self.of_interest)), self._prior[: self._nuisances]]
+        return inverse(slopes / self.scatter @ slopes.T + np.diag(prior))
+
+    @property
+    def powers(self) -> Array:
+        """The power of each parameter of interest that its slopes are in."""
+        return np.array([2 if name in self.quadratic else 1 for name in self.of_interest])
+
+    @cached_property
+    def errors(self) -> Array:
+        """On the parameters of interest. For a quadratic one, it is the root of its square's."""
+        return np.diag(self.covariance())[: len(self.of_interest)] ** (0.5 / self.powers)
+
+    def without_interference(self, errors: Mapping[str, float] | None = None) -> frozenset[str]:
+        """Returns the measured parameters that have no linear term, and the EFT coefficients whose
+        square bounds them twice as tightly. `errors` replaces what their slopes give here."""
+        names = set()
+        for k, parameter in enumerate(self.predict.measured):
+            slope, square = (self.predict.template(Term((parameter,) * power)) for power in (1, 2))
+            linear = errors[parameter.name] if errors else self.covariance(())[k, k] ** 0.5
+            by_square = self.covariance({parameter.name})[k, k] ** 0.25
+            # A sampled parameter's square is a second difference, and mostly noise.
+            is_weak = parameter.low == -np.inf and by_square < linear / 2
+            if square.any() and (is_weak or not slope.any()):
+                names.add(parameter.name)
+        return frozenset(names)
 
 
 def inverse(information: Array) -> Array:

@@ -49,6 +49,11 @@ class FitModel(Public[StoredModel]):
             collision data. The function is fitted outside them.
         peaking: The backgrounds that stay templates beside the function. Those that lie mostly
             within the blind window do so anyway.
+        measure: Parameters to measure, in place of the signal strength: the names of EFT
+            coefficients, or for each name the variations or alternative samples that sample it, as
+            `{"mH": {124.5: "mHDown", 125: "nominal", 125.5: "mHUp"}}`. In such a dict, an EFT
+            coefficient has None. The signal strength stays 1 unless `free` names the signal.
+        linear: Whether the yields are taken to be linear in those parameters, as pyhf needs.
 
     >>> model = tb.FitModel(rates={"lumi": {"*": 1.016}}, free={"norm_top": ["top"]})
     >>> templates.significance(model=model) < templates.significance()
@@ -77,6 +82,8 @@ class FitModel(Public[StoredModel]):
         max_spurious_signal: float = 0.2,
         blind_window: tuple[float, float] | None = None,
         peaking: Names = (),
+        measure: Names | Mapping[str, Mapping[float, str] | None] | None = None,
+        linear: bool = False,
     ) -> None:
         given = {k: v for k, v in locals().items() if k != "self" and v is not None}
         try:

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._util.arrays import Array
 from ..histograms.by_dataset import SUMW
+from ..samples.parameters import Term
 from .channels import Channel
 
 _POWERS = np.arange(1, 7)
@@ -36,7 +37,8 @@ class Prediction:
     """Rates are exponential and shapes linear beyond ±1σ, and polynomial within.
 
     The parameters are those with a unit Gaussian constraint, and then the free ones: the logarithms
-    of the free normalisations, and the coefficients of the background functions.
+    of the free normalisations, and the coefficients of the background functions. Last come the
+    offsets of any measured parameters from their nominal values.
     """
 
     def __init__(self, channels: Sequence[Channel]) -> None:
@@ -45,6 +47,8 @@ class Prediction:
         self.free = sorted({name for *_, sample in every for name in (*sample.free, *sample.terms)})
         self.strengths = list(dict.fromkeys(s.strength for *_, s in every if s.strength))
         rows = {name: i for i, name in enumerate(dict.fromkeys(name for _, name, _ in every))}
+        self._terms = {rows[name]: sample.term for _, name, sample in every if sample.term}
+        self.measured = sorted({p for term in self._terms.values() for p in term.parameters})
         place = {name: k for k, name in enumerate(self.constrained)}
         sizes = [len(channel.data) for channel in channels]
         self._channel, starts = np.repeat(np.arange(len(sizes)), sizes), np.cumsum([0, *sizes])
@@ -81,12 +85,27 @@ class Prediction:
         """How far the mean of each parameter's two sides lies from the nominal background, and
         from the nominal signal. Both are shaped (parameter, bin)."""
         by_rate = np.expm1(self._logs).mean(axis=1)[..., self._channel] * self._nominal
-        by_kind = self._kinds @ (self._even + by_rate)
+        kinds = self._kinds * ~np.isin(np.arange(len(self._nominal)), list(self._terms))
+        by_kind = kinds @ (self._even + by_rate)
         return by_kind[:, 0], by_kind[:, 1:].sum(axis=1)
 
     @property
     def size(self) -> int:
-        return len(self.constrained) + len(self.free)
+        return len(self.constrained) + len(self.free) + len(self.measured)
+
+    def template(self, term: Term) -> Array:
+        """Returns what a term multiplies in each bin, for all processes together."""
+        return self._nominal[[row for row, t in self._terms.items() if t == term]].sum(axis=0)
+
+    def _scales(self, offsets: Array) -> tuple[Array, Array]:
+        """Returns the measured parameters' factor on each sample, and its slopes in them."""
+        by_name = {p.name: float(offset) for p, offset in zip(self.measured, offsets, strict=True)}
+        scales = np.ones((len(self._nominal), 1))
+        slopes = np.zeros((len(offsets), *scales.shape))
+        for row, term in self._terms.items():
+            scales[row] = term.factor(by_name)
+            slopes[:, row, 0] = [term.slope(by_name, name) for name in by_name]
+        return scales, slopes
 
     def _rates(self, pulls: Array) -> tuple[Array, Array]:
         """The logarithm of each parameter's factor on each sample and channel, and its slope."""
@@ -102,7 +121,9 @@ class Prediction:
         )
 
     def __call__(self, parameters: Array) -> Expected:
-        pulls, free = np.split(parameters, [len(self.constrained)])
+        pulls, free, offsets = np.split(
+            parameters, np.cumsum([len(self.constrained), len(self.free)])
+        )
         logs, log_slopes = self._rates(pulls)
         total = logs.sum(axis=0)[:, self._channel] + np.tensordot(free, self._free, 1)
         factors = np.exp(total.clip(-50, 50))
@@ -112,8 +133,13 @@ class Prediction:
         shapes = (
             self._nominal + np.tensordot(pulls, self._odd, 1) + np.tensordot(bend, self._even, 1)
         )
+        scales, scale_slopes = self._scales(offsets)
+        by_offset = scale_slopes * (factors * shapes)
+        factors *= scales
         yields = factors * shapes
-        slopes = np.concatenate([log_slopes[..., self._channel], self._free]) * yields
+        slopes = np.concatenate(
+            [log_slopes[..., self._channel] * yields, self._free * yields, by_offset]
+        )
         slopes[: len(pulls)] += factors * (self._odd + bend_slope[:, None, None] * self._even)
         totals, total_slopes = self._kinds @ yields, self._kinds @ slopes
         return Expected(totals[0], total_slopes[:, 0], totals[1:], total_slopes[:, 1:])

@@ -9,6 +9,7 @@ import numpy as np
 from .._util.arrays import Array, divide
 from .._util.errors import InputError, suggestion
 from ..histograms.yields import Yields
+from ..samples.eft import coefficients_of
 from .description import Place, StoredModel, matches
 from .sides import doubts, sides
 
@@ -25,6 +26,9 @@ class Systematics:
         """If the variations are `complete`, each that the model names must be among them."""
         self._model = model
         require = _require if complete else lambda *_: None
+        sampling = {v for samples in model.measure.values() for v in samples.values()}
+        siblings = sides(name for name in variations if not coefficients_of(name))
+        variations = siblings.keys() - sampling
         parts: dict[str, tuple[str, str]] = {}
         for name, pair in model.pairs.items():
             parts |= {pair.up: (name, "up"), pair.down: (name, "down")}
@@ -53,6 +57,16 @@ class Systematics:
         counted = wanted(model.variations) - wanted(model.ignore)
         #: The systematic of each variation that counts, and its side or the kind of its group.
         self.parts = {name: own for name, own in sorted(parts.items()) if own[0] in counted}
+        measured = {siblings[name][0] for name in sampling & siblings.keys()}
+        if stray := [name for name in self.parts if siblings.get(name, "-")[0] in measured]:
+            raise InputError(
+                f"{stray[0]!r} would be a nuisance parameter, while its other side is measured. "
+                "List it under measure too, or under ignore."
+            )
+        if clash := {name for name, _ in self.parts.values()} & model.measure.keys():
+            raise InputError(
+                f"{min(clash)!r} names a systematic and a measured parameter. Rename one."
+            )
         self._doubts = doubts({name: guessed[name] for name in self.parts if name in guessed})
         self._shared = {
             name: next((new for new, old in model.correlate.items() if matches(name, old)), name)

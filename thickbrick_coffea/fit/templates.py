@@ -2,9 +2,11 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from numbers import Real
 from typing import Any, Self
 
 import hist
+import numpy as np
 
 from .._util.arrays import Array
 from .._util.errors import InputError, check_choice, check_flag, warn
@@ -12,9 +14,12 @@ from .._util.public import unwrap, wrap
 from .._util.summary import Summary
 from ..categorizer.categorizer import Categorizer
 from ..categorizer.thresholds import Thresholds
+from ..histograms.by_dataset import SUMW
 from ..histograms.from_hist import GivenHist, template_sums_of
 from ..histograms.pass_result import PassResult
 from ..histograms.template_sums import TemplateSums
+from ..samples.eft import coefficients_of
+from ..samples.parameters import Parameters
 from ..samples.records import NOMINAL, Count
 from .blinding import visible_cells
 from .channels import prepare_channels
@@ -65,9 +70,7 @@ class Templates(PassResult[TemplateSums]):
 
         Under a variation that it lacks, a simulated process has its nominal yields; data has none.
         """
-        others = {name for process in self._inner.yields.values() for name in process.sums} - {
-            NOMINAL
-        }
+        others = set().union(*self.variations.values())
         variations, layout = [NOMINAL, *sorted(others)], self._inner.layout
         result = hist.Hist(
             hist.axis.StrCategory(list(self._inner.yields), name="process"),
@@ -90,7 +93,48 @@ class Templates(PassResult[TemplateSums]):
     @property
     def variations(self) -> dict[str, list[str]]:
         """The variations that each process really has."""
-        return {name: sorted(set(one.sums) - {NOMINAL}) for name, one in self._inner.yields.items()}
+        return {
+            name: sorted(v for v in process.sums if v != NOMINAL and not coefficients_of(v))
+            for name, process in self._inner.yields.items()
+        }
+
+    def at(self, values: Mapping[str, float], *, model: FitModel | None = None) -> Any:
+        """Evaluates the templates at other values of the measured parameters.
+
+        Args:
+            values: By the name of a sampled parameter, or of any EFT coefficient that was filled.
+                The others keep their nominal values.
+            model: It says how parameters are sampled. By default `self.model`.
+
+        Returns:
+            A `hist.Hist` of the expected events, without errors: process, category, then x.
+        """
+        described = stored_model(model or self.model) or StoredModel()
+        measure = {name: described.measure.get(name, {}) for name in values}
+        parameters = Parameters(measure, described.linear)
+        parameters.check(self._inner.all_variations)
+        offsets: dict[str, float] = {}
+        for name, parameter in parameters.by_name.items():
+            value = values[name]
+            if not (isinstance(value, Real) and abs(value) < np.inf):
+                raise InputError(f"The value of {name!r} must be a number, not {value!r}.")
+            if not parameter.low <= value <= parameter.high:
+                raise InputError(
+                    f"{name} = {value} lies beyond its samples, which reach from "
+                    f"{parameter.low:g} to {parameter.high:g}. Add a sample further out."
+                )
+            offsets[name] = float(value) - parameter.nominal
+        result = hist.Hist(*(axis for axis in self.histogram.axes if axis.name != "variation"))
+        negative = 0
+        for view, process in zip(result.view(), self._inner.yields.values(), strict=True):
+            nominal = process.sums[NOMINAL][SUMW]
+            terms = process.terms(parameters)
+            yields = nominal + sum(term.factor(offsets) * terms[term] for term in terms)
+            negative += int(((yields < -1e-9 * np.abs(yields).max()) & (nominal >= 0)).sum())
+            view[...] = yields.reshape(view.shape)
+        if negative:
+            warn([f"At {dict(values)}, the terms make the yield negative in {negative} cell(s)."])
+        return result
 
     @property
     def categorizer(self) -> Categorizer:
@@ -162,7 +206,8 @@ class Templates(PassResult[TemplateSums]):
             hypothesis: Which one to fit, if the model has several.
 
         Returns:
-            Z, the limit, the error on the signal strength, and each parameter's impact.
+            Z, the limit, the error on the signal strength, and each parameter's impact. If the
+            model measures parameters, their errors and intervals.
         """
         regions = self._inner.for_the_fit()
         fit = expected_fit(prepare_channels(regions, stored_model(model or self.model), hypothesis))

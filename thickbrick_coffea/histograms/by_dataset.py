@@ -211,6 +211,13 @@ class SumsByDataset:
                 names += self.layout.variations_in(key)
         return list(dict.fromkeys(names))
 
+    @property
+    def all_variations(self) -> set[str]:
+        """Those of any dataset in any region, with the alternative samples and the EFT terms."""
+        parts = [(region, part) for region in self.all_regions for part in region.parts]
+        filled = {name for region, part in parts for name in region._variations(part)}  # noqa: SLF001
+        return filled | {part.record.dataset.variation for _, part in parts} - {NOMINAL}
+
     def variation_factors(self, part: DatasetSums) -> dict[str, float]:
         """Returns the variations that one of `scaled_parts` has, each with a further factor."""
         present = [name for name in self._variations(part) if not part.record.lacks(name)]

@@ -7,6 +7,7 @@ from .._util.arrays import Array, divide
 from ..binning.slices import Slices
 from .dense import BACKGROUND, SIGNAL, SIGNAL_VARIANCE, VARIANCES, YIELDS, DenseSums
 
+BACKWARDS = "The signal scores lower than the background"
 _SIGMAS = 4.0
 _CHANCE = 1e-6
 
@@ -22,9 +23,9 @@ def _backwards(dense: DenseSums) -> list[str]:
     if events @ (0.5 - wins) <= _SIGMAS * np.sqrt(events.sum() / 12):
         return []
     return [
-        f"The signal scores lower than the background (area under the ROC curve "
+        f"{BACKWARDS} (area under the ROC curve "
         f"{events @ wins / events.sum():.2f}), so the categories will not rise in purity. "
-        "Give 1 - score or -score, or check the roles and labels."
+        "Unless this is for a measurement, give 1 - score or -score, or check the roles and labels."
     ]
 
 

@@ -8,10 +8,10 @@ import numpy as np
 from .._util.arrays import Array, named_outputs, number_of_events, per_event
 from .._util.errors import InputError
 from ..binning.folds import assign_folds, identifiers
+from ..samples.eft import split_eft, with_eft
 from ..samples.observables import Observables, changes, plain
 from ..samples.records import NOMINAL, UNNAMED, Dataset, DatasetRecord, FileCoverage
 from ..samples.selection import Selection, content_digest, folds_by_values, select
-from ..samples.variations import varied_events
 from .by_dataset import DatasetSums
 from .sums_layout import SumsLayout
 
@@ -47,6 +47,9 @@ def _part(layout: SumsLayout, fields: dict[str, Any], keep: Array) -> dict[str, 
             return {variation: _part(layout, own, keep) for variation, own in values.items()}
         if name == "score" and (outputs := named_outputs(values)):
             return {output: cut(f"output {output!r}", own) for output, own in outputs.items()}
+        if name == "eft":
+            table, names = split_eft(values)
+            return table if table is None or len(table) != len(keep) else table[keep], names
         if name == "x":
             return tuple(cut("each of x", one) for one in layout.grid.split(values))
         if name == "event_id" and isinstance(values, tuple):
@@ -62,9 +65,10 @@ def _dataset(layout: SumsLayout, name: str, given: Observables) -> DatasetSums:
         arrays = {field: getattr(one, field) for field in ("x", "score", "weight", "label", "mask")}
         return layout.scored(select(layout.grid.fine_bins, **arrays, sentinels=layout.sentinels))
 
+    length = number_of_events(given.score)
+    given = with_eft(given, None, length, layout.variations)
     accepted = accept(nominal := plain(given))
     assert accepted.label is not None
-    length = number_of_events(given.score)
     if layout.folds > 1 and given.event_id is None:
         by_values = folds_by_values(
             accepted, length, layout.folds, [accepted.weight, accepted.label]
@@ -87,12 +91,11 @@ def _dataset(layout: SumsLayout, name: str, given: Observables) -> DatasetSums:
 
     arrays = layout.accumulate(*(located := locate(accepted)), accepted.weight, accepted.score)
     cutflows = {NOMINAL: accepted.cutflow()}
-    varied: Any = varied_events(given, nominal, accepted, length, accept, cutflows)
+    varied: Any = layout.varied(given, nominal, accepted, length, accept, cutflows)
     if layout.keeps_events(accepted):
         varied = list(varied)
         arrays |= layout.kept(given, accepted, varied, length, identity, describe, _MEGABYTES)
-    if layout.variations:
-        arrays |= layout.shifts(accepted, located, varied, locate)
+    arrays |= layout.shifts(accepted, located, varied, locate)
     record = DatasetRecord(
         dataset=Dataset(name=name, role=None, process=name),
         files=(

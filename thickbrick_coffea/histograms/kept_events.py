@@ -16,7 +16,7 @@ from __future__ import annotations
 import json
 import math
 from bisect import bisect_right
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -26,6 +26,7 @@ from .._util.arrays import MAX_OUTPUTS, Array, without_last_digits
 from .._util.errors import InputError, listing
 from ..binning.folds import hash_columns
 from ..categorizer.combination import are_probabilities, features
+from ..samples.eft import is_needed
 from ..samples.records import NOMINAL
 from ..samples.selection import Selection
 
@@ -245,8 +246,9 @@ def within_total(tables: Sequence[tuple[str, Array]]) -> list[Array]:
     return thinned
 
 
-def views_of(key: str, table: Array) -> dict[str, View]:
-    """By variation, with weights that make up for the events that were not kept."""
+def views_of(key: str, table: Array, measured: Collection[str] = ()) -> dict[str, View]:
+    """By variation, with weights that make up for the events that were not kept. Of any EFT terms,
+    only those of the `measured` coefficients are given."""
     columns, cap = KeptColumns.of(key), _cap_of(table)
     order, rank = _ranks(table, cap)
     table = table[order].T
@@ -257,7 +259,8 @@ def views_of(key: str, table: Array) -> dict[str, View]:
     needed[strata[last]] = table[PRIORITY, last]
     chance = np.clip(table[SIZE] * needed[strata], 1e-300, 1)
     views: dict[str, View] = {}
-    for name in (NOMINAL, *columns.reweighted, *columns.shifted):
+    reweighted = [name for name in columns.reweighted if is_needed(name, measured)]
+    for name in (NOMINAL, *reweighted, *columns.shifted):
         bin_column, weight_column, *others = columns.view(name)
         rows = np.flatnonzero((table[bin_column] >= 0) & ~last)
         weight = table[weight_column, rows] / chance[rows]

@@ -11,11 +11,12 @@ from scipy.special import expit
 from .._util.arrays import Array, divide
 from ..binning.grid import Grid
 from ..samples.alternatives import match_alternatives
+from ..samples.eft import is_needed
 from ..samples.records import NOMINAL, UNNAMED, Dataset
 from .by_dataset import SUMW
 from .dense import SIGNAL, SIGNAL_P, SIGNAL_VARIANCE, DenseSums, LeftOut, read_at, sums_above
 from .score_sums import ScoreSums
-from .sums_layout import BLOCK, SHIFTS
+from .sums_layout import BLOCK, SHIFTS, is_by_slice
 from .yields import RegionYields, Yields, backgrounds_from_data, distinctly_named
 
 _ROLES = ("background", "signal")
@@ -28,6 +29,8 @@ class ProcessSlices(NamedTuple):
     nominal: Array
     #: Shaped (variation, fine bin, block).
     shifts: Array
+    #: The shifts that are known by slice, shaped (variation, fine bin, slice).
+    terms: Array
 
 
 @dataclass
@@ -41,6 +44,8 @@ class Process:
     nominal: Array
     #: By variation, shaped (fold, fine bin, block).
     shifts: dict[str, Array] = field(default_factory=dict)
+    #: Likewise, shaped (fold, fine bin, slice).
+    terms: dict[str, Array] = field(default_factory=dict)
     from_data: bool = False
     #: The variations of each dataset, by its name.
     by_dataset: dict[str, set[str]] = field(default_factory=dict)
@@ -49,21 +54,25 @@ class Process:
 class ProcessSums:
     """One region, on the slices of its dense sums."""
 
-    def __init__(self, sums: ScoreSums) -> None:
+    def __init__(self, sums: ScoreSums, measured: Collection[str]) -> None:
+        """Of any EFT terms, only those of the `measured` coefficients are taken."""
         self.layout, self.dense = sums.layout, sums.dense
         lower = np.r_[-np.inf, self.layout.slices.edges, np.full(BLOCK, np.inf)]
-        positions = np.searchsorted(self.dense.slices.edges, lower, side="right") - self.dense.first
-        self._slice_of = positions.clip(0, self.dense.width - 1)
-        #: The position at which each block of slices begins.
-        self.starts, self._block_of = np.unique(
-            self._slice_of[:: self.layout.shift_step], return_inverse=True
+        positions: Array = (
+            np.searchsorted(self.dense.slices.edges, lower, "right") - self.dense.first
         )
-        self.processes = self._gathered(sums)
+        self._slice_of = positions.clip(0, self.dense.width - 1)
+        firsts = positions[:: self.layout.shift_step].clip(0)
+        # Blocks beyond the last event join the last one, and must not split a slice off it.
+        last = max(first for first in firsts if first < self.dense.width)
+        #: The position at which each block of slices begins.
+        self.starts, self._block_of = np.unique(firsts.clip(max=last), return_inverse=True)
+        self.processes = self._gathered(sums, measured)
         self._shifts = [np.array(list(one.shifts.values())) for one in self.processes]
         for one, stacked in zip(self.processes, self._shifts, strict=True):
             one.shifts = dict(zip(one.shifts, stacked, strict=True))
 
-    def _gathered(self, sums: ScoreSums) -> list[Process]:
+    def _gathered(self, sums: ScoreSums, measured: Collection[str]) -> list[Process]:
         shape, found = (self.layout.folds, self.layout.fine_bins), dict[object, Process]()
         datasets = sums.datasets_in_use
         matches = match_alternatives(datasets)
@@ -82,12 +91,21 @@ class ProcessSums:
                 own.shifts[variation] = np.zeros((*shape, len(self.starts)))
             return own.shifts[variation]
 
+        def term(own: Process, variation: str) -> Array:
+            if variation not in own.terms:
+                own.terms[variation] = np.zeros((*shape, self.dense.width))
+            return own.terms[variation]
+
         for part, scale in sums.scaled_parts:
             dataset = part.record.dataset
             if dataset.role in _ROLES and dataset.variation == NOMINAL:
                 process(dataset, str(dataset.role))
             replaced = {one.variation for one, targets in matches.items() if dataset in targets}
-            factors = {n: f for n, f in sums.variation_factors(part).items() if n not in replaced}
+            factors = {
+                name: factor
+                for name, factor in sums.variation_factors(part).items()
+                if name not in replaced and is_needed(name, measured)
+            }
             # How much of the nominal events each variation's shift must still be given.
             of_nominal = {name: factor - 1 for name, factor in factors.items() if factor != 1}
             separate = factors.keys() & part.record.separate_shifts.keys()
@@ -102,13 +120,17 @@ class ProcessSums:
                     shift(own, dataset.variation)[..., j] += scale * block[SUMW].sum(axis=-1)
                     continue
                 own = process(dataset, role)
+                slices, first = np.unique(self._slice_of[start : start + BLOCK], return_index=True)
                 if SHIFTS in key:
                     for name, values in zip(self.layout.variations_in(key), block, strict=True):
-                        if name in factors:
+                        if name in factors and is_by_slice(key):
+                            term(own, name)[..., slices] += scale * np.add.reduceat(
+                                values, first, -1
+                            )
+                        elif name in factors:
                             own.by_dataset.setdefault(dataset.name, set()).add(name)
                             shift(own, name)[..., j] += scale * factors[name] * values
                     continue
-                slices, first = np.unique(self._slice_of[start : start + BLOCK], return_index=True)
                 scaled = np.add.reduceat(block, first, axis=-1).swapaxes(0, 1)
                 own.nominal[..., slices] += scaled * [[[scale]], [[scale**2]]]
                 for name, share in of_nominal.items():
@@ -138,7 +160,8 @@ class ProcessSums:
             Yields(
                 one.name,
                 one.role,
-                {NOMINAL: own, **dict(zip(one.shifts, (own[SUMW] + moved)[:, None], strict=True))},
+                {NOMINAL: own}
+                | dict(zip([*one.shifts, *one.terms], (own[SUMW] + moved)[:, None], strict=True)),
                 one.year,
                 one.from_data,
                 frozenset(map(frozenset, one.by_dataset.values())),
@@ -155,6 +178,10 @@ class ProcessSums:
             ProcessSlices(
                 np.tensordot(weights, one.nominal, 1),
                 np.tensordot(shifts, weights, (1, 0)) if len(shifts) else none,
+                np.reshape(
+                    [np.tensordot(weights, term, 1) for term in one.terms.values()],
+                    (-1, *one.nominal.shape[2:]),
+                ),
             )
             for one, shifts in zip(self.processes, self._shifts, strict=True)
         ]
@@ -176,11 +203,9 @@ class ProcessSums:
         nominal = [
             grid.sum_fine_bins(self.by_block(one.nominal)).swapaxes(1, 2) for one in processes
         ]
-        return self._region(
-            grid.divided(1),
-            nominal,
-            [grid.sum_fine_bins(one.shifts).swapaxes(1, 2) for one in processes],
-        )
+        shifts = (np.concatenate([one.shifts, self.by_block(one.terms)]) for one in processes)
+        by_bin = [grid.sum_fine_bins(values).swapaxes(1, 2) for values in shifts]
+        return self._region(grid.divided(1), nominal, by_bin)
 
     def in_categories(
         self, processes: Sequence[ProcessSlices], positions: Array | None
@@ -194,15 +219,16 @@ class ProcessSums:
             return grid.sum_fine_bins(-np.diff(tails)).swapaxes(-1, -2)
 
         nominal, shifts = [], []
-        for own, moved in processes:
-            nominal.append(cells(read_at(sums_above(own), positions).mean(axis=2)))
+        for own, moved, terms in processes:
+            by_slice = cells(
+                read_at(sums_above(np.concatenate([own, terms])), positions).mean(axis=2)
+            )
+            by_block = by_slice[:0]
             if len(moved):
-                moved = moved.swapaxes(0, 1)
-                shifts.append(
-                    cells((moved @ self._shares_above(own[SUMW], positions)).swapaxes(0, 1))
-                )
-            else:
-                shifts.append(nominal[-1][:0])
+                above = moved.swapaxes(0, 1) @ self._shares_above(own[SUMW], positions)
+                by_block = cells(above.swapaxes(0, 1))
+            nominal.append(by_slice[: len(own)])
+            shifts.append(np.concatenate([by_block, by_slice[len(own) :]]))
         return self._region(grid.divided(1), nominal, shifts)
 
     def _shares_above(self, nominal: Array, positions: Array) -> Array:

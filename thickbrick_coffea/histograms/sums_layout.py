@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -21,17 +21,27 @@ from ..binning.slices import Slices
 from ..categorizer.categorizer import Categorizer
 from ..categorizer.combination import in_order
 from ..categorizer.thresholds import StoredThresholds, Thresholds
+from ..samples.eft import coefficients_of, term_events
 from ..samples.observables import Observables, changes
 from ..samples.records import NOMINAL
-from ..samples.selection import Selection
+from ..samples.selection import Cutflow, Selection
+from ..samples.variations import moves, varied_events
 from .kept_events import KeptColumns, table_of
 
 MAX_CELLS_PER_DATASET = 10_000_000
 MAX_CELLS = 200_000_000
+#: EFT coefficients × fine bins × folds. Each takes 6 kB with the usual slices.
+MAX_SIZE_OF_TERMS = 20_000
 #: Events that clamping brought onto the axis are kept apart, for categorizers that reject them.
 CLASSES = ("background", "signal", "clamped background", "clamped signal")
 OTHER_RANGES, SHIFTS = "/ranges", "/shifts/"
+#: Stands before `SHIFTS` in the key of those that are kept by slice.
+BY_SLICE = "/slices"
 BLOCK = 16
+
+
+def is_by_slice(key: str) -> bool:
+    return key.partition(SHIFTS)[0].endswith(BY_SLICE)
 
 
 def _check_size(fine_bins: int, slices: int, folds: int, datasets: int) -> None:
@@ -50,7 +60,8 @@ class SumsLayout(Stored):
     Given a categorizer, the "slices" are its rejected events and then its categories. Slices are
     kept in blocks, one class at a time, and only the blocks that hold events exist. A thin
     slice fixes p, so there Σw·p follows from Σw; leaving it out saves a third of the memory.
-    A variation is kept as its *shift*, Σw less the nominal Σw, for each block as a whole.
+    A variation is kept as its *shift*, Σw less the nominal Σw, for each block as a whole. The
+    terms in one EFT coefficient, which the cuts are to follow, are kept for each slice.
     """
 
     grid: Grid
@@ -137,7 +148,8 @@ class SumsLayout(Stored):
     def shape_of(self, key: str) -> tuple[int, ...]:
         self.place(key)
         if SHIFTS in key:
-            return len(self.variations_in(key)), self.folds, self.fine_bins
+            shape = len(self.variations_in(key)), self.folds, self.fine_bins
+            return (*shape, BLOCK) if is_by_slice(key) else shape
         sums = 4 if key.endswith(OTHER_RANGES) else 2 if self.categorizer is None else 3
         return sums, self.folds, self.fine_bins, BLOCK
 
@@ -163,6 +175,25 @@ class SumsLayout(Stored):
     def keeps_events(self, accepted: Selection) -> bool:
         return bool(accepted.outputs) and self.categorizer is None
 
+    def varied(
+        self,
+        given: Observables,
+        nominal: Observables,
+        accepted: Selection,
+        length: int,
+        select: Callable[[Observables], Selection],
+        cutflows: dict[str, Cutflow],
+    ) -> Iterator[tuple[str, Selection, Array]]:
+        """Yields the variations and EFT terms that these sums keep, as `varied_events` does."""
+        if self.variations:
+            for varied in varied_events(given, nominal, accepted, length, select, cutflows):
+                name, events, _ = varied
+                if events is not accepted:
+                    cutflows[name] |= moves(accepted, events, length)
+                yield varied
+        if self.categorizer is None:
+            yield from term_events(given, accepted)
+
     def kept(
         self,
         given: Observables,
@@ -174,9 +205,9 @@ class SumsLayout(Stored):
         megabytes: float,
         total_megabytes: float | None = None,
     ) -> dict[str, Array]:
-        fields = {name: set(change) for name, change in changes(given)} if varied else {}
-        reweighted = [name for name, own in fields.items() if own == {"weight"}]
-        shifted = [name for name in fields if name not in reweighted]
+        changed = changes(given) if varied and self.variations else ()
+        shifted = [name for name, change in changed if set(change) != {"weight"}]
+        reweighted = [name for name, _, _ in varied if name not in shifted]
         columns = KeptColumns(
             list(accepted.outputs), reweighted, shifted, megabytes, total_megabytes
         )
@@ -200,25 +231,29 @@ class SumsLayout(Stored):
             column += self.grid.beyond_ends(events.x, len(events)) * (2 * self.blocks)
         return column, cell
 
-    def accumulate(
-        self, block: Array, cell: Array, weight: Array, score: Array
-    ) -> dict[str, Array]:
-        """Σw, Σw² and Σw·p, in the blocks that hold events."""
+    def _in_blocks(self, block: Array, cell: Array, terms: Sequence[Array]) -> dict[str, Array]:
+        """Returns the sums of some terms by slice, in the blocks that hold events."""
         occupied = np.bincount(block, minlength=1) > 0
         size, count = self.folds * self.fine_bins * BLOCK, int(occupied.sum())
         index = ((np.cumsum(occupied) - 1) * size).take(block)
         index += cell
-        terms = [weight, weight * weight]
-        if self.categorizer is not None:
-            terms.append(weight * self.slices.probability(score))
-            terms += self._other_ranges(weight, score)
-        sums = [np.bincount(index, term, count * size).reshape(count, size) for term in terms]
+        sums = np.empty((count, len(terms), size))
+        for row, term in enumerate(terms):
+            sums[:, row] = np.bincount(index, term, count * size).reshape(count, size)
         keys = [f"{CLASSES[i // self.blocks]}/{i % self.blocks}" for i in np.flatnonzero(occupied)]
-        return {
-            key + end: np.stack([term[i] for term in own]).reshape(self.shape_of(key + end))
-            for end, own in (("", sums[:3]), (OTHER_RANGES, sums[3:]))
-            for i, key in enumerate(keys if own else ())
-        }
+        shaped = sums.reshape(count, len(terms), self.folds, self.fine_bins, BLOCK)
+        return dict(zip(keys, shaped, strict=True))
+
+    def accumulate(
+        self, block: Array, cell: Array, weight: Array, score: Array
+    ) -> dict[str, Array]:
+        """Σw, Σw² and Σw·p, in the blocks that hold events."""
+        terms = [weight, weight * weight]
+        if self.categorizer is None:
+            return self._in_blocks(block, cell, terms)
+        sums = self._in_blocks(block, cell, [*terms, weight * self.slices.probability(score)])
+        wider = self._in_blocks(block, cell, self._other_ranges(weight, score))
+        return sums | {key + OTHER_RANGES: values for key, values in wider.items()}
 
     def shifts(
         self,
@@ -228,36 +263,54 @@ class SumsLayout(Stored):
         locate: Callable[[Selection], tuple[Array, Array]],
     ) -> dict[str, Array]:
         """Each variation's shifts, in the blocks that hold events."""
+        by_block = []
+        by_slice = {}
+        for name, events, weight in varied:
+            if len(set(coefficients_of(name))) == 1:
+                by_slice[name] = weight - nominal.weight
+            else:
+                by_block.append((name, located if events is nominal else locate(events), weight))
+        arrays = self._shifts_by_block(nominal, located, by_block) if by_block else {}
+        if not by_slice:
+            return arrays
+        if len(by_slice) // 2 * self.fine_bins * self.folds > MAX_SIZE_OF_TERMS:
+            raise InputError(
+                f"{len(by_slice) // 2} EFT coefficients × {self.fine_bins} x-bins × {self.folds} "
+                f"folds is over the limit of {MAX_SIZE_OF_TERMS:,}. Name "
+                "those that you will measure with eft_coefficients=, or use fewer bins."
+            )
+        ending = BY_SLICE + SHIFTS + json.dumps(list(by_slice))
+        terms = self._in_blocks(*located, list(by_slice.values()))
+        return arrays | {key + ending: values for key, values in terms.items()}
+
+    def _shifts_by_block(
+        self,
+        nominal: Selection,
+        located: tuple[Array, Array],
+        filled: Sequence[tuple[str, tuple[Array, Array], Array]],
+    ) -> dict[str, Array]:
         size = self.folds * self.fine_bins
-
-        def place(block: Array, cell: Array) -> Array:
-            return block % (2 * self.blocks) * size + cell // BLOCK
-
-        nominal_places = place(*located)
-        filled = [
-            (name, nominal_places if events is nominal else place(*locate(events)), weight)
-            for name, events, weight in varied
-        ]
-        if not filled:
-            return {}
-        distinct = {id(places): places for _, places, _ in filled}
-        distinct[id(nominal_places)] = nominal_places
+        distinct = {id(pair): pair for pair in (located, *(pair for _, pair, _ in filled))}
+        # Clamped events need not be told apart here.
+        unclamped = {key: block % (2 * self.blocks) for key, (block, _) in distinct.items()}
         used = np.zeros(2 * self.blocks, bool)
-        for places in distinct.values():
-            used[places // size] = True
+        for block in unclamped.values():
+            used[block] = True
         used[0] |= not used.any()  # so that the variations' names are known
         blocks = np.flatnonzero(used)
-        skipped = np.cumsum(~used) * size
-        packed = {key: places - skipped[places // size] for key, places in distinct.items()}
+        starts = (np.cumsum(used) - 1) * size
+        places = {
+            key: starts[unclamped[key]] + cell // BLOCK for key, (_, cell) in distinct.items()
+        }
 
-        def total(places: Array, weight: Array) -> Array:
-            sums = np.bincount(packed[id(places)], weight, len(blocks) * size)
+        def total(pair: tuple[Array, Array], weight: Array) -> Array:
+            sums = np.bincount(places[id(pair)], weight, len(blocks) * size)
             return sums.reshape(len(blocks), self.folds, self.fine_bins)
 
-        before = total(nominal_places, nominal.weight)
+        before = total(located, nominal.weight)
         shifts = np.empty((len(blocks), len(filled), self.folds, self.fine_bins))
-        for row, (_, places, weight) in enumerate(filled):
-            np.subtract(total(places, weight), before, out=shifts[:, row])
+        for row, (_, pair, weight) in enumerate(filled):
+            np.subtract(total(pair, weight), before, out=shifts[:, row])
         names = json.dumps([name for name, _, _ in filled])
         return {
             f"{CLASSES[block // self.blocks]}/{block % self.blocks}{SHIFTS}{names}": shift

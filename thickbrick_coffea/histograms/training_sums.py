@@ -46,6 +46,7 @@ class TrainingSums(PassResult[ScoreSums]):
         categorizer: Categorizer | None = None,
         process: Any = None,
         variations: Mapping[str, Any] | None = None,
+        eft: Any = None,
     ) -> Self:
         """Fills the sums from events in memory.
 
@@ -68,6 +69,7 @@ class TrainingSums(PassResult[ScoreSums]):
             process: The name of each event's process, for a `FitModel`. Without it, the processes
                 are "signal" and "background".
             variations: As in `Observables`.
+            eft: As in `Observables`.
 
         Returns:
             Sums for `train`. Their `cutflow` counts the events that could not be used.
@@ -91,7 +93,7 @@ class TrainingSums(PassResult[ScoreSums]):
         if label is None:
             raise InputError("label is needed: 1 for each signal event and 0 for background.")
         given = Observables(
-            x, score, weight=weight, label=label, event_id=event_id, variations=variations
+            x, score, weight=weight, label=label, event_id=event_id, variations=variations, eft=eft
         )
         sums = wrap(cls, ScoreSums(layout, sums_of_arrays(layout, given, process)))
         warn(sums.warnings)

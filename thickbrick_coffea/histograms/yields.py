@@ -8,6 +8,7 @@ import numpy as np
 from .._util.arrays import Array
 from ..binning.grid import Grid
 from ..samples.alternatives import match_alternatives
+from ..samples.parameters import Parameters, Term
 from ..samples.records import NOMINAL, Dataset
 
 
@@ -33,6 +34,18 @@ class Yields:
             from_data=self.from_data or other.from_data,
             by_dataset=self.by_dataset | other.by_dataset,
         )
+
+    @property
+    def shifts(self) -> dict[str, Array]:
+        """Σw under each variation, less the nominal Σw."""
+        nominal = self.sums[NOMINAL][0]
+        return {name: sums[0] - nominal for name, sums in self.sums.items() if name != NOMINAL}
+
+    def terms(self, parameters: Parameters) -> dict[Term, Array]:
+        """Returns the templates through which measured parameters change it."""
+        if self.role == "data" or not parameters.by_name:
+            return {}
+        return parameters.terms(self.process, self.sums[NOMINAL][0], self.shifts)
 
     def of(self, variation: str) -> Array:
         """Under a variation that it lacks, a process has its nominal yields."""

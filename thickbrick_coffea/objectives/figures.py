@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,7 +24,8 @@ class Measure:
 
     #: That of a discovery, which is Z², or that of an exclusion. Any other cannot be profiled.
     statistic: Statistic = asimov_q0
-    #: If given, the figure is their *precision*: one over the geometric mean of their variances.
+    #: Strengths or measured parameters. If given, the figure is their *precision*: one over the
+    #: geometric mean of their squared errors.
     strengths: tuple[str, ...] = ()
     #: Whether the nuisance parameters and the other regions count.
     profiled: bool = True
@@ -68,14 +69,18 @@ def curvature_in_signal(statistic: Statistic, cells: Array) -> Array:
 class FitFigures:
     """Gives any figure of one fit, whose first regions were categorized by some cuts."""
 
-    def __init__(self, channels: Sequence[Channel], cuts: Sequence[StoredThresholds]) -> None:
+    def __init__(
+        self, channels: Sequence[Channel], cuts: Sequence[StoredThresholds], **options: Any
+    ) -> None:
+        """The options are those of `Likelihood`."""
         self._channels = channels
+        self._options = options
         self._cuts = cuts
         self._figures: dict[Measure, Figure] = {}
 
     @cached_property
     def _stated(self) -> Likelihood:
-        return Likelihood(self._channels, poisson=True)
+        return Likelihood(self._channels, **self._options)
 
     def __call__(self, measure: Measure) -> Figure:
         if measure not in self._figures:
@@ -91,13 +96,14 @@ class FitFigures:
             )
         channels = [channel for channel in self._channels if channel.region != measure.without]
         by_cell = [np.zeros((4, cuts.categories * cuts.grid.size)) for cuts in self._cuts]
-        present = {sample.strength for channel in channels for sample in channel.samples.values()}
+        samples = [sample for channel in channels for sample in channel.samples.values()]
+        present = {name for s in samples for name in (s.term.names if s.term else [s.strength])}
         value = 0.0
         if channels and present >= set(measure.strengths):
             if measure.sceptical:
                 channels = with_shapes_split(channels, measure.sceptical, len(self._cuts))
             is_stated = measure.sceptical is None and measure.without is None
-            fit = self._stated if is_stated else Likelihood(channels, poisson=True)
+            fit = self._stated if is_stated else Likelihood(channels, **self._options)
             if measure.strengths:
                 value, slopes = _precision(fit, measure.strengths)
             else:
@@ -135,7 +141,7 @@ def _precision(fit: Likelihood, strengths: Sequence[str]) -> tuple[float, Array]
     places = [fit.names.index(name) for name in strengths]
     covariance = fit.covariance()
     variances = np.diag(covariance)[places]
-    precision = float(np.exp(-np.log(variances).mean()))
+    precision = float(np.exp(-2 * np.log(fit.errors[places]).mean()))
     residuals = covariance[places] @ fit.slopes
     by_cell = precision * (residuals**2 / variances[:, None]).mean(axis=0) / fit.scatter
     by_scatter = -by_cell / fit.scatter

@@ -3,7 +3,8 @@
 Each cell has a weight W, and a *column* d for each signal and each nuisance parameter: the change
 in its expected events. The information on all parameters is the Gram matrix Σ W·d·dᵀ, plus their
 priors. A signal's Z² is one over its variance, and the objective is the mean of log Z² over the
-signals. W is chosen so that a cell by itself gives exactly its test statistic.
+signals. A measured parameter takes a signal's place, with one over its squared error for Z². W is
+chosen so that a cell by itself gives exactly its test statistic.
 
 The rows of the cells are those of `SlicedSums`.
 """
@@ -18,12 +19,12 @@ import numpy as np
 
 from .._util.arrays import Array, divide
 from ..histograms.dense import BACKGROUND, SIGNAL
+from ..problem.slices import VARIANCE
 from .distances import Distance
 
 #: What a cell adds by itself, from its signal, its background and that one's MC variance.
 Statistic = Callable[[Array, Array, Array], Array]
 
-VARIANCE = 2
 _FIRST_COLUMN = 3
 _STEP = 1e-6
 #: Moves each of s, b and the variance in turn, for the derivatives of W.
@@ -68,6 +69,9 @@ class Objective:
     #: s if they add to it, as shapes do, and of b·log(1 + s/b) if they multiply it, as rates do.
     #: The signal's column is then the geometric mean of the two.
     discovery: bool = False
+    #: If those are measured parameters and no strengths: the weight of each in the mean. It is a
+    #: half where the column is that of a square.
+    measured: Array | None = None
     #: Set by `about`: the sums of columns that each signal's Z² rests on, over its Z.
     residuals: Array | None = None
 
@@ -86,6 +90,10 @@ class Objective:
         """How many of a fit's columns are signals."""
         return self.signals if self.together else 1
 
+    @property
+    def _importance(self) -> Array:
+        return np.ones(self._tested) if self.measured is None else self.measured
+
     def _columns(self, cells: Array) -> Array:
         """Turns cells shaped (row, ..., cell) into columns shaped (..., fit, column, cell)."""
         rows = np.moveaxis(cells, 0, -2)[..., None, :, :]
@@ -100,7 +108,9 @@ class Objective:
     def _inputs(self, cells: Array, columns: Array) -> tuple[Array, Array, Array]:
         """Returns the signal of each fit, the background and its variance: (..., fit, cell)."""
         background = cells[BACKGROUND][..., None, :]
-        signal = columns[..., : self._tested, :].sum(axis=-2)
+        signal = cells[SIGNAL][..., None, :]
+        if self.measured is None:
+            signal = columns[..., : self._tested, :].sum(axis=-2)
         # Without signal, W is its limit for a small one.
         least = 1e-8 * np.abs(background) + 1e-100
         return np.maximum(signal, least), background, cells[VARIANCE][..., None, :].clip(0)
@@ -154,7 +164,11 @@ class Objective:
         `free` holds further columns without a prior, shaped (..., column, cell).
         """
         squared, _ = self._profiled(self._gram(cells, free))
-        return _signed_log(squared).mean(axis=(-2, -1))
+        return (self._importance * _signed_log(squared)).mean(axis=(-2, -1))
+
+    def precisions(self, cells: Array) -> Array:
+        """Returns one over the squared error of each measured parameter, from cells in a row."""
+        return self._profiled(self._gram(cells))[0][0] ** self._importance
 
     def value_and_gradient(self, cells: Array) -> tuple[float, Array]:
         """Returns the objective of cells shaped (row, cell), and its derivative in each entry."""
@@ -171,7 +185,7 @@ class Objective:
         # Z² = Σ W·residual² + the priors' terms, and is least at this mixture of the columns. So
         # the mixture may be held fixed in the derivative.
         residuals = mixtures @ columns
-        scaled = residuals / (np.abs(squared)[..., None] * squared.size)
+        scaled = residuals * (self._importance / np.abs(squared) / squared.size)[..., None]
         by_column = 2 * weights[0, :, None] * (mixtures.swapaxes(-1, -2) @ scaled)
         by_signals = by_column[:, : self._tested]
         changes = (residuals * scaled).sum(axis=1) * (weights[1:] - weights[0])
@@ -183,17 +197,21 @@ class Objective:
         gradient[BACKGROUND] = by_background.sum(axis=0)
         gradient[VARIANCE] = by_variance.sum(axis=0)
         rows = slice(_FIRST_COLUMN, _FIRST_COLUMN + self.signals) if self.signals else [SIGNAL]
-        by_signals = by_signals * shrinkage[0, :, None] + by_signal[:, None]
+        if self.measured is None:
+            by_signals = by_signals * shrinkage[0, :, None] + by_signal[:, None]
+        else:
+            gradient[SIGNAL] = by_signal[0]
         gradient[rows] = by_signals.reshape(-1, cells.shape[-1])
         gradient[_FIRST_COLUMN + self.signals :] = by_column[:, self._tested :].sum(axis=0)
-        return float(_signed_log(squared).mean()), gradient
+        return float((self._importance * _signed_log(squared)).mean()), gradient
 
     def about(self, cells: Array) -> Objective:
         """Returns the objective with the fit of these cells held fixed, which makes it a sum."""
         if self.is_a_sum:
             return self
         squared, mixtures = self._profiled(self._gram(cells))
-        return replace(self, residuals=mixtures / np.sqrt(np.abs(squared))[..., None])
+        scales = np.sqrt(self._importance / np.abs(squared))
+        return replace(self, residuals=mixtures * scales[..., None])
 
     def gain(self, cells: Array) -> Array:
         """Returns what each cell adds, for an objective that is a sum or was made one."""

@@ -72,7 +72,7 @@ def share_left_by_floor(fit: Likelihood, strengths: Sequence[str]) -> float:
     The signal's variance is then (1 − f²)·profiled + f²·unprofiled. The second is that of a fit
     which leaves the constrained parameters at their nominal values, while they in truth vary.
     """
-    count = len(fit.predict.strengths)
+    count = len(fit.of_interest)
     constrained = slice(count, count + len(fit.predict.constrained))
     if strengths:
         tested = [fit.names.index(name) for name in strengths]
@@ -93,4 +93,4 @@ def share_left_by_floor(fit: Likelihood, strengths: Sequence[str]) -> float:
     prior = np.diag(1.0 * (np.arange(len(every)) >= len(floating)))
     profiled = np.diag(inverse(every / variance @ every.T + prior))[tested]
     floored = (1 - FLOOR**2) * profiled + FLOOR**2 * unprofiled
-    return float(np.exp(np.log(profiled / floored).mean()))
+    return float(np.exp((np.log(profiled / floored) / fit.powers[tested]).mean()))

@@ -252,28 +252,28 @@ class ShiftSmoother:
 class ProcessSmoother:
     """Smooths one process. It is set up on some folds, and then treats any folds alike."""
 
-    def __init__(self, sums: ProcessSums, raw: ProcessSlices, scale: float) -> None:
+    def __init__(self, sums: ProcessSums, raw: ProcessSlices, scale: float, keep_raw: bool) -> None:
         self._by_block = sums.by_block
         logits = sums.dense.middles
         grid = sums.layout.grid.fine_bins
         self._density = None
-        if DensityModel.suits(raw.nominal, grid):
+        if not keep_raw and DensityModel.suits(raw.nominal, grid):
             self._density = DensityModel(raw.nominal, logits, grid, scale)
         self._shifts = None
-        if len(raw.shifts) and len(sums.starts) > 3:
+        if not keep_raw and len(raw.shifts) and len(sums.starts) > 3:
             centres = sums.by_block(logits) / sums.by_block(np.ones_like(logits))
             self._shifts = ShiftSmoother(sums.by_block(raw.nominal), raw.shifts, centres)
 
     def __call__(self, raw: ProcessSlices, scale: float) -> ProcessSlices:
         """Returns the smoothed sums of folds that were scaled up by `scale` for missing ones."""
-        nominal, shifts = raw
+        nominal, shifts, terms = raw
         if self._density is not None:
             model = self._density(nominal, scale)
             nominal = model + self._density.raw_share * (nominal - model)
         if self._shifts is not None:
             before = self._by_block(raw.nominal[SUMW])
             shifts = self._shifts(before, self._by_block(nominal[SUMW]), shifts)
-        return ProcessSlices(nominal, shifts)
+        return ProcessSlices(nominal, shifts, terms)
 
     def raw_slopes(self, slopes: Array) -> Array:
         """Turns a figure's slopes in the smoothed yields into its slopes in the raw ones."""

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
-from functools import cached_property
+from collections.abc import Callable, Collection
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.special import expit
@@ -35,11 +35,14 @@ _ROLES = ("background", "signal")
 class OutputEvents:
     """The nominal events are in expected events, one dataset after another."""
 
-    def __init__(self, sums: ScoreSums) -> None:
+    def __init__(self, sums: ScoreSums, measured: Collection[str] = ()) -> None:
+        """Of any EFT terms, only those of the `measured` coefficients are taken."""
         self.sums = sums
         self.outputs = sums.outputs
         self.grid = sums.layout.grid.divided(1)
-        self._views = [[views_of(*item) for item in part.tables.items()] for part in sums.parts]
+        self._views = [
+            [views_of(*item, measured) for item in part.tables.items()] for part in sums.parts
+        ]
         datasets = []
         nominal = []
         for record, scale, tables in zip(sums.records, sums.scales, self._views, strict=True):
@@ -136,14 +139,19 @@ class OutputEvents:
     def replayed(self, combination: Combination, *, variations: bool) -> ScoreSums:
         """Returns the sums that pass 1 would have given with this combination's score."""
         slices = _slices_for(combination, self.sums.layout.slices.count)
+        return self.replayed_on(partial(self.score, combination), slices, variations=variations)
+
+    def replayed_on(
+        self, score_of: Callable[[View], Array], slices: Slices, *, variations: bool
+    ) -> ScoreSums:
+        """Returns the sums that pass 1 would have given with any score."""
         layout = self.sums.layout.model_copy(update={"slices": slices})
         # The events are on the axis already, so none is to be told apart as clamped.
         unclamped = layout.grid.model_copy(update={"clamp": False})
         filling = layout.model_copy(update={"grid": unclamped})
 
         def selection(view: View) -> Selection:
-            score = self.score(combination, view)
-            return Selection(view.fold, [], score, view.weight, view.label, view.bin, {})
+            return Selection(view.fold, [], score_of(view), view.weight, view.label, view.bin, {})
 
         def locate(events: Selection) -> tuple[Array, Array]:
             return filling.locate(events, events.label, events.indices)
@@ -167,14 +175,19 @@ class OutputEvents:
         return ScoreSums(layout, parts, self.sums.notes, self.sums.others)
 
 
+def slices_of_numbers(count: int) -> Slices:
+    """Returns slices in which the whole number k has block k + 1 to itself."""
+    edges = np.arange(1, BLOCK * (count + 1)) / BLOCK - 1.5
+    return Slices(score_range=(-1.5, count - 0.5), count=len(edges) + 1, edges=edges.tolist())
+
+
 def _slices_for(combination: Combination, count: int) -> Slices:
-    """Returns slices that suit a combination's score. Whole numbers each get a block."""
+    """Returns slices that suit a combination's score."""
     rows = len(combination.sets[0].rows[0])
     if combination.kind == "purity":
         return Slices.of("logit", count)
     if combination.kind == "best":
-        edges = np.arange(1, BLOCK * (rows + 1)) / BLOCK - 1.5
-        return Slices(score_range=(-1.5, rows - 0.5), count=len(edges) + 1, edges=edges.tolist())
+        return slices_of_numbers(rows)
     inner = np.r_[expit(np.linspace(-5, 11, 6 * BLOCK - 1) + 1e-3), 1.5]
     edges = (2 * np.arange(rows)[:, None] + inner).ravel()
     return Slices(score_range=(0.0, 2.0 * rows), count=len(edges) + 1, edges=edges.tolist())

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from .._util.errors import InputError
 from ..categorizer.combination import Combination
@@ -40,8 +41,13 @@ class Analysis:
     and only if there is a model."""
 
     def __init__(
-        self, regions: Sequence[Region], others: Sequence[ScoreSums], model: StoredModel | None
+        self,
+        regions: Sequence[Region],
+        others: Sequence[ScoreSums],
+        model: StoredModel | None,
+        counts_mc: bool = True,
     ) -> None:
+        """Without `counts_mc`, the errors on measured parameters leave out MC statistics."""
         self.regions = tuple(regions)
         folds = regions[0].sums.layout.folds
         self.folds = range(folds if folds > 1 else 0)
@@ -51,10 +57,34 @@ class Analysis:
         self.has_outputs = any(region.events for region in regions)
         #: The names of the strengths, if several are measured together.
         self.strengths = tuple(self.model.signals) if len(self.model.signals) > 1 else ()
-        self._others = [ProcessSums(other) for other in others] if model else []
+        self.parameters = self.model.parameters
+        self.measured = tuple(self.model.measure)
+        #: Those whose errors are minimised, if a discovery or a limit is not the aim.
+        self.of_interest = self.measured or self.strengths
+        #: The measured parameters that act through their squares.
+        self.quadratic: frozenset[str] = frozenset()
+        self.counts_mc = counts_mc or not self.measured
+        coefficients = self.parameters.coefficients
+        self._others = [ProcessSums(other, coefficients) for other in others] if model else []
         self.uncut_regions = cache(self._uncut_regions)
         if model is not None:
             self._check_model()
+        if self.measured:
+            processes = (process for region in self._all_yields for process in region.yields)
+            terms = {term for process in processes for term in process.terms(self.parameters)}
+            slopes = self.parameters.leading_terms(())
+            self.quadratic = frozenset(term.names[0] for term in slopes if term not in terms)
+
+    def with_quadratic(self, names: frozenset[str]) -> Analysis:
+        """Returns the same analysis, with these parameters acting through their squares."""
+        other = copy.copy(self)
+        other.quadratic = names
+        return other
+
+    @property
+    def fit_options(self) -> dict[str, Any]:
+        """Those of the `Likelihood` that gives its figures."""
+        return {"poisson": True, "mc_statistics": self.counts_mc, "quadratic": self.quadratic}
 
     def _uncut_regions(self, left_out: LeftOut) -> list[RegionYields]:
         return [other.in_categories(other.without(left_out), None) for other in self._others]
@@ -72,7 +102,7 @@ class Analysis:
     def has_nuisances(self) -> bool:
         """Whether the fit is any more than a sum over the categorized cells, in each of which the
         signal adds events."""
-        parts = self.jacobian.names, self._others, self.has_function, self.strengths
+        parts = self.jacobian.names, self._others, self.has_function, self.of_interest
         # A hypothesis's share of each region depends on the cuts in the others.
         couples_regions = len(self.regions) > 1 and len(self.model.hypotheses) > 1
         has_dips = any(r.events is None and r.sums.dense.dips.any() for r in self.regions)
@@ -100,6 +130,7 @@ class Analysis:
     def _check_model(self) -> None:
         if unmatched := self.regions[0].sums.unmatched_samples:
             raise InputError(unmatched[0])
+        self.parameters.check(self.regions[0].sums.all_variations)
         uncut = [region.uncut() for region in self._all_yields]
         model = self.model.model_copy(update={"show_data": ()})
         prepare_channels(uncut, model, next(iter(model.hypotheses), None))

@@ -8,12 +8,15 @@ import numpy as np
 from .._util.arrays import Array
 from ..categorizer.combination import Combination
 from ..fit.description import StoredModel, matches
-from ..histograms.dense import LeftOut
+from ..histograms.dense import SIGNAL, LeftOut
 from ..histograms.score_sums import ScoreSums
 from ..histograms.yields import RegionYields
 from .combinations import Combinations
 from .events import OutputEvents
+from .microcells import Microcells
 from .simulation import Simulation
+
+_QUANTILES = 32
 
 
 class Region:
@@ -30,14 +33,15 @@ class Region:
         self.sums = sums
         self.name = sums.layout.region
         self.grid = sums.layout.grid
-        self.events = OutputEvents(sums) if sums.outputs else None
+        self._parameters = (model or StoredModel()).parameters
+        self.events = OutputEvents(sums, self._parameters.coefficients) if sums.outputs else None
         self.combinations = None
         if self.events:
             self.combinations = Combinations(self.events, model or StoredModel(), smooth_in_x)
         self._has_model = model is not None
         self._training_ratio = training_ratio
         self._simulations: dict[int, tuple[Combination | None, Simulation]] = {
-            0: (None, Simulation(sums, training_ratio, not sums.outputs))
+            0: (None, Simulation(sums, training_ratio, not sums.outputs, self._parameters))
         }
 
     def simulation(self, combination: Combination | None) -> Simulation:
@@ -48,7 +52,9 @@ class Region:
             assert self.events is not None
             assert combination is not None
             sums = self.events.replayed(combination, variations=self._has_model)
-            simulation = Simulation(sums, self._training_ratio, combination.kind == "purity")
+            simulation = Simulation(
+                sums, self._training_ratio, combination.kind == "purity", self._parameters
+            )
             self._simulations[key] = (combination, simulation)
         return self._simulations[key][1]
 
@@ -56,6 +62,23 @@ class Region:
     def plain_score(self) -> Combination | None:
         """A score that needs no training, for whatever does not depend on the score."""
         return self.combinations.largest if self.combinations else None
+
+    @cached_property
+    def microcells(self) -> Microcells:
+        assert self.events is not None
+        return Microcells(self.events, self._parameters)
+
+    def finest(self, left_out: LeftOut) -> RegionYields:
+        """Returns its yields in very many categories: the microcells, or quantiles of the
+        signal."""
+        if self.events:
+            return self.microcells.yields(left_out)
+        sums = self.simulation(None).by_process(None)
+        signal = np.cumsum(np.abs(sums.dense.total[SIGNAL]), axis=1)
+        levels = signal[:, -1:] * np.arange(1, _QUANTILES) / _QUANTILES
+        cuts = np.pad((signal[:, None] < levels[..., None]).sum(axis=2), [(0, 0), (1, 1)])
+        cuts[:, -1] = sums.dense.width
+        return sums.in_categories(sums.without(left_out), cuts[:, None])
 
     @cached_property
     def in_blocks(self) -> RegionYields:

@@ -51,7 +51,7 @@ class Jacobian:
                 add(name, inside * np.log(up / down) / 2)
             for name in self._model.free_at(place._replace(labels=labels)):
                 add(name, inside)
-        shifts = {name: sums[SUMW] - nominal for name, sums in process.sums.items()}
+        shifts = process.shifts
         for name, members in self._systematics.members(process).items():
             up, down = shifts_of(members, shifts, process.by_dataset)
             if np.abs([up, down]).max() > 1e-12 * np.abs(nominal).max():

@@ -7,6 +7,7 @@ from .._util.arrays import Array
 from ..histograms.dense import DenseSums, LeftOut
 from ..histograms.process_sums import ProcessSlices, ProcessSums
 from ..histograms.score_sums import ScoreSums
+from ..samples.parameters import Parameters
 from .densities import ProcessSmoother
 from .purity import PurityEstimates
 
@@ -19,10 +20,17 @@ ProcessKey = tuple[str, str | None]
 class Simulation:
     """Its signals are as they are normalised: a `Problem` applies the strengths."""
 
-    def __init__(self, sums: ScoreSums, training_ratio: float | None, smoothable: bool) -> None:
+    def __init__(
+        self,
+        sums: ScoreSums,
+        training_ratio: float | None,
+        smoothable: bool,
+        parameters: Parameters,
+    ) -> None:
         """A score that joins several scales, or only numbers categories, cannot be smoothed."""
         self.sums = sums
         self.smoothable = smoothable
+        self._parameters = parameters
         self._training_ratio = training_ratio
         self.by_process = cache(self._by_process)
         self._signed = cache(self._as_filled)
@@ -33,7 +41,7 @@ class Simulation:
 
     @cached_property
     def _all_processes(self) -> ProcessSums:
-        return ProcessSums(self.sums)
+        return ProcessSums(self.sums, self._parameters.coefficients)
 
     def _by_process(self, signals: Collection[str] | None) -> ProcessSums:
         return self._all_processes if signals is None else self._all_processes.with_signals(signals)
@@ -60,9 +68,12 @@ class Simulation:
         sums = self.by_process(signals)
         keys = [((process.name, process.year), unseen) for process in sums.processes]
         if any(key not in self._smoothers for key in keys):
-            for key, raw in zip(keys, sums.without(unseen), strict=True):
+            for key, process, raw in zip(keys, sums.processes, sums.without(unseen), strict=True):
                 if key not in self._smoothers:
-                    self._smoothers[key] = ProcessSmoother(sums, raw, self._scale(unseen))
+                    # Smoothing would bias the derivatives, while the jackknife removes their noise.
+                    shifts = process.shifts | process.terms
+                    moves = any(shifts[v].any() for v in self._parameters.variations & set(shifts))
+                    self._smoothers[key] = ProcessSmoother(sums, raw, self._scale(unseen), moves)
         return [self._smoothers[key] for key in keys]
 
     def smoothed(

@@ -16,18 +16,24 @@ from ..histograms.dense import (
     DenseSums,
     LeftOut,
 )
-from ..histograms.yields import RegionYields
+from ..histograms.process_sums import ProcessSums
+from ..histograms.yields import RegionYields, Yields
 from ..samples.records import NOMINAL
 from .problem import Problem, Signal
 from .region import Region
 
+#: The row of the background's MC variance.
+VARIANCE = 2
 #: A thin bin's yield is averaged with its neighbours', over about so many simulated events.
 _EVENTS_IN_A_WINDOW = 60
+#: In simulated events. The background of a microcell is known from many bins.
+_FLOOR, _FLOOR_OF_MICROCELLS = 0.5, 0.05
 
 
 class SlicedSums(NamedTuple):
     """The *rows* are the signal, the background and its variance; then each signal, if there are
-    several; and then the derivative of the expected events in each nuisance parameter."""
+    several, or the derivative in each measured parameter; and then the derivative of the expected
+    events in each nuisance parameter."""
 
     #: On the bins that the rows have.
     dense: DenseSums
@@ -37,7 +43,7 @@ class SlicedSums(NamedTuple):
     rows: Array
     #: The same rows for the cells of the other regions, shaped (row, cell).
     fixed: Array
-    #: How many rows hold single signals.
+    #: How many rows hold single signals, or measured parameters.
     signals: int
     #: The precision of each nuisance parameter's constraint.
     prior: Array
@@ -94,6 +100,12 @@ def sliced_sums(
         background = background * _evening_out(background, estimates.dense.grid)
     separate = len(signals) if len(signals) > 1 else 0
     rows = np.array([sum(by_signal), *background, *by_signal[:separate]])
+    if analysis.measured:
+        separate = len(analysis.measured)
+        columns = _measured_by_slice(problem, simulation.by_process(present), left_out)
+        rows = np.concatenate(
+            [rows, columns if by_fine_bin else region.grid.sum_fine_bins(columns)]
+        )
     raw = estimates.dense.without(left_out)
     if not nuisances:
         return SlicedSums(estimates.dense, raw, rows, rows[:, :0, 0], separate, np.zeros(0))
@@ -106,13 +118,45 @@ def sliced_sums(
     slopes = np.zeros((len(analysis.jacobian.names), *rows.shape[1:]))
     # The signal's uncertainties do not change a discovery, and hardly the best cuts for a limit.
     for role, row in {"background": BACKGROUND, "signal": SIGNAL}.items():
-        if role == "background" or analysis.strengths:
+        if role == "background" or analysis.of_interest:
             ratios = _relative_slopes(problem, blocks, role)
             slopes += _on_slices(ratios, rows[row], estimates.dense.middles, by_process.starts)
     others = [rows_of_cells(problem, uncut) for uncut in analysis.uncut_regions(left_out)]
     rows = np.concatenate([rows, slopes])
     fixed = np.concatenate([rows[:, :0, 0], *others], axis=1)
     return SlicedSums(estimates.dense, raw, rows, fixed, separate, analysis.jacobian.prior)
+
+
+def _measured(problem: Problem, process: Yields) -> Array:
+    """Returns a process's derivative in each measured parameter, or in its square."""
+    analysis = problem.analysis
+    terms = process.terms(analysis.parameters)
+    zero = np.zeros_like(process.sums[NOMINAL][SUMW])
+    leading = analysis.parameters.leading_terms(analysis.quadratic)
+    strength = problem.signal.strength if process.role == "signal" else 1.0
+    return strength * np.array([terms.get(term, zero) for term in leading])
+
+
+def _measured_by_slice(problem: Problem, sums: ProcessSums, left_out: LeftOut) -> Array:
+    """Returns `_measured` of all processes together, shaped (parameter, fine bin, slice)."""
+    widths = np.diff(sums.starts, append=sums.dense.width)
+    columns = []
+    for process, (nominal, by_block, by_slice) in zip(
+        sums.processes, sums.without(left_out), strict=True
+    ):
+        shifts = dict(zip(process.terms, by_slice, strict=True))
+        for name, shift in zip(process.shifts, by_block, strict=True):
+            if name in problem.analysis.parameters.variations:
+                ratios = divide(shift, sums.by_block(nominal[SUMW]))[None]
+                (spread,) = _on_slices(ratios, nominal[SUMW], sums.dense.middles, sums.starts)
+                # Events may move into a block that has no nominal one.
+                rest = (shift - sums.by_block(spread)) / widths
+                shifts[name] = spread + np.repeat(rest, widths, axis=1)
+        varied = {name: (nominal[SUMW] + shift)[None] for name, shift in shifts.items()}
+        columns.append(
+            _measured(problem, Yields(process.name, process.role, varied | {NOMINAL: nominal}))
+        )
+    return np.sum(columns, axis=0)
 
 
 def _relative_slopes(problem: Problem, blocks: RegionYields, role: str) -> Array:
@@ -144,17 +188,34 @@ def rows_of_cells(problem: Problem, region: RegionYields) -> Array:
     by_signal = np.zeros((len(signals), cells))
     background = np.zeros((2, cells))
     slopes = np.zeros((len(jacobian.names), cells))
+    measured = np.zeros((len(problem.analysis.measured), cells))
     for process in region.yields:
         nominal = process.sums[NOMINAL].reshape(2, cells)
+        if len(measured):
+            measured += _measured(problem, process).reshape(-1, cells)
         if process.role == "background":
             background += nominal
             slopes += jacobian(region, process).reshape(-1, cells)
             continue
+        if problem.analysis.of_interest:
+            slopes += problem.signal.strength * jacobian(region, process).reshape(-1, cells)
         for row, (processes, strength) in enumerate(signals):
             if processes is None or process.process in processes:
                 by_signal[row] += strength * nominal[SUMW]
-    separate = by_signal if len(signals) > 1 else by_signal[:0]
+    separate = by_signal if len(signals) > 1 else measured
     return np.concatenate([[by_signal.sum(axis=0)], background, separate, slopes])
+
+
+def rows_of_finest(problem: Problem, region: Region, left_out: LeftOut) -> Array:
+    """Returns the rows of a region's very many categories. Some of these cells hold no simulated
+    background and would seem to tell everything, so each gets a part of an event."""
+    rows = rows_of_cells(problem, region.finest(left_out))
+    by_bin = rows.reshape(len(rows), -1, region.grid.size)
+    event = divide(by_bin[VARIANCE].sum(axis=0), by_bin[BACKGROUND].sum(axis=0))
+    by_bin[BACKGROUND] += event * (_FLOOR_OF_MICROCELLS if region.events else _FLOOR)
+    # A function has no MC errors.
+    by_bin[VARIANCE] *= not problem.analysis.has_function
+    return rows
 
 
 def _evening_out(sums: Array, grid: Grid) -> Array:

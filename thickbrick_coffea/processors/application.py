@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -18,10 +19,10 @@ from ..categorizer.thresholds import Thresholds
 from ..fit.templates import Templates
 from ..histograms.by_dataset import DatasetSums
 from ..histograms.template_sums import TemplatesLayout, TemplateSums, array_key, check_template_size
+from ..samples.eft import term_events
 from ..samples.metadata import Luminosity
 from ..samples.observables import Observables, Observe, plain
 from ..samples.records import NOMINAL
-from ..samples.selected_arrays import over_the_chunk
 from ..samples.selection import OFF_AXIS, REJECTED, Selection
 from ..samples.variations import varied_events
 from .audit import Requested
@@ -73,7 +74,7 @@ class ApplicationPass(Pass):
                 self.all_regions, self._observed(events, observables), strict=True
             ):
                 accepted, category = one.categorized(
-                    chunk, plain(over_the_chunk(given, chunk.length, False), chunk.genweights)
+                    chunk, plain(self._spread(chunk, given, False), chunk.genweights)
                 )
                 categories[one.layout.region][accepted.indices] = category
         return categories.get("", categories)
@@ -107,9 +108,8 @@ class ApplicationPass(Pass):
             return shifted
 
         if chunk.dataset.role != "data" and chunk.dataset.variation == NOMINAL:
-            for name, own, weight in varied_events(
-                given, nominal, accepted, chunk.length, select, cutflows
-            ):
+            varied = varied_events(given, nominal, accepted, chunk.length, select, cutflows)
+            for name, own, weight in chain(varied, term_events(given, accepted)):
                 sums[name] = summed(cells if own is accepted else latest["cells"], weight)
 
         stacked = np.array(list(sums.values()), float).reshape(len(sums), 2, *shape)
@@ -172,6 +172,7 @@ class ApplicationProcessor(PassProcessor[ApplicationPass]):
         sentinels: Values of x or the score that mean "missing". By default, the categorizer's.
         generator_weight: The column whose sum normalises a dataset; None counts events.
         control_regions: As for `TrainingProcessor`.
+        eft_coefficients: As for `TrainingProcessor`.
 
     >>> def observe(events):
     ...     return tb.Observables(events.mass, events.bdt)
@@ -194,6 +195,7 @@ class ApplicationProcessor(PassProcessor[ApplicationPass]):
         sentinels: Sequence[float] = DEFAULT_SENTINELS,
         generator_weight: str | None = "genWeight",
         control_regions: Mapping[str, Any] | None = None,
+        eft_coefficients: Sequence[str] | None = None,
     ) -> None:
         if events is not None and not isinstance(events, EventOutput):
             raise InputError(f"events must be an EventOutput, such as EventOutput({events!r}).")
@@ -210,7 +212,11 @@ class ApplicationProcessor(PassProcessor[ApplicationPass]):
             if sentinels is DEFAULT_SENTINELS:
                 sentinels = layout.categorizer.sentinels
             layout = layout.model_copy(update={"region": region, "control": control})
-            passes.append(ApplicationPass(layout, observe, luminosity, generator_weight, sentinels))
+            passes.append(
+                ApplicationPass(
+                    layout, observe, luminosity, generator_weight, sentinels, eft_coefficients
+                )
+            )
             if events is not None:
                 folder = f"{events.directory}/{tagged(region)}" if region else events.directory
                 passes[-1].event_output = replace(events, directory=folder)

@@ -18,6 +18,7 @@ from .._util.logs import log
 from .._util.public import wrap
 from ..binning.grid import Grid
 from ..histograms.by_dataset import DatasetSums, add_by_dataset, shared_events
+from ..samples.eft import check_coefficients, with_eft
 from ..samples.findings import about_years
 from ..samples.metadata import Luminosity, check_luminosity, missing_role, read_dataset
 from ..samples.observables import (
@@ -66,12 +67,14 @@ class Pass:
         luminosity: Luminosity,
         generator_weight: str | None,
         sentinels: Sequence[float],
+        eft_coefficients: Sequence[str] | None,
     ) -> None:
         if observe is not None and not callable(observe):
             raise InputError(f"observe must be a function of events, not {observe!r}.")
         self.layout, self._observe, self._generator_weight = layout, observe, generator_weight
         self.luminosity = check_luminosity(luminosity)
         self._sentinels = as_sentinels(sentinels)
+        self._coefficients = eft_coefficients and check_coefficients(eft_coefficients)
         #: The passes of the other regions, which this one runs along with itself.
         self.others: list[Self] = []
         self._code: str | None = None
@@ -79,7 +82,8 @@ class Pass:
 
     def _settings(self) -> list[Any]:
         """All that decides the output, but for `observe` and the events."""
-        return [self.layout.model_dump_json(), self._generator_weight, self._sentinels]
+        settings = [self.layout.model_dump_json(), self._generator_weight, self._sentinels]
+        return settings if self._coefficients is None else [*settings, self._coefficients]
 
     @property
     def key(self) -> str:
@@ -210,11 +214,10 @@ class Pass:
             for i, one in enumerate(self.all_regions)
         }
 
-    def _spread(self, chunk: Chunk, given: Observables, variation: str = NOMINAL) -> Observables:
-        """With arrays as long as the chunk."""
-        if variation == NOMINAL:
-            return over_the_chunk(given, chunk.length, self.reads_variations)
-        return as_variation(over_the_chunk(given, chunk.length, False), variation, chunk.length)
+    def _spread(self, chunk: Chunk, given: Observables, with_variations: bool) -> Observables:
+        """With arrays as long as the chunk, and with weights that count any EFT terms."""
+        whole = over_the_chunk(given, chunk.length, with_variations)
+        return with_eft(whole, chunk.genweights, chunk.length, with_variations, self._coefficients)
 
     def output(
         self, chunk: Chunk, observables: Any, events: Any, taken: Array | None, variation: str
@@ -226,7 +229,9 @@ class Pass:
         if not self.uses(dataset):
             facts["cutflow"] = {NOMINAL: {NOT_TRAINED_ON: (chunk.length + chunk.cut_before, 0.0)}}
         elif observables is not None:
-            given = self._spread(chunk, observables, variation)
+            given = self._spread(chunk, observables, self.reads_variations and variation == NOMINAL)
+            if variation != NOMINAL:
+                given = as_variation(given, variation, chunk.length)
             filled = self._fill(chunk, nominal := plain(given, chunk.genweights), given, events)
             facts = filled.facts | facts_of(chunk, filled.accepted, given, events)
             parts = {dataset: filled} if nominal.process is None else self._by_process(chunk, given)

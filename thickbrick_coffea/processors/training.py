@@ -18,7 +18,6 @@ from ..samples.metadata import Luminosity
 from ..samples.observables import Observables, Observe
 from ..samples.records import NOMINAL, Dataset
 from ..samples.selection import MASKED, Selection
-from ..samples.variations import varied_events
 from .chunk import Chunk
 from .passes import Filled, Pass, named_regions
 from .processor import PassProcessor
@@ -83,20 +82,15 @@ class TrainingPass(Pass):
         else:
             filled.unbinned = np.c_[cell * _BLOCKS + block, accepted.weight, accepted.score]
         varied: Any = ()
-        if (
-            with_variations := layout.variations
-            and chunk.dataset.variation == NOMINAL
-            and not is_data
-        ):
-            varied = varied_events(given, nominal, accepted, chunk.length, select, cutflows)
+        if chunk.dataset.variation == NOMINAL and not is_data:
+            varied = layout.varied(given, nominal, accepted, chunk.length, select, cutflows)
         if layout.keeps_events(accepted):
             varied = list(varied)
             identity = partial(chunk.identity, nominal.event_id)
             filled.arrays |= layout.kept(
                 given, accepted, varied, chunk.length, identity, describe, *self.kept_megabytes
             )
-        if with_variations:
-            filled.arrays |= layout.shifts(accepted, (block, cell), varied, locate)
+        filled.arrays |= layout.shifts(accepted, (block, cell), varied, locate)
         return filled
 
     def _histogram(self, unbinned: Array) -> dict[str, Array]:
@@ -131,6 +125,8 @@ class TrainingProcessor(PassProcessor[TrainingPass]):
             whose events need more room than this is thinned, where its outputs are commonest.
         total_kept_megabytes: The room for the kept events of all datasets together, of which each
             signal region gets an equal part. If they need more, they are thinned further.
+        eft_coefficients: Those whose terms are kept, of the ones that `Observables.eft` names. By
+            default all are, up to 40.
 
     >>> def observe(events):
     ...     return tb.Observables(events.mass, events.bdt)
@@ -158,6 +154,7 @@ class TrainingProcessor(PassProcessor[TrainingPass]):
         blind_window: tuple[float, float] | None = None,
         kept_megabytes: float = DEFAULT_MEGABYTES,
         total_kept_megabytes: float = DEFAULT_TOTAL_MEGABYTES,
+        eft_coefficients: Sequence[str] | None = None,
     ) -> None:
         regions = named_regions(axis, control_regions)
         signal_regions = sum(not control for _, control, _ in regions)
@@ -172,8 +169,13 @@ class TrainingProcessor(PassProcessor[TrainingPass]):
                 own, folds, slices, score_range, parts, clamp, cuts, sentinels, variations
             )
             layout = layout.model_copy(update={"region": region, "control": control})
-            passes.append(TrainingPass(layout, observe, luminosity, generator_weight, sentinels))
+            passes.append(
+                TrainingPass(
+                    layout, observe, luminosity, generator_weight, sentinels, eft_coefficients
+                )
+            )
             passes[-1].kept_megabytes = megabytes
+            passes[-1].reads_variations = layout.variations
             if blind_window is not None and not control:
                 grid = layout.grid
                 if grid.smooth_axis is None:
@@ -181,4 +183,4 @@ class TrainingProcessor(PassProcessor[TrainingPass]):
                 along = np.unravel_index(grid.parent_bins, grid.shape)[grid.smooth_axis]
                 passes[-1].sidebands = ~grid.x.select(blind_window)[along]
         self._inner = passes[0]
-        self._inner.others, self._inner.reads_variations = passes[1:], layout.variations
+        self._inner.others = passes[1:]

@@ -1,6 +1,6 @@
 """Plots, which take and return matplotlib axes, and one HTML page that gathers them."""
 
-from .fit_plots import plot_impacts, plot_templates
+from .fit_plots import plot_correlations, plot_impacts, plot_likelihood, plot_templates
 from .page import write_html
 from .plots import (
     plot_calibration,
@@ -14,7 +14,9 @@ from .signal_plots import plot_limits
 __all__ = [
     "plot_calibration",
     "plot_convergence",
+    "plot_correlations",
     "plot_impacts",
+    "plot_likelihood",
     "plot_limits",
     "plot_scan",
     "plot_sculpting",

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 from hist.intervals import poisson_interval
 from matplotlib.axes import Axes
+from scipy.interpolate import PchipInterpolator
 
 from .._util.arrays import Array, divide
-from .._util.errors import InputError, check_count
+from .._util.errors import InputError, check_choice, check_count
 from .._util.public import unwrap
 from ..fit.channels import Channel, Channels, prepare_channels
 from ..fit.expected import ExpectedFit
@@ -182,6 +183,68 @@ def plot_impacts(fit: ExpectedFit, *, ax: Axes | None = None) -> Axes:
         right.tick_params(which="both", length=0)
         right.set_ylabel("error after the fit")
         legend(ax, [(bars[0], "parameter up"), (bars[1], "parameter down")])
+    return ax
+
+
+def plot_likelihood(fit: ExpectedFit, parameter: str, *, ax: Axes | None = None) -> Axes:
+    """The scan of the likelihood in a measured parameter, with all others profiled.
+
+    Args:
+        fit: From `templates.expected_fit()`, or a result's `expected_fit`.
+        parameter: Its name.
+        ax: The matplotlib axes to draw on. By default, new ones.
+
+    Returns:
+        Those axes.
+    """
+    if not fit.scans:
+        raise InputError("This fit measures no parameter. Give a FitModel with measure.")
+    values, deviances = fit.scans[check_choice("parameter", parameter, fit.scans)]
+    intervals = fit.intervals[parameter]
+    x = np.union1d(np.linspace(values[0], values[-1], 200), values)
+    signed_roots = np.copysign(np.sqrt(deviances), np.subtract(values, intervals.nominal))
+    with drawing(ax) as ax:
+        ax.plot(x, PchipInterpolator(values, signed_roots)(x) ** 2, color=colour(0), linewidth=2.2)
+        entries = [
+            (
+                ax.axhline(level, color="black", linestyle=style, linewidth=1),
+                f"{share}%: {intervals.in_words(ends)}",
+            )
+            for share, level, style, ends in (
+                (68, 1, "--", intervals.at_68),
+                (95, 3.84, ":", intervals.at_95),
+            )
+        ]
+        ax.set(xlim=(x[0], x[-1]), ylim=(0, 6.5), ylabel="−2 Δ ln L")
+        ax.set_xlabel(parameter, parse_math=False)
+        ax.ticklabel_format(axis="x", useOffset=False)
+        legend(ax, entries)
+    return ax
+
+
+def plot_correlations(fit: ExpectedFit, *, ax: Axes | None = None) -> Axes:
+    """The correlations of several measured parameters, or of several strengths.
+
+    Args:
+        fit: From `templates.expected_fit()`, or a result's `expected_fit`.
+        ax: The matplotlib axes to draw on. By default, new ones.
+
+    Returns:
+        Those axes.
+    """
+    if not fit.correlations:
+        raise InputError("This fit has only one parameter of interest, and so no correlations.")
+    names = list(fit.errors)
+    matrix = np.array([[fit.correlations.get((a, b), 1.0) for b in names] for a in names])
+    with drawing(ax) as ax:
+        image = ax.imshow(matrix, cmap="RdBu_r", vmin=-1, vmax=1)
+        for (row, column), value in np.ndenumerate(matrix):
+            ink = "white" if abs(value) > 0.6 else "black"
+            ax.text(column, row, f"{value:.2f}", ha="center", va="center", color=ink)
+        ax.set_xticks(range(len(names)), names, parse_math=False)
+        ax.set_yticks(range(len(names)), names, parse_math=False)
+        ax.tick_params(which="both", length=0)
+        ax.figure.colorbar(image, ax=ax, label="correlation")
     return ax
 
 

@@ -34,7 +34,14 @@ from ..training.scan import Scan
 from ..training.tables import table_of_figures
 from . import plots
 from .applied import cuts_to_apply
-from .fit_plots import channels_of, draw_systematic, plot_impacts, plot_templates
+from .fit_plots import (
+    channels_of,
+    draw_systematic,
+    plot_correlations,
+    plot_impacts,
+    plot_likelihood,
+    plot_templates,
+)
 from .signal_plots import plot_limits
 from .style import add_label, detached_axes, styled
 from .tables import (
@@ -195,6 +202,14 @@ def _of_the_fit(prepared: Channels, cross_fit: bool) -> _Section:
     section.tables.append(
         replace(table, notes=[*table.notes, f"The templates were filled {filled}."])
     )
+    for name in fit.scans:
+        caption = f"The expected likelihood of {name}, with all other parameters profiled."
+        draw = partial(plot_likelihood, fit, name)
+        section.figures.append(_Figure(f"likelihood_{name}", caption, draw))
+    if fit.correlations:
+        caption = "The correlations of the parameters of interest."
+        section.figures.append(_Figure("correlations", caption, partial(plot_correlations, fit)))
+    prepared.notes += fit.warnings
     if fit.impacts:
         caption = (
             "How far the signal strength moves when a parameter moves by its error after the fit. "

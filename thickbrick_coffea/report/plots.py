@@ -110,6 +110,8 @@ def plot_scan(scan: Scan, *, ax: Axes | None = None) -> Axes:
         Those axes.
     """
     counts, results = np.array(list(scan.results)), list(scan.results.values())
+    if results[0].intervals:
+        raise InputError("This scan is of errors, not of a significance. Print it instead.")
     with drawing(ax) as ax:
         entries: list[tuple[Any, str]] = []
         for shift, field, label in (

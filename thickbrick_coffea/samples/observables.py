@@ -38,6 +38,9 @@ class Observables:
             nominal one.
         columns: Further arrays for the stamped events, by name.
         process: The name of each event's process, where a dataset holds several.
+        eft: For weights that are quadratic in EFT coefficients: each event's terms, and the names
+            of the coefficients. With c0 = 1, column i(i+1)/2 + j multiplies ci·cj for j ≤ i, as in
+            topcoffea's HistEFT. Their sum multiplies the weight.
     """
 
     x: Any
@@ -50,6 +53,7 @@ class Observables:
     variations: Mapping[str, Observables | Mapping[str, Any]] | None = None
     columns: Mapping[str, Any] | None = None
     process: Any = None
+    eft: Any = None
 
 
 #: With named regions, it returns their observables by name.
@@ -163,4 +167,4 @@ def as_variation(observables: Observables, name: str, length: int) -> Observable
     """Observables that accept nothing, and have these as their one variation."""
     own = plain(observables)
     mask = np.ones(length, bool) if own.mask is None else own.mask
-    return replace(own, mask=np.zeros(length, bool), variations={name: {"mask": mask}})
+    return replace(own, mask=np.zeros(length, bool), variations={name: {"mask": mask}}, eft=None)

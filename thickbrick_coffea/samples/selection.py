@@ -25,6 +25,9 @@ NOT_TRAINED_ON = "not trained on"
 INVALID = ("invalid weight", "invalid x", "invalid score", "invalid label")
 #: Under a variation of the weight alone: accepted events for which it gives no number.
 NOMINAL_WEIGHT = "kept its nominal weight"
+#: Under a variation: accepted events whose x it changes. With the name of an output after it, or
+#: "score", those of them for which that stays the same.
+MOVED = "moved in x"
 #: An event is counted under the first of these that applies to it.
 REASONS = (NOT_TRAINED_ON, MASKED, *INVALID, OFF_AXIS, REJECTED, ACCEPTED)
 

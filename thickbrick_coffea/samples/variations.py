@@ -9,7 +9,7 @@ import numpy as np
 from .._util.arrays import Array, per_event
 from .._util.errors import InputError
 from .observables import Observables, changes
-from .selection import NOMINAL_WEIGHT, Cutflow, Selection, weights_of
+from .selection import MOVED, NOMINAL_WEIGHT, Cutflow, Selection, weights_of
 
 
 def varied_events(
@@ -39,6 +39,25 @@ def varied_events(
         if cutflow:
             cutflows[name] = cutflow
         yield name, events, weight
+
+
+def moves(nominal: Selection, varied: Selection, length: int) -> Cutflow:
+    """Returns counts that show whether the score was evaluated again after x was shifted."""
+    places = np.full(length, -1)
+    places[nominal.indices] = np.arange(len(nominal))
+    before = places[varied.indices]
+    after = np.flatnonzero(before >= 0)
+    pairs = zip(nominal.x, varied.x, strict=True)
+    moved = np.any([old[before[after]] != new[after] for old, new in pairs], axis=0)
+    if not moved.any():
+        return {}
+    after = after[moved]
+    counts = {MOVED: (len(after), 0.0)}
+    scores = nominal.outputs or {"score": nominal.score}
+    for name, new in (varied.outputs or {"score": varied.score}).items():
+        if name in scores:
+            counts[f"{MOVED} {name}"] = int((scores[name][before[after]] == new[after]).sum()), 0.0
+    return counts
 
 
 def _is_all_none(mask: Any, length: int) -> bool:

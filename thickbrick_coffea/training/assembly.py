@@ -1,6 +1,6 @@
 """The one place where a training becomes its result."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -21,6 +21,7 @@ from ..problem.problem import Problem
 from . import diagnostics
 from .cross_validation import HeldOut
 from .evaluation import CellYields, Evaluation, all_cells
+from .measurement import about_measurement, measured_figures, precision
 from .options import AUTO, EFFICIENCY, FLAT
 from .result import HypothesisResult, RegionResult, ScepticalFit, TrainingResult
 from .selection import Training
@@ -78,11 +79,13 @@ def build_result(
     if problem.signal.strength != 1:
         notes.append(f"All figures are for {problem.signal.strength:.4g} times the signal.")
     if cost := figures.get("cost"):
-        notes.append(f"Beside the default training, these cuts cost {percent(cost)} in Z.")
+        notes.append(
+            f"Beside the default training, these cuts cost {percent(cost)} in sensitivity."
+        )
 
     if model is not None:
         channels = problem.channels(cuts)
-        fit = expected_fit(channels, poisson=True)
+        fit = expected_fit(channels, **analysis.fit_options)
         is_constrained = any(
             sample.systematics or sample.rates
             for channel in channels.channels
@@ -90,13 +93,18 @@ def build_result(
         )
         sceptical = _sceptical_fits(training, problem) if is_constrained else {}
         figures["expected_fit"] = fit
-        figures["flat_expected_fit"] = expected_fit(problem.channels(flat), poisson=True)
+        figures["flat_expected_fit"] = expected_fit(problem.channels(flat), **analysis.fit_options)
         figures["sceptical_fits"] = sceptical
         fit_notes, fit_warnings = diagnostics.about_fit(
             analysis, channels, fit, training.chosen == FLAT
         )
         notes += fit_notes
-        (warnings if training.options.exclusion else notes).extend(
+        if analysis.measured:
+            figures |= measured_figures(training, fit)
+            measured_notes, measured_warnings = about_measurement(training)
+            notes += measured_notes
+            warnings += measured_warnings
+        (warnings if training.options.exclusion or analysis.measured else notes).extend(
             [] if hypotheses else fit.warnings
         )
         warnings += fit_warnings + _about_constraints(
@@ -139,8 +147,9 @@ def _region_results(
     for place, region in enumerate(analysis.regions):
         share = None
         if analysis.folds and len(analysis.regions) > 1:
+            measure = training.gain_measure if analysis.measured else DISCOVERY
             whole, without = (
-                training.held_out(training.chosen, Measure(without=left_out), problem)
+                training.held_out(training.chosen, replace(measure, without=left_out), problem)
                 for left_out in (None, place)
             )
             share = (whole - without).share_of(whole)
@@ -168,7 +177,7 @@ def _categorizers(training: Training, candidate: str) -> dict[str, Categorizer]:
         if cuts.combination and region.events:
             sets = tuple(each.combination.sets[0] for each in (cuts, *by_fold) if each.combination)
             changes["combination"] = cuts.combination.model_copy(update={"sets": sets})
-            changes["rich_in"] = region.events.rich_in(cuts)
+            changes["rich_in"] = () if cuts.combination.scales else region.events.rich_in(cuts)
         categorizers[region.name] = wrap(Categorizer, Thresholds(cuts.model_copy(update=changes)))
     return categorizers
 
@@ -184,26 +193,22 @@ def _compared(
 def _held_out_figures(training: Training, problem: Problem) -> dict[str, Any]:
     analysis = problem.analysis
     options = training.options
-    squared, flat_squared = _compared(training, DISCOVERY, problem)
     figure, flat_figure = _compared(training, training.gain_measure)
-    figures: dict[str, Any] = {
-        "significance": squared.root(),
-        "flat_significance": flat_squared.root(),
-        "gain": figure.gain_over(flat_figure),
-    }
-    by_strength = {
-        name: _compared(training, Measure(strengths=(name,))) for name in analysis.strengths
-    }
-    figures["errors"] = {name: pair[0].error() for name, pair in by_strength.items()}
-    figures["flat_errors"] = {name: pair[1].error() for name, pair in by_strength.items()}
-    if analysis.has_model and not analysis.has_function:
+    figures: dict[str, Any] = {"gain": figure.gain_over(flat_figure)}
+    if not analysis.measured:
+        squared, flat_squared = _compared(training, DISCOVERY, problem)
+        figures |= {"significance": squared.root(), "flat_significance": flat_squared.root()}
+    names = analysis.of_interest
+    figures["errors"] = {name: precision(training, training.chosen, name).error() for name in names}
+    figures["flat_errors"] = {n: precision(training.baseline, FLAT, n).error() for n in names}
+    if analysis.has_model and not (analysis.has_function or analysis.measured):
         plain = training.held_out(training.chosen, Measure(profiled=False), problem)
         figures["significance_without_systematics"] = plain.root()
     if analysis.has_model and options.exclusion and problem == training.problem:
         exclusion = training.held_out(training.chosen, EXCLUSION)
         figures["limit"] = limit_from(exclusion, problem.signal.strength)
     if (options.smooth and not analysis.has_function) or options.method == EFFICIENCY:
-        with_mc = rewards_signal(options.distance)
+        with_mc = analysis.counts_mc if analysis.measured else rewards_signal(options.distance)
         default = training.with_options(
             method=AUTO, lloyd=Lloyd(), smooth=analysis.has_function, mc_statistics=with_mc
         )
@@ -213,22 +218,26 @@ def _held_out_figures(training: Training, problem: Problem) -> dict[str, Any]:
 
 
 def _sceptical_fits(training: Training, problem: Problem) -> dict[str, ScepticalFit]:
+    analysis = problem.analysis
+    both = training.cuts(training.chosen), training.baseline.cuts(FLAT)
+    in_sample = [
+        FitFigures(problem.channels(cuts).channels, cuts, **analysis.fit_options)
+        for cuts in (() if analysis.folds else both)
+    ]
+
+    def compared(measure: Measure) -> Sequence[HeldOut]:
+        unfolded = [HeldOut(figure_of(measure).value, {}) for figure_of in in_sample]
+        return unfolded or _compared(training, measure, problem)
+
     fits = {}
     for name in SCEPTICAL_FITS:
-        discovery = replace(DISCOVERY, sceptical=name)
-        if problem.analysis.folds:
-            squared, flat_squared = _compared(training, discovery, problem)
-            strengths = replace(discovery, strengths=problem.analysis.strengths)
-            figure, flat_figure = _compared(training, strengths, problem)
-            fits[name] = ScepticalFit(
-                squared.root(), flat_squared.root(), figure.gain_over(flat_figure)
-            )
-            continue
-        in_sample = []
-        for cuts in (training.cuts(training.chosen), training.baseline.cuts(FLAT)):
-            value = FitFigures(problem.channels(cuts).channels, cuts)(discovery).value
-            in_sample.append(Estimate(value**0.5, 0.0))
-        fits[name] = ScepticalFit(in_sample[0], in_sample[1], None)
+        figure, flat_figure = compared(Measure(strengths=analysis.of_interest, sceptical=name))
+        fits[name] = ScepticalFit(gain=figure.gain_over(flat_figure) if analysis.folds else None)
+        if analysis.of_interest:
+            fits[name] = fits[name]._replace(error=figure.error(), flat_error=flat_figure.error())
+        if not analysis.measured:
+            z, flat_z = (squared.root() for squared in compared(Measure(sceptical=name)))
+            fits[name] = fits[name]._replace(significance=z, flat_significance=flat_z)
     return fits
 
 

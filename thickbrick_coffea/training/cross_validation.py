@@ -6,7 +6,8 @@ fold judges the cuts that were trained without it by its jackknife pseudo-value,
     K·figure(all folds) − (K − 1)·figure(the other folds),
 
 and these are averaged. To first order only the held-out events count in that, and the bias that
-noise gives a figure cancels, in the variations too.
+noise gives a figure cancels, in the variations too. In the square of a derivative, for one, only
+products of different folds' derivatives remain.
 """
 
 from __future__ import annotations
@@ -17,6 +18,7 @@ from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtr, stdtrit
 
 from .._util.arrays import Array, add_values, divide
 from .._util.estimate import Estimate
@@ -32,11 +34,11 @@ from ..histograms.dense import (
     merged_cells,
 )
 from ..objectives.figures import FitFigures, Measure, curvature_in_signal, figure_of_cells
-from ..objectives.objective import VARIANCE
 from ..problem.densities import ProcessSmoother
 from ..problem.placement import shares_of_slices, to_slice_positions
 from ..problem.problem import Cuts, Problem
 from ..problem.region import Region
+from ..problem.slices import VARIANCE
 
 # A fit cannot use a cell with under five effective background events, so neither do we.
 _FITTABLE = CellRequirements(0.0, 5**-0.5)
@@ -49,6 +51,8 @@ class HeldOut:
     value: float
     #: How far one standard deviation of each independent sum would move it.
     shifts: dict[Hashable, Array]
+    #: From `jackknife`: the same figure on all events, with their noise left in it.
+    in_sample: float = 0.0
 
     def __add__(self, other: HeldOut) -> HeldOut:
         return HeldOut(self.value + other.value, add_values(self.shifts, other.shifts))
@@ -273,17 +277,19 @@ class _Fold:
         self._problem = problem
         self._fold = fold
         self._cuts = cuts
-        self._regions = [
-            _RegionInFold(problem, region, fold, thresholds)
-            for region, thresholds in zip(problem.analysis.regions, cuts, strict=True)
-        ]
+
+    @cached_property
+    def _regions(self) -> list[_RegionInFold]:
+        pairs = zip(self._problem.analysis.regions, self._cuts, strict=True)
+        return [_RegionInFold(self._problem, region, self._fold, cuts) for region, cuts in pairs]
 
     @cached_property
     def _fits(self) -> list[FitFigures]:
         """The fit on all folds, and on those that trained the cuts."""
         held_out = (self._fold,)
         fits = (self._problem.channels(self._cuts, without, held_out) for without in ((), held_out))
-        return [FitFigures(fit.channels, self._cuts) for fit in fits]
+        options = self._problem.analysis.fit_options
+        return [FitFigures(fit.channels, self._cuts, **options) for fit in fits]
 
     def judged(self, measure: Measure) -> list[_Judged]:
         """Returns parts that add up to the figure."""
@@ -292,8 +298,9 @@ class _Fold:
             return [region.without_nuisances(measure) for region in regions]
         whole, rest = (figure_of(measure) for figure_of in self._fits)
         shifts: dict[Hashable, Array] = {}
-        for region, *cells in zip(self._regions, whole.slopes, whole.background, strict=True):
-            shifts |= region.shifts_in_a_fit(*cells)
+        if not self._problem.analysis.measured:
+            for region, *cells in zip(self._regions, whole.slopes, whole.background, strict=True):
+                shifts |= region.shifts_in_a_fit(*cells)
         return [_Judged(whole.value, rest.value, shifts)]
 
 
@@ -302,11 +309,14 @@ class CrossValidation:
 
     def __init__(self, problem: Problem, cuts: Sequence[Cuts]) -> None:
         self._folds = [_Fold(problem, *pair) for pair in enumerate(cuts)]
+        self._is_measurement = bool(problem.analysis.measured)
         self.figure = cache(self._figure)
 
     def _figure(self, measure: Measure) -> HeldOut:
         count = len(self._folds)
         parts = [part for fold in self._folds for part in fold.judged(measure)]
+        if self._is_measurement:
+            return jackknife(*np.array([(p.on_all_folds, p.on_the_others) for p in parts]).T)
         on_all = sum(part.on_all_folds for part in parts) / count
         # The other folds' sums are scaled up to the size of all.
         optimism = (count - 1) * (sum(part.on_the_others for part in parts) / count - on_all)
@@ -315,3 +325,12 @@ class CrossValidation:
             # A held-out event of large weight lowers a figure as 1 / b, which never reaches zero.
             value = on_all**2 / (4 * optimism)
         return HeldOut(value, {key: s for part in parts for key, s in part.shifts.items()})
+
+
+def jackknife(on_all: Array, on_the_others: Array) -> HeldOut:
+    """Returns the mean of the folds' pseudo-values. The sums do not hold the variance of a
+    derivative, so the uncertainty is taken from how these scatter, with Student's factor."""
+    count = len(on_all)
+    values = count * on_all - (count - 1) * on_the_others
+    scatter = (values - values.mean()) * stdtrit(count - 1, ndtr(1)) / np.sqrt(count * (count - 1))
+    return HeldOut(float(values.mean()), {"folds": scatter}, float(on_all.mean()))

@@ -81,7 +81,7 @@ def about_region(training: Training, place: int, cells: CellYields) -> tuple[lis
         warnings += PurityCurves(estimates, "score").warnings
     if region.events:
         notes += region.events.notes
-        if not training.baseline.by_region[place].on_largest_output:
+        if not (training.baseline.by_region[place].on_largest_output or problem.analysis.measured):
             notes.append("The flat cuts are those on the combined score.")
     return notes, warnings
 
@@ -221,8 +221,8 @@ def about_rebinning(training: Training, place: int, yields: CellYields) -> list[
     if not gain > _WORTH_REBINNING:
         return []
     return [
-        f"The requirements on each cell cost about {gain:.0%} of Z, because the bins are thin. "
-        "Train with rebin=True to choose wider ones."
+        f"The requirements on each cell cost about {gain:.0%} of the sensitivity, because the bins "
+        "are thin. Train with rebin=True to choose wider ones."
     ]
 
 
@@ -242,7 +242,7 @@ def about_fit(
             "No spurious signal can be seen within the blind window. Check on simulation that the "
             "score does not make the background peak there."
         )
-    if not (layouts[0].variations or analysis.strengths or model.hypotheses):
+    if not (layouts[0].variations or analysis.of_interest or model.hypotheses):
         notes.append("The sums hold no variations. To count them, fill with variations=True.")
     if uncut := [region.name for region in analysis.uncut_regions(()) if not region.control]:
         notes.append(f"The other signal regions count as one category each: {listing(uncut)}.")

@@ -14,12 +14,13 @@ from ..binning.grid import Grid
 from ..categorizer.categorizer import Categorizer
 from ..categorizer.combination import Combination
 from ..categorizer.thresholds import Knots, StoredThresholds, Thresholds
+from ..cuts.boundaries import Boundaries
 from ..cuts.curves import Curves
 from ..cuts.efficiency import LOG_ODDS, efficiency_table, smoothed_along_x
 from ..cuts.exact import exact_cuts, nearly_exact, with_both_ends
 from ..cuts.layouts import ChosenBins, FunctionLayout, Layout, StrictLayout
 from ..cuts.levels import best_levels, flat_table
-from ..cuts.partition import Partition
+from ..cuts.partition import BestRow, Partition
 from ..cuts.rebinning import on_wider_bins
 from ..cuts.repair import copy_from_neighbour, with_safe_curves
 from ..cuts.search import Search
@@ -33,14 +34,13 @@ from ..histograms.dense import (
     sums_above,
 )
 from ..histograms.yields import RegionYields
-from ..objectives.objective import VARIANCE, Objective
 from ..paper.lloyd import lloyd
 from ..paper.lloyd_kernel import Smoother, cross_validated, kernel_lloyd
 from ..paper.lloyd_runs import LloydRun
 from ..problem.placement import to_slice_positions
 from ..problem.problem import Problem
 from ..problem.region import Region
-from ..problem.slices import rows_of_cells, sliced_sums
+from ..problem.slices import VARIANCE, rows_of_cells, rows_of_finest, sliced_sums
 from .options import AUTO, CURVES, EFFICIENCY, EXACT, FLAT, FREE, Options
 
 #: Cuts of constant efficiency, if they are asked for, are kept so in thin bins too, unless that
@@ -68,8 +68,16 @@ class Optimiser:
     """Nothing that it uses has seen the folds that are left out."""
 
     def __init__(
-        self, problem: Problem, region: Region, options: Options, categories: int, left_out: LeftOut
+        self,
+        problem: Problem,
+        region: Region,
+        options: Options,
+        categories: int,
+        left_out: LeftOut,
+        combination: Combination | None = None,
     ) -> None:
+        """A `combination` of several outputs replaces the one that the options would choose."""
+        self._given_combination = combination
         self._problem = problem
         self._region = region
         self._analysis = problem.analysis
@@ -83,15 +91,16 @@ class Optimiser:
         # Whoever asks for a constant efficiency wants the very templates to keep their shape.
         self._as_sampled = options.method == EFFICIENCY and not (options.rebin or options.smooth)
         self._flat: Array | None = None
+        self._boundaries: Boundaries | None = None
 
     @cached_property
     def _combination(self) -> Combination | None:
         combinations = self._region.combinations
-        if combinations is None:
-            return None
+        if combinations is None or self._given_combination:
+            return self._given_combination
         if self._split:
             return self._split.frozen.stored.combination
-        if self._options.on_largest_output:
+        if self._options.on_largest_output or self._analysis.measured:
             return combinations.largest
         return combinations.purity(self._left_out)
 
@@ -109,23 +118,17 @@ class Optimiser:
             self._region,
             self._combination,
             self._left_out,
-            purity,
+            # A score for a measurement need not rise with the purity.
+            "labels" if analysis.measured else purity,
             nuisances=options.uses_nuisances(analysis),
             by_fine_bin=by_fine_bin,
-            even_out=even_out,
+            even_out=even_out and not analysis.measured,
         )
         if options.requirements.min_events:
             sliced = sliced._replace(raw=self._with_backgrounds(sliced.raw, by_fine_bin))
         if self._split:
             sliced = self._split.restricted(sliced, self._dense)
-        objective = Objective(
-            options.statistic(analysis),
-            sliced.signals,
-            bool(analysis.strengths),
-            sliced.prior,
-            sliced.fixed,
-            discovery=analysis.has_nuisances and not (analysis.strengths or options.exclusion),
-        )
+        objective = options.objective(analysis, sliced.signals, sliced.prior, sliced.fixed)
         counts = self._counts[self._region.grid.parent_bins] if by_fine_bin else self._counts
         # Bins are chosen for steps. Half of the events leave room for what a curve changes.
         raw = sliced.raw / 2 if self._rebin and options.smooth else sliced.raw
@@ -216,6 +219,8 @@ class Optimiser:
         """Returns the best cuts of a family, or those of one of the paper's methods."""
         if not self._problem.has_signal_in(self._region):
             return Trained(self._uncut(), -np.inf)
+        if self._analysis.measured and self._region.events:
+            return self._with_boundaries(family == CURVES and not self._options.smooth, others)
         if self._options.is_the_papers:
             return self._by_the_paper(family)
         search = self._beside(others)
@@ -246,7 +251,7 @@ class Optimiser:
             self._stored(search, cuts, grid),
             float(objective),
             search.share,
-            bool(ordered),
+            bool(ordered or self._analysis.measured),
             objective > -np.inf,
         )
 
@@ -395,3 +400,55 @@ class Optimiser:
         )
         bin_edges = (edges,) * stored.categories if edges else ()
         return Trained(stored.model_copy(update={"smooth": options.smooth, "bin_edges": bin_edges}))
+
+    def _with_boundaries(self, by_bin: bool, others: Sequence[RegionYields]) -> Trained:
+        """Returns the best straight boundaries between several outputs."""
+        options = self._options
+        analysis = self._analysis
+        by_cell = not (self._rebin or analysis.has_function)
+        closed = (
+            np.arange(self._counts.max() + options.reject) >= self._counts[:, None] + options.reject
+        )
+        if self._boundaries is None or others:
+            rows = rows_of_finest(self._problem, self._region, self._left_out)
+            regions = [*others, *analysis.uncut_regions(self._left_out)]
+            fixed = [rows_of_cells(self._problem, region) for region in regions]
+            objective = options.objective(
+                analysis,
+                len(analysis.measured),
+                analysis.jacobian.prior,
+                np.hstack([rows[:, :0], *fixed]),
+            )
+            self._boundaries = Boundaries(
+                objective,
+                rows.reshape(len(rows), -1, self._grid.size).swapaxes(1, 2),
+                self._region.microcells,
+                closed,
+                options.reject,
+                self._grid,
+            )
+        value, weights, offsets = self._boundaries.best(by_bin)
+        best = BestRow.of_boundaries(self._region, weights, offsets, self._left_out, options.reject)
+        identity = np.tile(np.eye(len(weights)), (self._grid.size, 1, 1))
+        required = np.arange(self._grid.size) * by_cell
+        stored = best.categorizer(
+            best.repaired(identity, closed, required, options.requirements), None
+        )
+        if self._rebin:
+            numbered = Optimiser(
+                self._problem,
+                self._region,
+                options,
+                int(self._counts.max()),
+                self._left_out,
+                stored.combination,
+            )
+            stored = stored.model_copy(update={"bin_edges": numbered.bin_edges(stored, others)})
+        return Trained(stored.model_copy(update={"smooth": options.smooth}), value)
+
+    def bin_edges(self, stored: StoredThresholds, others: Sequence[RegionYields]) -> Knots:
+        """Returns the best bins for some thresholds on its score."""
+        cuts = self._dense.to_cuts(
+            np.reshape(stored.thresholds, (-1, self._grid.size)), stored.reject
+        )
+        return self._smoothed[1].bin_edges(self._beside(others).about(cuts), cuts)

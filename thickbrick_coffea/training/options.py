@@ -21,7 +21,7 @@ from ..fit.asimov import asimov_exclusion, asimov_q0
 from ..fit.description import StoredModel
 from ..objectives.distances import Distance, as_distance, rewards_signal
 from ..objectives.figures import DISCOVERY, EXCLUSION, Measure
-from ..objectives.objective import CellDistance, Statistic, fisher_information
+from ..objectives.objective import CellDistance, Objective, Statistic, fisher_information
 from ..paper.lloyd_options import Lloyd
 from ..problem.problem import Analysis
 from ..problem.region import Region
@@ -104,6 +104,7 @@ class Options:
             raise InputError(f"{distance.name!r} is no significance. Leave mc_statistics out.")
         if mc_statistics is None:
             mc_statistics = (method in (AUTO, FLAT) or rebin) and rewards_signal(distance)
+            mc_statistics = mc_statistics or bool(model.measure)
         if reject and not rewards_signal(distance):
             raise InputError(
                 f"Under {distance.name!r}, rejecting events has no meaningful optimum. "
@@ -128,6 +129,8 @@ class Options:
                 f"The method {method!r} needs the background of every bin, which a blind_window "
                 'hides. Use the method "auto".'
             )
+        if model.measure:
+            _check_for_measurement(method, signal_strength, outputs, freeze)
         splitting = None
         if freeze is not None or split is not None:
             splitting = _checked_split(freeze, split, grid, reject, outputs)
@@ -136,7 +139,10 @@ class Options:
             lloyd=lloyd,
             distance=distance,
             mc_statistics=bool(mc_statistics),
-            requirements=checked_requirements(min_background, max_mc_uncertainty, min_events),
+            requirements=replace(
+                checked_requirements(min_background, max_mc_uncertainty, min_events),
+                with_signal=bool(model.measure),
+            ),
             # The frozen cuts already say which events are rejected, if they reject any.
             reject=reject and not (splitting and splitting.frozen.reject),
             purity=purity,
@@ -164,7 +170,8 @@ class Options:
 
     def uses_nuisances(self, analysis: Analysis) -> bool:
         """Returns whether the search knows of the nuisance parameters and the other regions."""
-        blind = self.is_the_papers or analysis.has_function or not rewards_signal(self.distance)
+        is_significance = rewards_signal(self.distance) or analysis.measured
+        blind = self.is_the_papers or analysis.has_function or not is_significance
         return analysis.has_nuisances and not blind
 
     def couples_regions(self, analysis: Analysis) -> bool:
@@ -197,7 +204,7 @@ class Options:
     def statistic(self, analysis: Analysis) -> Statistic:
         """Returns what a cell adds to the objective by itself."""
         statistic: Statistic
-        if analysis.strengths:
+        if analysis.of_interest:
             statistic = fisher_information
         elif self.is_the_papers or not rewards_signal(self.distance):
             return CellDistance(self.distance, self.mc_statistics)
@@ -209,10 +216,25 @@ class Options:
             return CellDistance(self.distance, self.mc_statistics, factor)
         return statistic if self.mc_statistics else partial(_without_mc_statistics, statistic)
 
+    def objective(
+        self, analysis: Analysis, signals: int, prior: Array, fixed: Array | None = None
+    ) -> Objective:
+        """Returns what the search maximises, for rows as `SlicedSums` describes them."""
+        weights = [0.5 if name in analysis.quadratic else 1.0 for name in analysis.measured]
+        return Objective(
+            self.statistic(analysis),
+            signals,
+            bool(analysis.of_interest),
+            prior,
+            fixed,
+            discovery=analysis.has_nuisances and not (analysis.of_interest or self.exclusion),
+            measured=np.array(weights) if weights else None,
+        )
+
     def aim(self, analysis: Analysis) -> Measure:
         """Returns the figure of the fit that the cuts are for."""
-        if analysis.strengths:
-            return Measure(strengths=analysis.strengths)
+        if analysis.of_interest:
+            return Measure(strengths=analysis.of_interest)
         return EXCLUSION if self.exclusion else DISCOVERY
 
     def measure(self, analysis: Analysis) -> Measure:
@@ -223,13 +245,15 @@ class Options:
         """Returns the options of the best flat cuts, which a training is compared with."""
         frozen = self.split.frozen if self.split else None
         # Hypotheses and functions are compared on the purity, as no one output serves them.
-        usual = not (analysis.model.hypotheses or analysis.has_function)
+        usual = not (analysis.model.hypotheses or analysis.has_function or analysis.measured)
         on_largest = region.events is not None and usual
         return replace(
             self,
             method=FLAT,
             lloyd=Lloyd(),
-            mc_statistics=rewards_signal(self.distance),
+            mc_statistics=analysis.counts_mc
+            if analysis.measured
+            else rewards_signal(self.distance),
             reject=self.reject or bool(frozen and frozen.reject),
             purity="labels" if on_largest else self.purity,
             smooth=analysis.has_function,
@@ -266,10 +290,10 @@ class Options:
                 "This method or distance does not know of the model's nuisance parameters and "
                 "other regions, which enter only the figures."
             )
-        if analysis.strengths and self.distance is not Distance.named("kl"):
-            notes.append(
-                "distance does not act with several strengths: their errors are minimised."
-            )
+        if analysis.of_interest and self.distance is not Distance.named("kl"):
+            notes.append("distance does not act, since the errors on the parameters are minimised.")
+        if analysis.measured and self.purity:
+            notes.append("purity does not act on a measurement, which takes the sums as they are.")
         without_mc = self.method == AUTO and not self.mc_statistics
         if centres and (self.purity or self.lloyd.kernel or without_mc):
             notes.append("purity, a kernel and mc_statistics do not act on the nearest centres.")
@@ -301,6 +325,28 @@ def checked_requirements(
         for pattern, events in (min_events or {}).items()
     }
     return CellRequirements(least, most, by_process)
+
+
+def _check_for_measurement(
+    method: str, signal_strength: float | str, outputs: Sequence[str], freeze: object
+) -> None:
+    if isinstance(signal_strength, str):
+        raise InputError(
+            f'signal_strength="{signal_strength}" is for a search, but the model measures '
+            "parameters. Give a number, or leave it out."
+        )
+    if method == LLOYD:
+        raise InputError(
+            'The method "lloyd" is the paper\'s for a discovery, but the model measures '
+            'parameters. Use the method "auto".'
+        )
+    if outputs and (method in (EXACT, EFFICIENCY) or freeze is not None):
+        asked = "freeze" if freeze is not None else f"The method {method!r}"
+        raise InputError(
+            f"{asked} needs one score, but a "
+            'measurement divides the space of the outputs itself. Use the method "auto" or "flat", '
+            "without freeze."
+        )
 
 
 def _check_purity(purity: str | None, training_ratio: float | None) -> None:

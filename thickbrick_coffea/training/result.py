@@ -14,6 +14,7 @@ from ..categorizer.by_region import Categorizers
 from ..categorizer.categorizer import Categorizer
 from ..categorizer.thresholds import Thresholds
 from ..fit.expected import ExpectedFit, describe_correlations
+from ..fit.intervals import Intervals
 from ..fit.model import FitModel
 from ..histograms.dense import SIGNAL
 from ..paper.lloyd_runs import Step
@@ -33,9 +34,12 @@ def _is_clear(change: Estimate) -> bool:
 class ScepticalFit(NamedTuple):
     """The figures of a fit that trusts the model less. Without folds, they are in sample."""
 
-    significance: Estimate
-    flat_significance: Estimate
-    gain: Estimate | None
+    significance: Estimate | None = None
+    flat_significance: Estimate | None = None
+    gain: Estimate | None = None
+    #: With several strengths or with measured parameters: the geometric mean of their errors.
+    error: Estimate | None = None
+    flat_error: Estimate | None = None
 
 
 @dataclass(frozen=True)
@@ -95,7 +99,7 @@ class TrainingResult(Summarised):
     reason: str
     #: The factor on the signal to which all figures refer.
     signal_strength: float
-    #: Z on held-out events; None without folds.
+    #: Z on held-out events; None without folds, and for a measurement.
     significance: Estimate | None = None
     #: The same for the best flat cuts under the same requirements.
     flat_significance: Estimate | None = None
@@ -113,10 +117,15 @@ class TrainingResult(Summarised):
     limit: Estimate | None = None
     #: With several hypotheses: the figures of each. `gain` is then their mean.
     hypotheses: dict[str, HypothesisResult] = field(default_factory=dict)
-    #: With several strengths: the held-out error on each. `gain` is then that in their precision.
+    #: The held-out error on each of several strengths, or on each measured parameter. `gain` then
+    #: says how much greater the geometric mean of the flat cuts' errors is.
     errors: dict[str, Estimate] = field(default_factory=dict)
     #: The same for the best flat cuts.
     flat_errors: dict[str, Estimate] = field(default_factory=dict)
+    #: Of measured parameters: the same for very many categories, which shows what is left to gain.
+    finest_errors: dict[str, Estimate] = field(default_factory=dict)
+    #: Those of `expected_fit`, widened as the held-out errors are beside its errors.
+    intervals: dict[str, Intervals] = field(default_factory=dict)
     #: With nuisance parameters: the `significance`, `flat_significance` and `gain` in each of three
     #: fits that trust the model less, by its name.
     sceptical_fits: dict[str, ScepticalFit] = field(default_factory=dict)
@@ -181,7 +190,12 @@ class TrainingResult(Summarised):
         """The significance and the comparison with flat cuts, in a sentence."""
         if self.significance and not self.independent:
             return f"Z = {self.significance}, which may be too high: the events were seen before."
-        if self.significance is None:
+        if self.expected_fit and self.intervals and not self.errors:
+            errors = listing(
+                (f"{e:.3g} on {name}" for name, e in self.expected_fit.errors.items()), 10
+            )
+            return f"The expected errors are {errors} in sample, which is optimistic."
+        if self.significance is None and not self.errors:
             z = in_sample_z(self)[0]
             return f"Z = {z:.4g} in sample, which is optimistic. No events were held out."
         return f"{self._figures()} {naming_x(self._comparison(), self.categorizers.values())}"
@@ -271,6 +285,8 @@ class TrainingResult(Summarised):
     def _headline(self) -> str:
         z = self.significance or f"{in_sample_z(self)[0]:.4g} in sample"
         counts = " + ".join(str(cuts.categories) for cuts in self.categorizers.values())
+        if self.intervals:
+            return f"{counts} categories, for {listing(self.intervals, 10)}"
         return f"{counts} categories, Z = {z}"
 
     def _summary(self) -> Summary:
@@ -325,7 +341,7 @@ def _cuts_on_largest(categorizer: Categorizer | None) -> bool:
 
 
 def _as_list(estimate: Estimate | None) -> list[float] | None:
-    return None if estimate is None else list(estimate)
+    return list(estimate) if estimate and np.isfinite(estimate).all() else None
 
 
 def _in_sample_limit(result: TrainingResult, fit: ExpectedFit | list[Evaluation]) -> float | None:
@@ -351,7 +367,9 @@ def figures_of(result: TrainingResult) -> dict[str, Any]:
         "flat_in_sample_significance": in_sample_z(result)[1],
         "history": [list(step) for step in result.history],
     }
-    if result.expected_fit is not None and not result.expected_fit.background_fits:
+    if result.intervals:
+        figures["in_sample_limit"] = figures["flat_in_sample_limit"] = None
+    elif result.expected_fit is not None and not result.expected_fit.background_fits:
         figures["in_sample_limit_without_systematics"] = _in_sample_limit(result, cells)
         figures["in_sample_significance_without_systematics"] = _without_systematics(cells)
     for name in ("reason", "verdict", "recommendation", "stopped", "notes", "warnings"):
@@ -366,8 +384,19 @@ def figures_of(result: TrainingResult) -> dict[str, Any]:
         "gain",
     ):
         figures[name] = _as_list(getattr(result, name))
-    for name in ("errors", "flat_errors"):
+    for name in ("errors", "flat_errors", "finest_errors"):
         figures[name] = {k: list(e) for k, e in getattr(result, name).items() if e.value < np.inf}
+    if result.intervals and result.expected_fit and result.flat_expected_fit:
+        figures["in_sample_errors"] = result.expected_fit.errors
+        figures["flat_in_sample_errors"] = result.flat_expected_fit.errors
+        # JSON has no infinity, so an open end is stored as None.
+        figures["intervals"] = {
+            name: [
+                nominal,
+                *([end if abs(end) < np.inf else None for end in pair] for pair in ends),
+            ]
+            for name, (nominal, *ends) in result.intervals.items()
+        }
     figures["sceptical_fits"] = {
         name: {key: _as_list(estimate) for key, estimate in fit._asdict().items()}
         for name, fit in result.sceptical_fits.items()

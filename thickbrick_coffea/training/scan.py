@@ -26,6 +26,12 @@ class Scan(Summarised):
         return f"{listing(self.results)} categories"
 
     def _summary(self) -> Summary:
+        if names := list(next(iter(self.results.values())).intervals):
+            rows = [
+                [str(c), *(str(result.errors.get(name, "-")) for name in names)]
+                for c, result in self.results.items()
+            ]
+            return Summary("Expected errors, held out", ["categories", *names], rows)
         rows = [
             [
                 str(c),
@@ -62,7 +68,7 @@ def scan(sums: TrainingSums, categories: Iterable[int] = range(1, 7), **options:
     if not results:
         raise InputError("Give scan some numbers of categories, such as range(1, 7).")
     # Categories of the outputs' space have no finer slices that would tell the limit.
-    known = not (sums.outputs and result.errors)
+    known = not ((sums.outputs and result.errors) or result.intervals)
     distance = (
         sum(region.in_sample.limits["kl"] for region in result.regions.values())
         if known

@@ -32,6 +32,9 @@ _DESCRIPTIONS = {
 _TOLERANCE = 0.002
 #: Cuts of constant efficiency may lose more, since they keep the background's shape.
 _WORTH_OF_SHAPE = 0.01
+#: Cuts that follow a peak do badly if its true place is another. So for a sampled parameter they
+#: must gain this share of the precision, which is half as much of the error.
+_WORTH_OF_FLATNESS = 0.04
 #: Held-out events overrule the smoothed yields by so many standard deviations.
 _EVIDENCE = 3.0
 #: So many regions are trained in turn, or each once if there are more.
@@ -156,9 +159,9 @@ class Training:
 
     @property
     def gain_measure(self) -> Measure:
-        """The figure in which gains are stated: Z², but for several strengths or hypotheses."""
+        """The figure in which gains are stated: Z², but for errors and for hypotheses."""
         analysis = self.problem.analysis
-        several = analysis.strengths or len(self.problem.signals) > 1
+        several = analysis.of_interest or len(self.problem.signals) > 1
         return self.options.aim(analysis) if several else DISCOVERY
 
     @cached_property
@@ -185,6 +188,8 @@ class Training:
     @cached_property
     def presumed(self) -> str:
         """The simplest candidate. A constant efficiency may not lose more than can be measured."""
+        if self.problem.analysis.parameters.samples and FLAT in self._eligible:
+            return FLAT
         if not {EFFICIENCY, CURVES} <= self.scores.keys():
             return self.simplest()
         lead = self.scores[CURVES] - self.scores[EFFICIENCY]
@@ -205,10 +210,11 @@ class Training:
     def chosen(self) -> str:
         """The presumed candidate, unless held-out events clearly favour another."""
         better = []
+        tolerance = _WORTH_OF_FLATNESS if self.problem.analysis.parameters.samples else _TOLERANCE
         for name in self._eligible if self.scores else ():
             presumed = self.scores[self.presumed]
             lead = self.scores[name] - presumed
-            if lead.value > max(_EVIDENCE * lead.uncertainty, _TOLERANCE * abs(presumed.value)):
+            if lead.value > max(_EVIDENCE * lead.uncertainty, tolerance * abs(presumed.value)):
                 better.append(name)
         return max(better, key=lambda name: self.scores[name].value, default=self.presumed)
 
@@ -216,21 +222,22 @@ class Training:
     def reason(self) -> str:
         """Why the chosen cuts were taken, in a sentence."""
         trained = self.trained(self.chosen)[0]
+        description = _DESCRIPTIONS.get(self.chosen)
+        if self.chosen == CURVES and trained.cuts.combination and trained.cuts.combination.scales:
+            description = "boundaries that shift smoothly with x"
         if self.options.uses_centres(self.problem.analysis):
             parts = ["Used Lloyd's algorithm on the purities of all processes"]
         elif self.options.method != AUTO:
             parts = [f"Method {self.options.method}, as asked"]
         elif self.chosen != self.presumed:
-            parts = [
-                f"Chose {_DESCRIPTIONS[self.chosen]}: they did clearly best on held-out events"
-            ]
+            parts = [f"Chose {description}: they did clearly best on held-out events"]
         else:
             why = (
                 "no simpler cuts do as well"
                 if self.chosen == CURVES
                 else "no others do clearly better"
             )
-            parts = [f"Chose {_DESCRIPTIONS[self.chosen]}: {why}"]
+            parts = [f"Chose {description}: {why}"]
         if trained.bandwidths:
             parts.append("bandwidth " + ", ".join(f"{width:.3g}" for width in trained.bandwidths))
         if trained.run:

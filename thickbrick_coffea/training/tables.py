@@ -12,6 +12,8 @@ from .._util.summary import Summary
 from ..categorizer.categorizer import Categorizer
 from ..categorizer.curves import CLOSED
 from ..categorizer.thresholds import Thresholds
+from ..fit.expected import describe_intervals
+from ..fit.intervals import Intervals
 
 
 def percent(share: Estimate) -> str:
@@ -51,6 +53,33 @@ def _table_of_hypotheses(whole: Mapping[str, Any]) -> Summary:
     )
 
 
+def _table_of_parameters(record: Mapping[str, Any]) -> Summary:
+    def held_out(key: str, name: str) -> str:
+        return str(Estimate(*record[key][name])) if name in record[key] else "-"
+
+    rows = [
+        [
+            name,
+            *(held_out(key, name) for key in ("errors", "flat_errors", "finest_errors")),
+            f"{error:.3g}",
+        ]
+        for name, error in record["in_sample_errors"].items()
+    ]
+    columns = ["parameter", "these cuts", "best flat cuts", "very many categories", "in sample"]
+    intervals = {
+        name: Intervals(
+            nominal,
+            *(
+                (-np.inf if low is None else low, np.inf if high is None else high)
+                for low, high in ends
+            ),
+        )
+        for name, (nominal, *ends) in record["intervals"].items()
+    }
+    notes = describe_intervals(intervals) + _about_regions(record)
+    return Summary("Expected errors, held out but for the last column", columns, rows, notes)
+
+
 def naming_x(text: str, categorizers: Iterable[Categorizer]) -> str:
     """Returns the text with x replaced by the names of the axes, if all regions share them."""
     names = {" and ".join(unwrap(categorizer).grid.names) for categorizer in categorizers}
@@ -84,6 +113,8 @@ def table_of_figures(record: Mapping[str, Any], categories: int) -> Summary:
     """Returns the table of a record. Those of earlier releases lack some of the entries."""
     if record.get("hypotheses"):
         return _table_of_hypotheses(record)
+    if record.get("intervals"):
+        return _table_of_parameters(record)
 
     def row(label: str, held_out: Any, *in_sample: Any) -> list[str]:
         numbers = (f"{value:.4g}" if value else "-" for value in in_sample)

@@ -13,6 +13,7 @@ from ..categorizer.categorizer import Categorizer
 from ..fit.description import matches
 from ..fit.hypotheses import about_added_signals
 from ..fit.model import FitModel, stored_model
+from ..histograms.diagnostics import BACKWARDS
 from ..histograms.training_sums import TrainingSums
 from ..objectives.distances import Distance
 from ..paper.lloyd_options import Lloyd
@@ -20,6 +21,7 @@ from ..problem.problem import Analysis, Cuts, Problem
 from ..problem.region import Region
 from .assembly import build_result
 from .diagnostics import background_by_fold
+from .measurement import for_the_right_terms
 from .options import AUTO, CURVES, DEFAULT_MAX_MC_UNCERTAINTY, LLOYD, Options
 from .result import TrainingResult, with_record
 from .selection import Training, select_n_categories
@@ -65,9 +67,10 @@ def train(
             `Distance`.
         method: auto, exact, lloyd (or a `Lloyd` with options), flat, or constant_efficiency.
         min_background: The least expected background in any cell. It must be above zero anyway.
-        max_mc_uncertainty: The most relative MC error of the background in any cell, or None.
+        max_mc_uncertainty: The most relative MC error of the background in any cell, or None. For a
+            measurement, it is relative to the signal and the background together.
         mc_statistics: Whether that error enters the objective. By default it does under "auto"
-            and "flat".
+            and "flat". For measured parameters, False leaves it out of their errors too.
         signal_strength: A factor on the signal, or "discovery" or "limit" to solve for it.
         purity: Where p_c comes from: labels, calibrated or score. By default exact and lloyd
             take the labels, a kernel the calibrated p, and the other methods a mixture of both.
@@ -79,7 +82,8 @@ def train(
         freeze: A categorizer to keep as it is, but for one category; or a dict by region.
         split: That category. It becomes `categories` categories. It too may be a dict.
         model: The fit to train for. Z then has its nuisance parameters profiled, and control
-            regions count. With `signal_strength="limit"`, the limit is minimised instead.
+            regions count. With `signal_strength="limit"`, the limit is minimised instead, and
+            if the model measures parameters, their errors are.
         rebin: Choose each category's bins too. The axis of the sums is the finest allowed.
         progress: Whether a training that takes long shows its steps on the terminal.
         min_events: The least number of effective simulated events in any cell, by name or pattern
@@ -132,6 +136,7 @@ def train(
         ],
         [region for name, region in by_name.items() if name not in counts],
         stored_model(model),
+        counts_mc=mc_statistics is not False,
     )
     _check_processes(analysis, min_events or {})
     steps = Progress(check_flag("progress", progress))
@@ -143,7 +148,8 @@ def train(
         chosen = training.categories[list(counts.values()).index(AUTO)]
         if chosen < _MOST_AUTOMATIC_CATEGORIES:
             notes.append(f"Beyond {chosen} categories, the held-out gain is negligible.")
-    warnings = list(sums.warnings)
+    # A score for a measurement need not rise with the signal.
+    warnings = [text for text in sums.warnings if not (analysis.measured and BACKWARDS in text)]
     (notes if analysis.model.hypotheses else warnings).extend(
         about_added_signals(unwrap(sums).signals, analysis.model)
     )
@@ -162,7 +168,9 @@ def train(
             "distance": options.distance.name,
             "method": options.method,
             "lloyd": _lloyd_record(options.lloyd) if options.method == LLOYD else None,
-            **vars(options.requirements),
+            "min_background": options.requirements.min_background,
+            "max_mc_uncertainty": options.requirements.max_mc_uncertainty,
+            "min_events": options.requirements.min_events,
             "mc_statistics": options.mc_statistics,
             "signal_strength": wanted,
             "purity": purity,
@@ -227,7 +235,8 @@ def _trainings(
     if len(names) < 2:
         problem = Problem.of(analysis, *names)
         if not isinstance(wanted, str):
-            return selected(problem.at(wanted)), {}
+            training = selected(problem.at(wanted))
+            return for_the_right_terms(training) if analysis.measured else training, {}
         training = selected(at_goal(problem, wanted, by_region, first_counts, 2e-3))
         if training.categories != first_counts:
             problem = at_goal(training.problem, wanted, by_region, training.categories, 2e-3)
