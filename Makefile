@@ -11,7 +11,7 @@ ON_OLDER = -n 2 --dist loadfile -m "not new_coffea and not slow" -o filterwarnin
 # XRootD's client would wait for minutes for a server that is down.
 IMPATIENT = XRD_CONNECTIONRETRY=1 XRD_CONNECTIONWINDOW=2 XRD_STREAMERRORWINDOW=0 XRD_TIMEOUTRESOLUTION=1
 
-.PHONY: demo example docs test lint test-main test-slow test-dask-awkward test-xrootd test-legacy test-2025 bench study combine
+.PHONY: demo example docs test lint test-main test-slow test-dask-awkward test-xrootd test-legacy test-2025 bench study peers combine
 
 # The manual's examples read example_data, so the demo writes that too.
 demo: .venv/installed example_data
@@ -63,7 +63,16 @@ bench: .venv/installed-test
 	$(SINGLE) $(BIN)/python -m benchmarks.speed
 
 study: .venv/installed-test
+	$(BIN)/pip install --quiet --prefer-binary --editable '.[study]'
+	$(SINGLE) $(BIN)/python -m benchmarks.gains
 	$(SINGLE) $(BIN)/python -m benchmarks.statistics
+
+# ScoreQuant needs Python 3.12, and gato-hep brings TensorFlow, so they get an environment apart.
+peers:
+	$(PYTHON) -m venv .venv-peers
+	.venv-peers/bin/pip install --quiet --prefer-binary --editable '.[peers]'
+	$(SINGLE) .venv-peers/bin/python -m benchmarks.scorequant_peer
+	$(SINGLE) .venv-peers/bin/python -m benchmarks.gato
 
 # Needs CMS's Combine on the PATH.
 combine: .venv/installed
