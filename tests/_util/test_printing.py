@@ -10,7 +10,7 @@ import thickbrick_coffea as tb
     ("value", "uncertainty", "text"),
     [
         (4.01637, 0.0523, "4.016 ± 0.052"),
-        (12345.678, 123.4, "12346 ± 123"),
+        (12345.678, 123.4, "12,346 ± 123"),
         (4.0, 3e-15, "4.000000 ± 0.000000"),
         (3.21e-14, 4e-15, "(3.21 ± 0.40)e-14"),
         (2.5e9, 1.2e8, "(2.50 ± 0.12)e9"),
@@ -28,7 +28,7 @@ def test_repr_is_a_line_and_str_a_table(sums, templates):
     result = scan.results[2]
     for thing in (sums, templates, scan, result, result.in_sample, CUTS, tb.calibrate(sums)):
         assert repr(thing).startswith(f"<{type(thing).__name__}: ")
-        assert "\n" not in repr(thing) and len(repr(thing)) < 80
+        assert "\n" not in repr(thing) and len(repr(thing)) < 120
         assert "───" in str(thing)
 
 

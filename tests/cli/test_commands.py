@@ -233,7 +233,7 @@ def test_a_model_a_control_region_and_two_years(configure, fileset, tmp_path):
     )
     assert all(value % 1 for data in observed.values() for value in data)
     page = (tmp_path / "results/report.html").read_text()
-    assert "Partly blind" in page and "lumi17" in page and "events in CR" in page
+    assert "Partly blind" in page and "lumi17" in page and "by process in CR" in page
 
 
 @pytest.mark.parametrize("labelled", [True, False])

@@ -20,6 +20,10 @@ from helpers import (
 from matplotlib import pyplot
 
 import thickbrick_coffea as tb
+from thickbrick_coffea._util.estimate import number
+from thickbrick_coffea.fit.description import StoredModel
+from thickbrick_coffea.report.style import relabel
+from thickbrick_coffea.report.template_plots import draw_against_data
 
 
 @pytest.fixture(autouse=True)
@@ -55,8 +59,9 @@ def test_a_blind_page_does_not_depend_on_the_data(fileset, sums, tmp_path):
     assert page(False) == blind
     assert page(True) != unblinded
     assert html.escape(result.verdict) in blind
-    pictures = re.findall(r"base64,([^\"]+)", blind)
-    assert len(pictures) == len(files := list((tmp_path / "r-figures").iterdir())) == 9
+    assert "Data against simulation" in unblinded and "Data against simulation" not in blind
+    pictures = re.findall(r"base64,([^\"]+)", unblinded)
+    assert len(pictures) == len(files := list((tmp_path / "r-figures").iterdir())) == 13
     assert all(file.read_bytes().startswith(b"%PDF") for file in files)
     assert all(base64.b64decode(one).startswith(b"\x89PNG") for one in pictures)
     with pytest.raises(tb.InputError, match="exists"):
@@ -126,7 +131,7 @@ def test_every_kind_of_x_can_be_reported(axis, tmp_path):
     )
     assert (
         tb.report.write_html(tmp_path / "r.html", result, sums, templates).read_text().count("<img")
-        == 5
+        == 6
     )
 
 
@@ -152,19 +157,20 @@ def test_the_first_screen_has_the_terminals_words_and_the_conditions(sums, tmp_p
     top = html.unescape(page.partition("<h2>")[0])
     assert "depend on mass" in result.verdict or "no gain" in result.verdict
     for text in (
-        result.recommendation,
+        "Which cuts should I use?",
+        "What do they gain?",
+        "What could go wrong?",
+        "Use the learned cuts" if result.recommended == result.categorizer else "flat cuts",
         result.verdict,
         "1 fb⁻¹ (13.6 TeV)",
-        "no systematics",
-        "S / B",
+        f"<td>cuts at quantiles</td><td>{result.quantile_significance}</td>",
+        f"<td>best flat cuts</td><td>{result.flat_significance}</td>",
+        f"<td>{number(result.expected_fit.limit)}</td>",
+        f"score ≥ {number(result.flat_categorizer.thresholds([125.0]).item())}",
     ):
         assert text in top
-    assert (
-        f"<td>{result.expected_fit.limit:.4g}</td>" in top
-        and f"{result.expected_fit.limit:.4g}" in str(result)
-    )
-    assert f"<td>{result.in_sample.signal[:, 1].sum():.4g}</td>" in top
-    assert f"score ≥ {result.flat_categorizer.thresholds([125.0]).item():.4g}" in top
+    assert number(result.expected_fit.limit) in str(result)
+    assert f"<td>{number(result.in_sample.signal[:, 1].sum())}</td>" in page
     assert max(map(len, str(result).splitlines())) <= 80
     ax = tb.report.plot_impacts(result.expected_fit)
     assert ax.patches[0].get_width() == result.expected_fit.impacts["a"]
@@ -175,9 +181,60 @@ def test_the_page_is_of_the_flat_cuts_if_they_filled_the_templates(fileset, sums
     templates = runner()(fileset, application(categorizer=result.flat_categorizer))
     page = tb.report.write_html(tmp_path / "r.html", result, sums, templates).read_text("utf-8")
     assert "This page is of the best flat cuts" in page
-    assert f"<td>these cuts</td><td>{result.flat_significance}</td>" in page
+    assert f"<td>best flat cuts</td><td>{result.flat_significance}</td>" in page
     assert f"<td>learned cuts</td><td>{result.significance}</td>" in page
     signal = templates.histogram["higgs", "nominal", 1, sum].value
-    assert f"<td>category 1</td><td>{signal:.4g}</td>" in page
+    assert f"<td>category 1</td><td>{number(signal)}</td>" in page
     with pytest.raises(tb.InputError, match="another categorizer"):
         tb.report.write_html(tmp_path / "other.html", result.categorizers, sums, templates)
+
+
+def test_cuts_at_quantiles_are_judged_like_the_same_cuts_made_by_hand():
+    toy = tb.toy_sample(100_000, signal=100, background=5000)
+    axis = hist.axis.Regular(4, -10, 10)
+    sums = tb.TrainingSums.from_arrays(toy.x, toy.p, toy.label, toy.weight, axis=axis)
+    result = tb.train(sums, 3)
+    category = np.digitize(toy.p, np.quantile(toy.p[toy.label == 1], [1 / 3, 2 / 3]))
+    s, b = (
+        np.histogram2d(toy.x, category, (axis.edges, range(4)), weights=toy.weight * chosen)[0]
+        for chosen in (toy.label == 1, toy.label == 0)
+    )
+    s, b = s[b > 0], b[b > 0]
+    by_hand = np.sqrt(2 * ((s + b) * np.log1p(s / b) - s).sum())
+    assert result.quantile_significance.value == pytest.approx(by_hand, rel=0.03)
+    gain = result.significance.value / result.quantile_significance.value - 1
+    assert result.gain_over_quantiles.value == pytest.approx(gain, abs=1e-3)
+
+
+def test_a_scaled_signal_is_called_so_beside_its_figures(sums):
+    result = tb.train(sums, 2, signal_strength="discovery")
+    factor = f"{number(result.signal_strength)} times"
+    assert factor in result.verdict and factor in repr(result)
+    assert factor in " ".join(str(result).partition("─")[0].split())
+
+
+def test_the_score_is_plotted_against_the_data_of_the_visible_cells_alone():
+    random = np.random.default_rng(0)
+    x, score = random.uniform(110, 140, (2, 3000)), random.random((2, 3000))
+    templates = templates_of(
+        {
+            ("zz", "background"): tb.Observables(x[0], score[0], weight=0.5),
+            ("data", "data"): tb.Observables(x[1], score[1]),
+        }
+    )
+    edges = AXIS.edges
+    visible = np.zeros((CUTS.categories, len(edges) - 1), bool)
+    visible[:, :2] = True
+    options = {"model": StoredModel(), "hypothesis": None, "ax": pyplot.subplots()[1]}
+    ax = draw_against_data(templates, "score", visible, **options)
+    shown = (x < edges[2]) & (CUTS(x.ravel(), score.ravel()).reshape(x.shape) >= 0)
+    simulated, data = (np.histogram(v[k], 20, (0, 1))[0] for v, k in zip(score, shown, strict=True))
+    np.testing.assert_allclose(ax.patches[0].get_data().values, 0.5 * simulated)
+    np.testing.assert_allclose(ax.containers[0].lines[0].get_ydata(), data)
+
+
+def test_labels_replace_names_in_the_plots(templates):
+    ax = tb.report.plot_templates(templates, 1)
+    relabel(ax, {"zz": "$ZZ$"})
+    names = [text.get_text() for text in ax.get_legend().get_texts()]
+    assert "$ZZ$" in names and "zz" not in names

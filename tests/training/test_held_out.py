@@ -93,8 +93,8 @@ def test_every_limit_profiles_scarce_simulation(model, weight):
         result = tb.train(sums, 1, signal_strength="limit", model=model)
     true = expected_limit(*np.array([[10.0], [15 * weight], [15 * weight**2]]))
     assert result.signal_strength == pytest.approx(true, rel=2e-3)
-    printed = [float(line.split()[-1]) for line in str(result).splitlines() if "  these c" in line]
-    assert printed == pytest.approx([true] * (2 if model else 1), rel=2e-3)
+    row = next(line for line in str(result).splitlines() if line.startswith("  learned cuts"))
+    assert float(row.split()[-1]) == pytest.approx(true, rel=2e-3)
 
 
 def test_held_out_cells_are_those_of_each_fold_under_its_own_cuts():

@@ -136,7 +136,7 @@ def test_each_hypothesis_has_a_card_and_a_place_in_the_report(shared, filled, tm
     for mass in MASSES:
         words = cards[f"m{mass}"].read_text().split()
         assert {word for word in words if "zprime" in word} == {f"zprime_{mass}"}
-    assert "loss to own cuts" in page.read_text("utf-8")
+    assert "cost of sharing" in page.read_text("utf-8")
     line = tb.report.plot_limits(shared).lines[0]
     np.testing.assert_allclose(
         line.get_xydata(), [(m, shared.hypotheses[f"m{m}"].limit.value) for m in MASSES]

@@ -68,11 +68,15 @@ def test_one_signal_is_cut_on_its_true_purity(one, best_z):
     own, usual = (
         judged(c(TRUTH.x, TRUTH.score))[0] for c in (one.categorizer, one.flat_categorizer)
     )
-    assert own > 0.98 * best_z and own > 1.1 * usual
+    assert own > 0.98 * best_z and own > usual
+    # The rival is the better of the two usual scores, so it is as good as cuts on the plain sum.
+    summed = tb.train(SAMPLE._replace(score=SAMPLE.score["ggH"] + SAMPLE.score["VBF"]).sums(), 3)
+    plain = summed.flat_categorizer(TRUTH.x, TRUTH.score["ggH"] + TRUTH.score["VBF"])
+    assert usual == pytest.approx(judged(plain)[0], rel=0.02)
     assert one.significance.value == pytest.approx(own, abs=2 * one.significance.uncertainty)
     # The manual says why this uncertainty must be doubled.
     assert one.gain.value == pytest.approx(own / usual - 1, abs=2 * 2 * one.gain.uncertainty)
-    assert "over flat cuts on the largest output" in one.verdict
+    assert "over flat cuts on the sum of" in one.verdict
 
 
 @pytest.mark.parametrize("form", ["overconfident", "logits", "unnamed"])

@@ -1,7 +1,15 @@
 """A number with its uncertainty, printed to the digits that mean something."""
 
 import math
+import re
 from typing import NamedTuple
+
+
+def number(value: float) -> str:
+    """Returns a number as all tables and texts give it: four digits, or whole with commas."""
+    if 1000 <= abs(value) < 1e7:
+        return f"{value:,.0f}"
+    return re.sub(r"e\+?(-?)0*", r"e\1", f"{value:.4g}")
 
 
 class Estimate(NamedTuple):
@@ -27,7 +35,7 @@ class Estimate(NamedTuple):
             return f"({Estimate(value / 10.0**power, error / 10.0**power)})e{power}"
         digits = 1 - math.floor(math.log10(error or abs(value) / 1e3 or 1))
         digits = max(min(digits, 6 - power), 0)
-        return f"{value:.{digits}f} ± {error:.{digits}f}"
+        return f"{value:,.{digits}f} ± {error:,.{digits}f}"
 
     def __repr__(self) -> str:
         return f"<Estimate: {self}>"

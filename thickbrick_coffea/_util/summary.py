@@ -1,5 +1,7 @@
 """Short tables for a terminal, a notebook and the report. Users' names stay plain text."""
 
+from __future__ import annotations
+
 import html
 import io
 from collections.abc import Iterator, Sequence
@@ -13,19 +15,22 @@ class Summary:
     columns: Sequence[str]
     rows: Sequence[Sequence[str]]
     notes: Sequence[str] = ()
+    #: Further tables, which follow its notes.
+    more: Sequence[Summary] = ()
+
+    def _widths(self, most: int) -> list[int]:
+        """Of the columns. A heading may wrap, and only a very long entry does."""
+        entries = (
+            [row[i] for row in self.rows] + name.split() for i, name in enumerate(self.columns)
+        )
+        return [min(max(map(len, texts), default=1), most // 2 - 4) for texts in entries]
 
     def _groups(self, width: int) -> list[list[int]]:
         """The columns, in as many tables as keep each on one line. All have the first column."""
-        longest = [
-            max(
-                [len(row[i]) for row in self.rows] + [len(word) for word in name.split()], default=0
-            )
-            + 3
-            for i, name in enumerate(self.columns)
-        ]
+        widths = self._widths(width)
         groups = [[0]]
-        for i in range(1, len(longest)):
-            if len(groups[-1]) > 1 and sum(longest[k] for k in (*groups[-1], i)) + 1 > width:
+        for i in range(1, len(widths)):
+            if len(groups[-1]) > 1 and sum(widths[k] + 3 for k in (*groups[-1], i)) + 1 > width:
                 groups.append([0])
             groups[-1].append(i)
         return groups
@@ -36,22 +41,22 @@ class Summary:
         from rich.text import Text
 
         yield Text(self.title, "bold")
-        for group in self._groups(options.max_width):
+        widths = self._widths(options.max_width)
+        for group in self._groups(options.max_width) if self.columns else ():
             table = Table(box=box.SIMPLE_HEAD)
             for i in group:
-                least = min(
-                    max((len(row[i]) for row in self.rows), default=0), options.max_width // 3
-                )
                 table.add_column(
                     Text(self.columns[i]),
                     justify="right" if i else "left",
                     overflow="fold",
-                    min_width=least,
+                    width=widths[i],
                 )
             for row in self.rows:
                 table.add_row(*(Text(row[i]) for i in group))
             yield table
         yield from map(Text, self.notes)
+        for other in self.more:
+            yield from ("", other)
 
     def __str__(self) -> str:
         from rich.console import Console
@@ -68,7 +73,7 @@ class Summary:
         return (
             f'<div class="tex2jax_ignore mathjax_ignore"><table>{wrap("caption", [self.title])}'
             f"<tr>{wrap('th', self.columns)}</tr>{body}</table>{wrap('p', self.notes)}</div>"
-        )
+        ) + "".join(other.html() for other in self.more)
 
 
 class Summarised:

@@ -272,6 +272,8 @@ class Categorizer(Public[Thresholds], Summarised):
                     listing(self.outputs, 10), listing(combination.classes, 10)
                 )
             ]
+            if combination.kind == "purity" and combination.usual_name:
+                about_score = [f"The score is the logit of {combination.usual_name}."]
             if combination.scales:
                 about_score = [
                     f"Straight boundaries divide the outputs {listing(self.outputs, 10)}."

@@ -70,7 +70,7 @@ class Combination(SparselyStored):
     kind: Literal["purity", "best", "largest"]
     outputs: tuple[str, ...]
     logits: bool
-    #: The process of each class. For "largest", the output of each row.
+    #: The process of each class. For a score that needs no training, the signals' outputs.
     classes: tuple[str, ...]
     #: Those trained on all folds, and then those trained without each.
     sets: tuple[Coefficients, ...]
@@ -89,6 +89,14 @@ class Combination(SparselyStored):
             if (np.shape(one.weights), np.shape(one.offsets), np.shape(one.rows)) != shapes:
                 raise ValueError("the coefficients do not fit each other")
         return self
+
+    @property
+    def usual_name(self) -> str:
+        """What people call its score, if it is one that needs no training."""
+        if self.kind == "largest":
+            return "the largest output"
+        is_summed = self.kind == "purity" and not np.any(self.sets[0].offsets)
+        return "the sum of the signal outputs" if is_summed else ""
 
     def features(self, outputs: Array) -> Array:
         """Returns f, shaped like the outputs: (output, event)."""

@@ -77,6 +77,15 @@ class StoredThresholds(Stored):
         rich_in = self.rich_in or [""] * self.categories
         return [f"category {c}" + f" (rich in {own})" * bool(own) for c, own in enumerate(rich_in)]
 
+    @property
+    def kind_of_cuts(self) -> str:
+        """Which cuts these are, by the record of their training."""
+        if not self.training:
+            return "cuts that were written down"
+        # Learned cuts may be flat too, but in a score of their own making. Only they have a gain.
+        is_baseline = self.training.get("chosen") == "flat" and "gain" not in self.training
+        return "the best flat cuts" if is_baseline else "the learned cuts"
+
     def bin_edges_on(self, grid: Grid) -> Knots:
         """Its choice of bins holds only on the axes that it was made for."""
         return self.bin_edges if self.grid.same_bins(grid) else ()

@@ -229,6 +229,7 @@ class Apply(Section):
 class Report(Section):
     label: str = ""
     energy: PositiveFloat | None = None
+    labels: dict[str, str] = {}
 
 
 class Execution(Section):

@@ -82,6 +82,7 @@ export: [pyhf, combine, cabinetry, correctionlib]
 report:
   # label: CMS Simulation    # on each plot
   # energy: 13.6             # in TeV
+  # labels: {drell_yan: 'Z/$\gamma^*$', hypothesis: "mass [GeV]"}
 execution:
   executor: futures          # iterative, futures or dask
   workers: 2

@@ -17,11 +17,11 @@ from .._io import remote
 from .._io.files import PathLike, exists, starting_at, within, write_text
 from .._util.errors import AnalysisWarning, InputError, LostDataError, check_choice
 from .._util.public import unwrap
-from .._util.summary import summary_of
+from .._util.summary import Summary, summary_of
 from ..binning.grid import Grid
 from ..categorizer.by_region import Categorizers
 from ..execution.run import run
-from ..export.fit_input import hypotheses_of, kind_of_cuts
+from ..export.fit_input import hypotheses_of
 from ..fit.model import FitModel, stored_model
 from ..fit.templates import Templates
 from ..histograms.template_sums import check_template_size
@@ -33,6 +33,7 @@ from ..processors.training import TrainingProcessor
 from ..samples.filesets import load_fileset
 from ..samples.metadata import missing_role
 from ..training.options import Options
+from ..training.result import TrainingResult, recorded
 from ..training.scan import scan
 from ..training.signal_regions import ranges_in
 from ..training.train import train
@@ -53,6 +54,20 @@ PRODUCTS = {
 }
 #: The folders whose files may be others from run to run.
 _FOLDERS = {"export": "export", "report": "report-figures"}
+
+
+def _cuts_to_apply(result: TrainingResult, choice: str) -> Categorizers:
+    """Returns the recommended, the learned or the flat cuts, with that choice in their record."""
+    chosen = {
+        "recommended": result.recommended_categorizers,
+        "learned": result.categorizers,
+        "flat": result.flat_categorizers,
+    }[choice]
+    if chosen is None:
+        raise InputError("Training found no flat cuts to compare with. Set cuts: learned.")
+    return Categorizers(
+        {n: recorded(cuts, {**cuts.training, "cuts": choice}) for n, cuts in chosen.items()}
+    )
 
 
 @dataclass
@@ -190,14 +205,14 @@ class Workflow:
                 raise InputError(f"No dataset has the role {role!r}. Give it to one, under roles.")
 
     def _show(self, result: Any, heading: str = "") -> None:
-        # Its warnings have been printed already.
-        summary = summary_of(result)
-        notes = [
-            reworded(note)
-            for note in summary.notes
-            if note.removeprefix("Warning: ") not in result.warnings
-        ]
-        self._console.print(replace(summary, title=heading + summary.title, notes=notes))
+        def without_warnings(summary: Summary) -> Summary:
+            """Those have been printed already."""
+            kept = (n for n in summary.notes if n.removeprefix("Warning: ") not in result.warnings)
+            more = list(map(without_warnings, summary.more))
+            return replace(summary, notes=list(map(reworded, kept)), more=more)
+
+        summary = without_warnings(summary_of(result))
+        self._console.print(replace(summary, title=heading + summary.title))
 
     def _accumulate(self, path: PathLike) -> None:
         sums = run(self._runner, self._fileset, self._training_processor)
@@ -238,19 +253,19 @@ class Workflow:
         return sums
 
     def _train(self, path: PathLike) -> None:
-        from ..report.applied import cuts_to_apply
-
         counts = {name: region.categories for name, region in self._signal_regions.items()}
         categories = counts if len(counts) > 1 else next(iter(counts.values()))
         with self._console.status("Training"):
             result = train(self._sums(), categories, **self._training_options)
         self._show(result)
         choice = self.config.cuts
-        cuts = cuts_to_apply(result, choice) if choice else result.categorizers
+        cuts = _cuts_to_apply(result, choice) if choice else result.categorizers
         first = next(iter(cuts.values()))
         (cuts if len(cuts) > 1 else first).save(path)
         if choice:
-            self._console.print(f"With cuts: {choice}, {kind_of_cuts(first)} are applied.")
+            self._console.print(
+                f"With cuts: {choice}, {unwrap(first).stored.kind_of_cuts} are applied."
+            )
 
     def _cuts(self) -> Categorizers:
         cuts = self._by_signal_region(Categorizers.load(path := self._product("train")))
@@ -331,11 +346,14 @@ class Workflow:
         first = next(iter(cuts.values()))
         if self.config.cuts:
             # A pyhf workspace has no place for a comment.
-            write_text(within(folder, "cuts.txt"), f"These files are of {kind_of_cuts(first)}.\n")
+            write_text(
+                within(folder, "cuts.txt"),
+                f"These files are of {unwrap(first).stored.kind_of_cuts}.\n",
+            )
         if "correctionlib" in formats:
             corrections = export.correction_set(cuts if len(cuts) > 1 else first)
             if self.config.cuts:
-                corrections.description += f": {kind_of_cuts(first)}"
+                corrections.description += f": {unwrap(first).stored.kind_of_cuts}"
             write_text(
                 within(folder, "correctionlib.json"),
                 corrections.model_dump_json(exclude_unset=True),

@@ -9,6 +9,7 @@ requirements on cells are left to the repair: within the descent they make local
 
 from __future__ import annotations
 
+import math
 from functools import cached_property
 from operator import itemgetter
 
@@ -160,3 +161,20 @@ class Boundaries:
         weights = slopes.T / cells.units
         levels = self._shapes[:, : len(by_shape)] @ by_shape
         return value, weights, widths[:, None] * levels - means @ weights.T
+
+
+def grid_of_quantiles(features: Array, weight: Array, count: int) -> tuple[Array, Array]:
+    """Returns the weights and offsets of an even grid of at most so many categories, with equal
+    shares of some events along each output. `features` is shaped (output, event)."""
+    parts = [1] * len(features)
+    while math.prod(parts) // min(parts) * (min(parts) + 1) <= count:
+        parts[parts.index(min(parts))] += 1
+    steps = np.array(list(np.ndindex(*parts)))
+    units = np.where(features.std(axis=1) > 0, features.std(axis=1), 1.0)
+    offsets = np.zeros(len(steps))
+    for values, unit, pieces, step in zip(features, units, parts, steps.T, strict=True):
+        order = np.argsort(values)
+        shares = np.cumsum(weight[order]) / weight.sum()
+        cuts = np.interp(np.arange(1, pieces) / pieces, shares, values[order])
+        offsets -= np.r_[0, np.cumsum(cuts)][step] / unit
+    return steps / units, offsets

@@ -103,11 +103,13 @@ class Search:
         lost = self.objective.value(cells) - self.objective.value(cells[:, :0])
         return float(np.clip(-np.expm1(-abs(lost)), 0.01, 1))
 
-    def quantile_cuts(self) -> Array:
-        """Returns cuts that give each category the same share of each bin's signal."""
+    def quantile_cuts(self, *, flat: bool = False) -> Array:
+        """Returns cuts that give each category the same share of each bin's signal; or, if they are
+        `flat`, of all bins' together."""
+        signal = self.smoothed[SIGNAL].sum(axis=0, keepdims=True) if flat else self.smoothed[SIGNAL]
         ranks = np.arange(self.categories + 1) + self.reject
         levels = ranks / (self.counts[:, None] + self.reject + 1e-6)
-        return (shares_below(self.smoothed[SIGNAL])[:, None, 1:] < levels[..., None]).sum(axis=-1)
+        return (shares_below(signal)[:, None, 1:] < levels[..., None]).sum(axis=-1)
 
     @cached_property
     def tails(self) -> Array:

@@ -1,5 +1,5 @@
 # The demo's configuration. `thickbrick-coffea init` writes one with every option.
-version: 2
+version: 3
 title: H→ττ-like search on synthetic events
 fileset: datasets.json
 observe: tautau.py:observe
@@ -20,5 +20,8 @@ output: .
 accumulate: {variations: true}
 train: {categories: 4, rebin: true}
 apply: {cross_fit: true}
-report: {label: Demo Simulation, energy: 13}
+report:
+  label: Demo Simulation
+  energy: 13
+  labels: {Ztautau: 'Z → ττ', top: top quarks}
 execution: {executor: dask, workers: 2, chunksize: 100000}

@@ -16,7 +16,6 @@ from .._util.arrays import Array
 from .._util.errors import InputError, check_flag, check_positive, listing, warn
 from .._util.names import safe_names, tagged, unused_name
 from .._util.public import unwrap
-from ..categorizer.categorizer import Categorizer
 from ..fit.channels import Channel, prepare_channels
 from ..fit.description import STRENGTH, StoredModel
 from ..fit.expected import about_the_limit
@@ -42,16 +41,6 @@ def _description(templates: Templates, model: FitModel | None) -> StoredModel | 
 def hypotheses_of(templates: Templates, model: FitModel | None) -> list[str]:
     description = _description(templates, model)
     return list(description.hypotheses) if description else []
-
-
-def kind_of_cuts(categorizer: Categorizer) -> str:
-    """Returns which cuts these are, by the record of their training."""
-    record = categorizer.training
-    if not record:
-        return "cuts that were written down"
-    # Learned cuts may be flat too, but in a score of their own making. Only they have a gain.
-    is_baseline = record.get("chosen") == "flat" and "gain" not in record
-    return "the best flat cuts" if is_baseline else "the learned cuts"
 
 
 def for_each_hypothesis(
@@ -140,7 +129,7 @@ class FitInput:
         if self.ranges.limit < np.inf:
             at_limit = self.ranges.limit * likelihood.signal
             prepared.notes += about_the_limit(at_limit, likelihood.background)
-        self.kind_of_cuts = kind_of_cuts(templates.categorizer)
+        self.kind_of_cuts = unwrap(templates).layout.categorizer.kind_of_cuts
         warn(templates.warnings + prepared.notes)
 
     def by_channel(self, values: Array) -> dict[str, Array]:

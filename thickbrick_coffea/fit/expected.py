@@ -8,7 +8,7 @@ import numpy as np
 
 from .._util.arrays import Array, divide
 from .._util.errors import InputError, listing
-from .._util.estimate import Estimate
+from .._util.estimate import Estimate, number
 from .._util.summary import Summarised, Summary
 from .asimov import asimov_q0, gaussian_q0, reverse_kl
 from .background_function import BackgroundFit
@@ -51,6 +51,8 @@ class ExpectedFit(Summarised):
     intervals: dict[str, Intervals] = field(default_factory=dict)
     #: For each, some `values` and their `deviances`, −2 log of the profiled likelihood ratio.
     scans: dict[str, LikelihoodScan] = field(default_factory=dict)
+    #: In words: the cuts, the events and the signal that it is of.
+    subject: str = "these channels"
     #: Where these figures cannot be trusted.
     warnings: list[str] = field(default_factory=list)
 
@@ -61,26 +63,26 @@ class ExpectedFit(Summarised):
 
     def _headline(self) -> str:
         if self.intervals:
-            return ", ".join(f"{name} ± {error:.3g}" for name, error in self.errors.items())
-        return f"Z = {self.significance:.4g}, limit {self.limit:.4g}"
+            return ", ".join(f"{name} ± {number(error)}" for name, error in self.errors.items())
+        return f"Z = {number(self.significance)}, limit {number(self.limit)}"
 
     def _summary(self) -> Summary:
-        rows = [[n, f"{i:+.3g}", f"{self.constraints[n]:.2f}"] for n, i in self.impacts.items()]
-        errors = ", ".join(f"{name} ± {error:.3g}" for name, error in self.errors.items())
+        rows = [[n, number(i), number(self.constraints[n])] for n, i in self.impacts.items()]
+        errors = ", ".join(f"{name} ± {number(error)}" for name, error in self.errors.items())
         notes = [f"and {len(rows) - _SHOWN} more parameters"] * (len(rows) > _SHOWN)
         if self.intervals:
             notes += [f"Expected error: {errors}.", *describe_intervals(self.intervals)]
         else:
             notes.append(
-                f"Z = {self.significance:.4g}, and {self.significance_without_systematics:.4g} "
-                f"without systematics. Expected limit at 95%: {self.limit:.4g} (from "
-                f"{self.limit_band[1]:.3g} to {self.limit_band[3]:.3g} at 1σ). Expected error: "
-                f"{errors}."
+                f"Z = {number(self.significance)}, and "
+                f"{number(self.significance_without_systematics)} without systematics. Expected "
+                f"limit at 95%: {number(self.limit)} (from {number(self.limit_band[1])} to "
+                f"{number(self.limit_band[3])} at 1σ). Expected error: {errors}."
             )
         notes += describe_correlations(self.correlations)
         notes += describe_fits(self.background_fits) + self.warnings
         columns = ["parameter", f"impact on {next(iter(self.errors))}", "error after the fit"]
-        return Summary("The expected fit", columns, rows[:_SHOWN], notes)
+        return Summary(f"The expected fit with {self.subject}", columns, rows[:_SHOWN], notes)
 
 
 def describe_correlations(correlations: dict[tuple[str, str], float]) -> list[str]:

@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable
 
 from .._util.errors import listing
+from .._util.estimate import number
 from .description import StoredModel, matches
 
 _NUMBER = re.compile(r"\d+(?:[p.]\d+)?")
@@ -20,6 +21,14 @@ def scanned_values(names: Iterable[str]) -> dict[str, float] | None:
     if len(varying) != 1 or len(set(varying[0])) < len(numbers):
         return None
     return dict(zip(numbers, varying[0], strict=True))
+
+
+def signal_in_words(hypothesis: str | None, strength: float = 1.0) -> str:
+    """Returns what some figures are for."""
+    signal = "the signal" if hypothesis is None else f"the signal of {hypothesis}"
+    return (
+        f"{signal} as it is normalised" if strength == 1 else f"{number(strength)} times {signal}"
+    )
 
 
 def about_added_signals(signals: Iterable[str], model: StoredModel) -> list[str]:

@@ -25,6 +25,7 @@ from .blinding import visible_cells
 from .channels import prepare_channels
 from .description import StoredModel
 from .expected import ExpectedFit, expected_fit
+from .hypotheses import signal_in_words
 from .likelihood import Likelihood
 from .model import FitModel, stored_model
 
@@ -210,9 +211,14 @@ class Templates(PassResult[TemplateSums]):
             model measures parameters, their errors and intervals.
         """
         regions = self._inner.for_the_fit()
-        fit = expected_fit(prepare_channels(regions, stored_model(model or self.model), hypothesis))
+        description = stored_model(model or self.model)
+        fit = expected_fit(prepare_channels(regions, description, hypothesis))
         warn(fit.warnings)
-        return fit
+        signal = signal_in_words(
+            hypothesis or next(iter(description.hypotheses if description else ()), None)
+        )
+        cuts = self._inner.layout.categorizer.kind_of_cuts
+        return replace(fit, subject=f"{cuts} on {self._inner.source}, for {signal}")
 
     def _headline(self) -> str:
         return f"{len(self.roles)} processes in {self._inner.layout.categories} categories"

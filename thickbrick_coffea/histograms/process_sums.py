@@ -58,9 +58,7 @@ class ProcessSums:
         """Of any EFT terms, only those of the `measured` coefficients are taken."""
         self.layout, self.dense = sums.layout, sums.dense
         lower = np.r_[-np.inf, self.layout.slices.edges, np.full(BLOCK, np.inf)]
-        positions: Array = (
-            np.searchsorted(self.dense.slices.edges, lower, "right") - self.dense.first
-        )
+        positions = np.digitize(lower, np.array(self.dense.slices.edges)) - self.dense.first
         self._slice_of = positions.clip(0, self.dense.width - 1)
         firsts = positions[:: self.layout.shift_step].clip(0)
         # Blocks beyond the last event join the last one, and must not split a slice off it.

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import json
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import add
+from typing import Any
 
 import numpy as np
 
@@ -11,15 +13,22 @@ from .._io.formats import Stored
 from .._util.arrays import Array
 from .._util.errors import InputError
 from .._util.estimate import Estimate
+from .._util.names import unused_name
 from .._util.summary import Summary
 from ..binning.grid import MAX_BINS, Grid
 from ..categorizer.thresholds import StoredThresholds
 from ..samples.metadata import ROLES
-from ..samples.records import NOMINAL
-from .by_dataset import SumsByDataset
+from ..samples.records import NOMINAL, Dataset
+from .by_dataset import SUMW, SUMW2, SumsByDataset
 from .yields import RegionYields, Yields, add_years, by_process_and_year
 
 MAX_TEMPLATE_CELLS = MAX_BINS
+#: Begins the key of the score's own histograms, with which data and simulation are compared.
+SCORES = "scores/"
+#: They suit [0, 1], [−1, 1] and logits. Stored templates depend on them.
+SCORE_EDGES = np.union1d(np.arange(-20, 21) / 20, np.arange(-20, 21) / 2)
+#: With more cells times outputs, those histograms are left out.
+MAX_SCORE_CELLS = 4000
 
 
 def check_template_size(categories: int, bins: int) -> None:
@@ -50,9 +59,12 @@ class TemplatesLayout(Stored):
 
     @staticmethod
     def variations_in(key: str) -> list[str]:
-        return list(json.loads(key)[1][1:])
+        return [] if key.startswith(SCORES) else list(json.loads(key)[1][1:])
 
     def shape_of(self, key: str) -> tuple[int, ...]:
+        if key.startswith(SCORES):
+            outputs = json.loads(key.removeprefix(SCORES))[1]
+            return len(outputs), 2, self.categories, self.grid.size, len(SCORE_EDGES) + 1
         role, variations = json.loads(key)
         if role not in ROLES or variations[:1] != [NOMINAL]:
             raise ValueError(f"{key} names no templates")
@@ -84,7 +96,8 @@ class TemplateSums(SumsByDataset):
                 found.append((dataset, str(dataset.role), {NOMINAL: zero}))
             factors = {NOMINAL: 1.0, **self.variation_factors(part)}
             separate = [name for name in part.record.separate_shifts if name in factors]
-            for key, raw in part.arrays.items():
+            for key in (key for key in part.arrays if not key.startswith(SCORES)):
+                raw = part.arrays[key]
                 role, variations = json.loads(key)
                 sums = {}
                 for name, values in zip(variations, raw, strict=True):
@@ -98,6 +111,34 @@ class TemplateSums(SumsByDataset):
     @cached_property
     def yields(self) -> dict[str, Yields]:
         return add_years(self.yields_by_year)
+
+    @cached_property
+    def score_yields(self) -> dict[str, dict[str, Array]]:
+        """By output and process: Σw and Σw², shaped (2, category, bin, bin of the score). An output
+        is left out unless it has all events, which templates of earlier releases do not."""
+        by_output: dict[str, list[tuple[Dataset, str, dict[str, Array]]]] = {}
+        for part, scale in self.scaled_parts:
+            for key in (key for key in part.arrays if key.startswith(SCORES)):
+                role, outputs = json.loads(key.removeprefix(SCORES))
+                for name, raw in zip(outputs, part.arrays[key], strict=True):
+                    sums = {NOMINAL: np.stack([raw[SUMW] * scale, raw[SUMW2] * scale**2])}
+                    by_output.setdefault(name, []).append((part.record.dataset, role, sums))
+        whole = sum(process.sums[NOMINAL][SUMW2].sum() for process in self.yields.values())
+        complete = {}
+        for name, datasets in by_output.items():
+            sums = {n: p.sums[NOMINAL] for n, p in add_years(by_process_and_year(datasets)).items()}
+            total = sum(values[SUMW2].sum() for values in sums.values())
+            if np.isclose(total, whole, rtol=1e-9, atol=0) and sums.keys() <= self.yields.keys():
+                complete[name] = sums
+        return complete
+
+    @property
+    def source(self) -> str:
+        """Which events these are, beside those that trained the cuts."""
+        trained: Any = self.layout.categorizer.training.get("datasets", ())
+        if not set(trained) & {record.dataset.name for record in self.records}:
+            return "the templates"
+        return f"the templates ({'cross-fitted' if self.layout.cross_fit else 'in sample'})"
 
     def for_the_fit(self) -> list[RegionYields]:
         """This region, and the others that were filled with it."""
@@ -129,15 +170,19 @@ class TemplateSums(SumsByDataset):
             )
 
         categories, region = range(self.layout.categories), self.layout.region
+        processes = dict(self.yields)
+        backgrounds = [process for process in processes.values() if process.role == "background"]
+        if len(backgrounds) > 1:
+            processes[unused_name("total background", processes)] = reduce(add, backgrounds)
         rows = [
-            [name, one.role, *(entry(one, c) for c in categories)]
-            for name, one in self.yields.items()
+            [name, process.role, *(entry(process, c) for c in categories)]
+            for name, process in processes.items()
         ]
         columns = [
             "process",
             "role",
             *(["events"] if self.layout.control else self.layout.categorizer.names),
         ]
-        return Summary(
-            f"Expected events{f' in {region}' * bool(region)}, with their MC error", columns, rows
-        )
+        cuts = "" if self.layout.control else f" with {self.layout.categorizer.kind_of_cuts}"
+        title = f"Expected events by process{f' in {region}' * bool(region)}{cuts}"
+        return Summary(f"{title}, and their MC error", columns, rows)

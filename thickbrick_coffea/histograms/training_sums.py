@@ -8,6 +8,7 @@ import numpy as np
 
 from .._util.arrays import DEFAULT_SENTINELS
 from .._util.errors import InputError, warn
+from .._util.estimate import number
 from .._util.public import unwrap, wrap
 from .._util.summary import Summary
 from ..binning.slices import DEFAULT_SLICES
@@ -162,7 +163,7 @@ class TrainingSums(PassResult[ScoreSums]):
         for name, counts in self.cutflow.items():
             events, weight = counts.get(ACCEPTED, (0, 0.0))
             read = sum(count.events for count in counts.values())
-            rows.append([name, f"{read:,}", f"{events:,}", f"{weight:.6g}"])
+            rows.append([name, f"{read:,}", f"{events:,}", number(weight)])
         title = f"Training sums: {self._headline()}"
         return Summary(title, ["dataset", "events read", "used", "yield"], rows, self.warnings)
 

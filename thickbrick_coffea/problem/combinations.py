@@ -1,10 +1,11 @@
 """The scores that can be made of a classifier's several outputs."""
 
 from functools import cache, cached_property
+from typing import Literal
 
 import numpy as np
 
-from .._util.arrays import divide
+from .._util.arrays import Array, divide
 from ..categorizer.combination import Combination, coefficients
 from ..fit.description import StoredModel, matches
 from ..histograms.dense import LeftOut
@@ -45,18 +46,28 @@ class Combinations:
             sets=(coefficients(fitted.weights, fitted.offsets, by_bin),),
         )
 
-    @cached_property
-    def largest(self) -> Combination:
-        """The usual practice: the largest of the signals' outputs."""
+    def _untrained(self, kind: Literal["purity", "largest"], rows: Array) -> Combination:
         events = self._events
-        among = self._recalibrator.signal_outputs
         identity = np.eye(len(events.outputs))
         offsets = np.zeros((events.grid.size, len(identity)))
-        rows = np.tile(identity[among], (events.grid.size, 1, 1))
         return Combination(
-            kind="largest",
+            kind=kind,
             outputs=events.outputs,
             logits=events.logits,
-            classes=tuple(events.outputs[k] for k in among),
-            sets=(coefficients(identity, offsets, rows),),
+            classes=tuple(events.outputs[k] for k in self._recalibrator.signal_outputs),
+            sets=(coefficients(identity, offsets, np.tile(rows, (events.grid.size, 1, 1))),),
         )
+
+    @cached_property
+    def largest(self) -> Combination:
+        """One usual practice: the largest of the signals' outputs."""
+        identity = np.eye(len(self._events.outputs))
+        return self._untrained("largest", identity[self._recalibrator.signal_outputs])
+
+    @cached_property
+    def summed(self) -> Combination:
+        """The other: their sum. That is the largest too, if there is only one."""
+        is_signal = np.isin(range(len(self._events.outputs)), self._recalibrator.signal_outputs)
+        if is_signal.sum() < 2 or is_signal.all():
+            return self.largest
+        return self._untrained("purity", 1.0 * np.array([is_signal, ~is_signal]))

@@ -74,7 +74,7 @@ class Microcells:
         self._parameters = parameters
         self._events = events
         self.scales = tuple(map(Scale.of, events.nominal.outputs))
-        features = self._features(events.nominal)
+        features = self.features(events.nominal)
         weight = np.abs(events.nominal.weight) * (1 - events.nominal.label)
         totals, squares = (
             np.bincount(events.bin, w, events.grid.size) for w in (weight, weight**2)
@@ -104,12 +104,13 @@ class Microcells:
         self.centres = self._centres[blocks - 1]
         self.yields = cache(self._yields)
 
-    def _features(self, view: View) -> Array:
+    def features(self, view: View) -> Array:
+        """Returns the outputs of some events on their scales, shaped (event, output)."""
         return np.array([s(values) for s, values in zip(self.scales, view.outputs, strict=True)]).T
 
     def _standardised(self, view: View) -> Array:
         bins = self._events.sums.layout.grid.parent_bins[view.bin]
-        return (self._features(view) - self.means[bins]) / (self.widths[bins, None] * self.units)
+        return (self.features(view) - self.means[bins]) / (self.widths[bins, None] * self.units)
 
     def _k_means(self, places: Array) -> Array:
         """Returns centres for some events of each label. No derivative has a say in them, so they

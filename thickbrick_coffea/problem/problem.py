@@ -13,6 +13,7 @@ from ..categorizer.combination import Combination
 from ..categorizer.thresholds import StoredThresholds, Thresholds
 from ..fit.channels import Channels, prepare_channels
 from ..fit.description import StoredModel, matches
+from ..fit.hypotheses import signal_in_words
 from ..histograms.dense import SIGNAL, DenseSums, LeftOut
 from ..histograms.process_sums import ProcessSums
 from ..histograms.score_sums import ScoreSums
@@ -167,6 +168,19 @@ class Problem:
     def processes(self) -> Processes:
         """The signal processes of its one hypothesis, or None for all."""
         return self.signal.processes if len(self.signals) == 1 else None
+
+    @property
+    def hypothesis(self) -> str | None:
+        """The name of its one hypothesis, if the model has any."""
+        named = self.analysis.model.hypotheses.items()
+        return next(
+            (n for n, own in named if self.analysis.signal_processes(own) == self.processes), None
+        )
+
+    @property
+    def in_words(self) -> str:
+        """Its one signal, with the factor on it."""
+        return signal_in_words(self.hypothesis, self.signal.strength)
 
     def hypotheses(self) -> list[Problem]:
         """Returns a problem for each signal."""

@@ -1,12 +1,14 @@
 """One signal region whose events are to be categorized."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from .._util.arrays import Array
 from ..categorizer.combination import Combination
+from ..categorizer.thresholds import StoredThresholds, Thresholds
 from ..fit.description import StoredModel, matches
 from ..histograms.dense import SIGNAL, LeftOut
 from ..histograms.score_sums import ScoreSums
@@ -14,6 +16,7 @@ from ..histograms.yields import RegionYields
 from .combinations import Combinations
 from .events import OutputEvents
 from .microcells import Microcells
+from .placement import to_slice_positions
 from .simulation import Simulation
 
 _QUANTILES = 32
@@ -62,6 +65,16 @@ class Region:
     def plain_score(self) -> Combination | None:
         """A score that needs no training, for whatever does not depend on the score."""
         return self.combinations.largest if self.combinations else None
+
+    def yields(self, cuts: StoredThresholds, *, uncut: bool = False) -> RegionYields:
+        """Returns the raw yields that some cuts give on all folds, or those before the cuts."""
+        sums = self.simulation(cuts.combination).by_process(None)
+        if uncut:
+            return sums.in_categories(sums.without(()), None)
+        yields = sums.in_categories(
+            sums.without(()), to_slice_positions(Thresholds(cuts), sums.dense)
+        )
+        return replace(yields, bin_edges=cuts.bin_edges_on(self.grid), rich_in=cuts.rich_in)
 
     @cached_property
     def microcells(self) -> Microcells:

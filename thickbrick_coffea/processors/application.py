@@ -1,6 +1,7 @@
 """Pass 2: a category for each event, and the templates for the fit."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from itertools import chain
@@ -8,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .._util.arrays import DEFAULT_SENTINELS, Array
+from .._util.arrays import DEFAULT_SENTINELS, Array, floats_per_event, named_outputs
 from .._util.errors import InputError, check_flag, listing
 from .._util.names import tagged
 from .._util.public import unwrap
@@ -18,7 +19,15 @@ from ..categorizer.combination import in_order
 from ..categorizer.thresholds import Thresholds
 from ..fit.templates import Templates
 from ..histograms.by_dataset import DatasetSums
-from ..histograms.template_sums import TemplatesLayout, TemplateSums, array_key, check_template_size
+from ..histograms.template_sums import (
+    MAX_SCORE_CELLS,
+    SCORE_EDGES,
+    SCORES,
+    TemplatesLayout,
+    TemplateSums,
+    array_key,
+    check_template_size,
+)
 from ..samples.eft import term_events
 from ..samples.metadata import Luminosity
 from ..samples.observables import Observables, Observe, plain
@@ -84,6 +93,19 @@ class ApplicationPass(Pass):
         label = 0 if events.label is None else events.label
         return (label * self._thresholds.categories + category) * self.layout.grid.size + events.bin
 
+    def _scores(self, chunk: Chunk, nominal: Observables, accepted: Selection) -> dict[str, Array]:
+        """Returns the accepted events' score or outputs, if they are to be histogrammed."""
+        scores = accepted.outputs or {"score": accepted.score}
+        if self.layout.control:
+            scores = {}
+            # A control region needs no score, so an unusable one is no error.
+            with suppress(InputError):
+                given = named_outputs(nominal.score) or {"score": nominal.score}
+                whole = {n: floats_per_event(n, v, chunk.length) for n, v in given.items()}
+                scores = {name: values[accepted.indices] for name, values in whole.items()}
+        fits = len(scores) * self.layout.categories * self.layout.grid.size <= MAX_SCORE_CELLS
+        return scores if fits and len(accepted) and chunk.dataset.variation == NOMINAL else {}
+
     def _fill(self, chunk: Chunk, nominal: Observables, given: Observables, events: Any) -> Filled:
         accepted, category = self.categorized(chunk, nominal)
         shape = (
@@ -113,6 +135,14 @@ class ApplicationPass(Pass):
                 sums[name] = summed(cells if own is accepted else latest["cells"], weight)
 
         stacked = np.array(list(sums.values()), float).reshape(len(sums), 2, *shape)
+        scores = self._scores(chunk, nominal, accepted)
+        slots = len(SCORE_EDGES) + 1
+        by_score = [
+            [np.bincount(index, w, size * slots) for w in (accepted.weight, accepted.weight**2)]
+            for index in (
+                cells * slots + np.searchsorted(SCORE_EDGES, v, "right") for v in scores.values()
+            )
+        ]
         roles = [chunk.dataset.role] if accepted.label is None else ["background", "signal"]
         for label, role in enumerate(roles):
             if (
@@ -121,6 +151,9 @@ class ApplicationPass(Pass):
                 or stacked[:, :, label].any()
             ):
                 filled.arrays[array_key(str(role), list(sums))] = stacked[:, :, label]
+                if scores:
+                    key = SCORES + array_key(str(role), list(scores))
+                    filled.arrays[key] = np.reshape(by_score, (-1, 2, *shape, slots))[:, :, label]
         if self.event_output is not None and len(accepted) and not chunk.dataset.part_of:
             names = self.layout.grid.names
             path = write_events(

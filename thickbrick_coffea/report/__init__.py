@@ -1,6 +1,6 @@
 """Plots, which take and return matplotlib axes, and one HTML page that gathers them."""
 
-from .fit_plots import plot_correlations, plot_impacts, plot_likelihood, plot_templates
+from .fit_plots import plot_correlations, plot_impacts, plot_likelihood
 from .page import write_html
 from .plots import (
     plot_calibration,
@@ -10,6 +10,7 @@ from .plots import (
     plot_thresholds,
 )
 from .signal_plots import plot_limits
+from .template_plots import plot_templates
 
 __all__ = [
     "plot_calibration",

@@ -8,15 +8,18 @@ from matplotlib.colors import LogNorm
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator, NullLocator
 
-from .._util.arrays import divide
+from .._util.arrays import Array, divide
 from .._util.errors import InputError
 from .._util.public import unwrap
 from ..categorizer.categorizer import Categorizer
 from ..categorizer.curves import CLOSED
-from ..histograms.dense import BACKGROUND, YIELDS
+from ..histograms.by_dataset import SUMW
+from ..histograms.dense import BACKGROUND, YIELDS, DenseSums
 from ..histograms.training_sums import TrainingSums, trainable_sums
+from ..histograms.yields import RegionYields, add_years
 from ..problem.calibration import Calibration
 from ..problem.events import on_one_score
+from ..samples.records import NOMINAL
 from ..training.evaluation import evaluate
 from ..training.result import TrainingResult, in_sample_z
 from ..training.scan import Scan
@@ -24,11 +27,29 @@ from .signal_plots import draw_categories_of_outputs
 from .style import colour, cut_colour, drawing, legend, unroll
 
 
+def _at_equal_shares(levels: Array, bins: Array, source: DenseSums, target: DenseSums) -> Array:
+    """Returns the cuts on one score that keep as much in each bin as `levels` do on another.
+
+    Each fold combines the classifier's outputs in its own way, so their scores differ.
+    """
+
+    def below(dense: DenseSums, fine_bin: int) -> Array:
+        yields = np.abs(dense.total[YIELDS][:, fine_bin])
+        return np.r_[0, np.cumsum(divide(yields, yields.sum(axis=1, keepdims=True)).sum(axis=0))]
+
+    moved = np.empty_like(levels)
+    for fine_bin in np.unique(bins):
+        shares = np.interp(levels[:, bins == fine_bin], source.logits, below(source, fine_bin))
+        moved[:, bins == fine_bin] = np.interp(shares, below(target, fine_bin), target.logits)
+    return moved
+
+
 def plot_thresholds(
     categorizer: Categorizer, sums: TrainingSums, *, ax: Axes | None = None
 ) -> Axes:
     """The thresholds, over the density of the background (grey) and the signal (contours).
 
+    A band about each reaches over the thresholds that were trained without each fold.
     Categories that are regions of several outputs are drawn as events, in the plane of two.
 
     Args:
@@ -43,7 +64,7 @@ def plot_thresholds(
     combination = unwrap(categorizer).stored.combination
     if combination and combination.kind != "purity":
         with drawing(ax) as ax:
-            draw_categories_of_outputs(ax, unwrap(categorizer).stored, unwrap(sums))
+            draw_categories_of_outputs(ax, unwrap(categorizer), unwrap(sums))
         return ax
     dense = on_one_score(unwrap(categorizer).stored, unwrap(sums))[1].dense
     fine_bins, bounded = dense.grid.fine_bins, dense.slices.score_range != "logit"
@@ -71,19 +92,36 @@ def plot_thresholds(
 
         curved = categorizer.smooth and len(fine_bins.components) == 1
         x = np.linspace(edges[0], edges[-1], 400, endpoint=False)
-        scores = categorizer.thresholds(x if curved else tuple(fine_bins.centres) or None)
-        scores = (
-            scores if curved else np.broadcast_to(scores, (len(scores), fine_bins.size))[:, order]
-        )
-        levels = np.where(np.abs(scores) < CLOSED, dense.slices.to_logit(scores), np.nan)
-        for c, level in enumerate(levels, int(not categorizer.reject)):
-            look: dict[str, Any] = {"color": cut_colour(c), "linewidth": 2.2}
-            line = (
-                ax.plot(x, level, **look)[0]
-                if curved
-                else ax.stairs(level, edges, baseline=None, **look)
+
+        def levels_of(fold: int | None) -> Array:
+            scores = categorizer.thresholds(
+                x if curved else tuple(fine_bins.centres) or None, fold=fold
             )
-            entries.append((line, f"cut for category {c}"))
+            if not curved:
+                scores = np.broadcast_to(scores, (len(scores), fine_bins.size))[:, order]
+            levels = np.where(np.abs(scores) < CLOSED, dense.slices.to_logit(scores), np.nan)
+            if fold is None or combination is None:
+                return levels
+            own = on_one_score(unwrap(categorizer).without_fold(fold).stored, unwrap(sums))[1].dense
+            bins = np.searchsorted(edges, x, "right") - 1 if curved else np.arange(len(order))
+            return _at_equal_shares(levels, order[bins], own, dense)
+
+        levels = levels_of(None)
+        by_fold = np.array([levels, *map(levels_of, range(categorizer.folds))])
+        bands = zip(np.fmin.reduce(by_fold), np.fmax.reduce(by_fold), strict=True)
+        for c, (level, band) in enumerate(
+            zip(levels, bands, strict=True), int(not categorizer.reject)
+        ):
+            look: dict[str, Any] = {"color": cut_colour(c), "linewidth": 2.2}
+            shade: dict[str, Any] = {"color": cut_colour(c), "alpha": 0.3, "linewidth": 0}
+            if curved:
+                entries.append((ax.plot(x, level, **look)[0], f"cut for category {c}"))
+                ax.fill_between(x, *band, **shade)
+            else:
+                entries.append(
+                    (ax.stairs(level, edges, baseline=None, **look), f"cut for category {c}")
+                )
+                ax.fill_between(edges.repeat(2)[1:-1], *np.repeat(band, 2, axis=1), **shade)
         ax.set_ylim(logits[0], logits[-1])
         if bounded:
             shares = np.array([1e-6, 1e-4, 1e-3, 0.01, 0.1, 0.5])
@@ -94,7 +132,12 @@ def plot_thresholds(
             ticks = ticks[(ticks >= logits[0]) & (ticks <= logits[-1])]
             ax.set_yticks(ticks, [f"{score:.6g}" for score in dense.slices.from_logit(ticks)])
             ax.yaxis.set_minor_locator(NullLocator())
-        ax.set_ylabel("log(signal / background), from all outputs" if combination else "score")
+        name = combination and (combination.usual_name or "signal / background, from all outputs")
+        ax.set_ylabel(
+            f"{'logit of' if combination.usual_name else 'log of'} {name}"
+            if combination
+            else "score"
+        )
         legend(ax, entries)
     return ax
 
@@ -115,7 +158,7 @@ def plot_scan(scan: Scan, *, ax: Axes | None = None) -> Axes:
     with drawing(ax) as ax:
         entries: list[tuple[Any, str]] = []
         for shift, field, label in (
-            (-0.05, "significance", "held out"),
+            (-0.05, "significance", "learned, held out"),
             (0.05, "flat_significance", "flat, held out"),
         ):
             if getattr(results[0], field) is not None:
@@ -123,10 +166,13 @@ def plot_scan(scan: Scan, *, ax: Axes | None = None) -> Axes:
                 bars = ax.errorbar(counts + shift, z, error, fmt="o-", color=colour(len(entries)))
                 entries.append((bars, label))
         in_sample = [in_sample_z(result)[0] for result in results]
-        entries.append((ax.plot(counts, in_sample, ":", color=colour(0))[0], "in sample"))
+        entries.append((ax.plot(counts, in_sample, ":", color=colour(0))[0], "learned, in sample"))
         if np.isfinite(scan.limit):
             entries.append(
-                (ax.axhline(scan.limit, color="black", linestyle="--"), "C → ∞, no MC error")
+                (
+                    ax.axhline(scan.limit, color="black", linestyle="--"),
+                    "endless categories and simulation",
+                )
             )
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))
         ax.xaxis.set_minor_locator(NullLocator())
@@ -174,6 +220,42 @@ def plot_sculpting(categorizer: Categorizer, sums: TrainingSums, *, ax: Axes | N
             ax.set_ylim(0, None)
         ax.set_ylabel("background shape over the uncut one")
         legend(ax, entries)
+    return ax
+
+
+def backgrounds_by_size(region: RegionYields) -> list[str]:
+    """Returns the names of those with any yield, from the largest down."""
+    processes = add_years(process for process in region.yields if process.role == "background")
+    sizes = {name: abs(process.sums[NOMINAL][SUMW].sum()) for name, process in processes.items()}
+    return sorted(filter(sizes.get, sizes), key=lambda name: -sizes[name])
+
+
+def draw_shapes(before: RegionYields, after: RegionYields, process: str, *, ax: Axes) -> Axes:
+    """One process along x before the cuts, and in each category, each scaled to an area of 1."""
+    order, edges = unroll(ax, before.grid)
+    uncut, by_category = (
+        add_years(r.yields)[process].sums[NOMINAL][..., order] for r in (before, after)
+    )
+    widths = np.diff(edges)
+    shape = uncut[SUMW, 0] / uncut[SUMW].sum() / widths
+    entries = [(ax.stairs(shape, edges, fill=True, color="0.85"), "before the cuts")]
+    for c, (values, variances) in enumerate(by_category.swapaxes(0, 1)):
+        if not (total := values.sum()):
+            continue
+        line = ax.stairs(
+            values / total / widths, edges, baseline=None, color=cut_colour(c), linewidth=2
+        )
+        places = edges[:-1] + widths * (c + 1) / (after.categories + 1)
+        errors = np.sqrt(variances.clip(0)) / abs(total) / widths
+        ax.errorbar(
+            places, values / total / widths, errors, fmt="none", color=cut_colour(c), linewidth=1
+        )
+        entries.append((line, f"category {c}"))
+    if shape.min() > 0 and shape.max() > 50 * shape.min():
+        ax.set(yscale="log", ylim=(shape.min() / 10, None))
+    ax.set_ylabel("shape, with an area of 1")
+    ax.text(0.96, 0.95, process, transform=ax.transAxes, ha="right", va="top", parse_math=False)
+    legend(ax, entries)
     return ax
 
 

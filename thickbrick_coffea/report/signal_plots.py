@@ -2,27 +2,29 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import to_rgba
 from matplotlib.patches import Patch
 
 from .._util.errors import InputError
 from ..categorizer.categorizer import Categorizer
 from ..categorizer.combination import in_order
-from ..categorizer.thresholds import StoredThresholds
+from ..categorizer.thresholds import Thresholds
 from ..fit.hypotheses import scanned_values
-from ..histograms.kept_events import View
 from ..histograms.score_sums import ScoreSums
 from ..problem.events import OutputEvents
 from ..problem.recalibration import Recalibrator
 from ..training.result import TrainingResult
-from .style import cut_colour, drawing, legend
+from .style import colour, cut_colour, drawing, legend, unroll
 
 _POINTS = 6000
 
 
 def plot_limits(result: TrainingResult | Categorizer, *, ax: Axes | None = None) -> Axes:
-    """The expected limit on each hypothesis, with its bands of 1σ and 2σ.
+    """The expected limit on each hypothesis, with its bands of 1σ and 2σ, beside the other cuts'.
 
     Args:
         result: Of a training with several hypotheses, or its categorizer. If their names differ in
@@ -32,53 +34,78 @@ def plot_limits(result: TrainingResult | Categorizer, *, ax: Axes | None = None)
     Returns:
         Those axes.
     """
-    record = (result if isinstance(result, Categorizer) else result.categorizer).training.get(
-        "hypotheses"
-    )
-    bands = {name: one["limit_band"] for name, one in (record or {}).items() if one["limit_band"]}
-    if not bands:
+    record = (result if isinstance(result, Categorizer) else result.categorizer).training
+    hypotheses = record.get("learned", record).get("hypotheses", {})
+    hypotheses = {name: entry for name, entry in hypotheses.items() if entry["limit_band"]}
+    if not hypotheses:
         raise InputError("There are no limits to draw. Train with FitModel(hypotheses=...).")
-    values = scanned_values(bands)
-    places = values or {name: float(i) for i, name in enumerate(bands)}
-    names = sorted(bands, key=places.__getitem__)
-    x, band = [places[name] for name in names], np.array([bands[name] for name in names]).T
+    values = scanned_values(hypotheses)
+    places = values or {name: float(i) for i, name in enumerate(hypotheses)}
+    names = sorted(hypotheses, key=places.__getitem__)
+    x = [places[name] for name in names]
+    band = np.array([hypotheses[name]["limit_band"] for name in names]).T
+    flat = np.array([(hypotheses[name].get("flat_limit") or [np.nan])[0] for name in names])
+    medians = [(band[2], "learned cuts")]
+    if np.isfinite(flat).all():
+        medians.append((flat, "flat cuts"))
+    if "learned" in record and len(medians) > 1:
+        medians.reverse()
+    band = band * medians[0][0] / band[2]
     with drawing(ax) as ax:
         wide = ax.fill_between(x, band[0], band[4], color="#ffdf7f")
         narrow = ax.fill_between(x, band[1], band[3], color="#85d1fb")
-        (median,) = ax.plot(x, band[2], "o--", color="black")
-        ax.set(
-            yscale="log", ylabel="expected limit on the signal strength, 95% CL", xlim=(x[0], x[-1])
-        )
-        ax.set_xlabel("mass, or other value in the hypothesis's name" if values else "hypothesis")
+        entries: list[tuple[Any, str]] = [
+            (ax.plot(x, limits, style, color="black")[0], name)
+            for (limits, name), style in zip(medians, ("o--", ":"), strict=False)
+        ]
+        nominal = ax.axhline(1, color=colour(2), linewidth=1.8)
+        ax.set(yscale="log", ylabel="expected limit on μ, 95% CL", xlim=(x[0], x[-1]))
+        ax.set_xlabel("hypothesis")
         if not values:
             ax.set_xticks(x, names, parse_math=False, rotation=30)
-        legend(ax, [(median, "median"), (narrow, "±1σ"), (wide, "±2σ")])
+        legend(ax, [*entries, (narrow, "±1σ"), (wide, "±2σ"), (nominal, "μ = 1")])
     return ax
 
 
-def draw_categories_of_outputs(ax: Axes, stored: StoredThresholds, sums: ScoreSums) -> None:
-    """Simulated events of the bin with most signal, coloured by category."""
-    in_order(stored.combination, dict.fromkeys(sums.outputs))
+def draw_categories_of_outputs(ax: Axes, thresholds: Thresholds, sums: ScoreSums) -> None:
+    """Simulated events of the bin that matters most, coloured by category. Those whose category
+    changes from fold to fold are pale."""
+    combination = thresholds.stored.combination
+    assert combination is not None
+    in_order(combination, dict.fromkeys(sums.outputs))
     events = OutputEvents(sums)
-    signal = events.nominal.weight * events.nominal.label
-    inside = np.flatnonzero(events.bin == (peak := np.bincount(events.bin, signal).argmax()))
-    shown = View(*(column[..., inside[:: len(inside) // _POINTS + 1]] for column in events.nominal))
-    own = Recalibrator(events).signal_outputs
-    pair = [*own, *(k for k in range(len(events.outputs)) if k not in own), 0][:2]
-    values = shown.outputs[pair] if events.logits else shown.outputs[pair].clip(1e-4, 1 - 1e-4)
-    category = events.categories(stored, shown)
-    ax.scatter(
-        values[0],
-        values[1],
-        s=5,
-        linewidths=0,
-        c=[cut_colour(c) if c >= 0 else "0.85" for c in category],
-        rasterized=True,
+    outputs = events.nominal.outputs
+    weight = events.nominal.weight * events.nominal.label
+    if combination.scales:
+        # A signed output is large where an event tells much.
+        weight = weight * np.square(outputs[0])
+    inside = np.flatnonzero(events.bin == (peak := np.bincount(events.bin, weight).argmax()))
+    if len(outputs) == 1:
+        inside = np.arange(len(events.bin))
+    shown = events.subset(inside[:: len(inside) // _POINTS + 1])
+    category = events.categories(thresholds.stored, shown)
+    by_fold = (thresholds.without_fold(fold).stored for fold in range(thresholds.folds))
+    moves = np.any(
+        [category < -1, *(events.categories(s, shown) != category for s in by_fold)], axis=0
     )
-    if not events.logits:
-        ax.set(xscale="logit", yscale="logit")
-    ax.set_xlabel(
-        f"output {events.outputs[pair[0]]}, in {events.grid.describe([peak])}", parse_math=False
+    colours = np.array([to_rgba(cut_colour(c) if c >= 0 else "0.6") for c in category])
+    colours[moves, 3] = 0.25
+    first = [] if combination.scales else Recalibrator(events).signal_outputs
+    pair = [*first, *(k for k in range(len(outputs)) if k not in first)][:2]
+    values = list(shown.outputs[pair])
+    ax.set_ylabel(events.outputs[pair[-1]], parse_math=False)
+    if not (events.logits or combination.scales):
+        values = [output.clip(1e-4, 1 - 1e-4) for output in values]
+        ax.set(yscale="logit", xscale="logit" if len(pair) > 1 else "linear")
+    if len(pair) == 1:
+        order, edges = unroll(ax, sums.layout.grid.fine_bins)
+        spread = np.argsort(order)[shown.bin] + np.random.default_rng(0).random(len(category))
+        values.insert(0, np.interp(spread, np.arange(len(edges)), edges))
+    else:
+        ax.set_xlabel(events.outputs[pair[0]], parse_math=False)
+        place = events.grid.describe([peak])
+        ax.text(0.96, 0.95, place, transform=ax.transAxes, ha="right", va="top", parse_math=False)
+    ax.scatter(values[0], values[1], s=6, linewidths=0, c=colours, rasterized=True)
+    legend(
+        ax, [(Patch(color=cut_colour(c)), name) for c, name in enumerate(thresholds.stored.names)]
     )
-    ax.set_ylabel(f"output {events.outputs[pair[1]]}", parse_math=False)
-    legend(ax, [(Patch(color=cut_colour(c)), name) for c, name in enumerate(stored.names)])

@@ -1,6 +1,6 @@
 """The look of all plots, and users' text kept from being read as mathematics."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -19,6 +19,7 @@ COLOURS = (
     *("#3f90da", "#ffa90e", "#bd1f01", "#94a4a2", "#832db6"),
     *("#a96b59", "#e76300", "#b9ac70", "#717581", "#92dadd"),
 )
+_SIGNAL_COLOURS = ("#000000", "#e0008c", "#007a33", "#0b1f8f", "#00b8a0")
 _VIVID = (0, 1, 2, 4, 6, 9, 5)
 _SIZES = {
     "font.family": "DejaVu Sans",
@@ -48,7 +49,18 @@ def drawing(ax: Axes | None) -> Iterator[Axes]:
     from matplotlib import pyplot
 
     with styled():
-        yield pyplot.subplots()[1]
+        yield (ax := pyplot.subplots()[1])
+        make_room_for_legend(ax)
+
+
+def make_room_for_legend(ax: Axes) -> None:
+    """Makes the figure taller by its legend, so that a long one does not squeeze the plot."""
+    figure: Any = ax.figure
+    if box := ax.get_legend():
+        labels = [text.get_text() for text in box.get_texts()]
+        figure.set_figheight(
+            figure.get_figheight() + 0.23 * (-(-len(labels) // _columns(labels)) - 2)
+        )
 
 
 def detached_axes() -> Axes:
@@ -64,15 +76,29 @@ def colour(index: int) -> str:
     return to_hex((red, green, blue))
 
 
+def signal_look(index: int) -> dict[str, Any]:
+    """Colours that no background has, and then other dashes."""
+    turn, place = divmod(index, len(_SIGNAL_COLOURS))
+    return {
+        "color": _SIGNAL_COLOURS[place],
+        "linestyle": ("-", "--", ":")[turn % 3],
+        "linewidth": 2.2,
+    }
+
+
+def _columns(labels: list[str]) -> int:
+    longest = max(map(len, labels))
+    return 3 if longest < 18 else 2 if longest < 30 else 1
+
+
 def legend(ax: Axes, entries: list[tuple[Any, str]]) -> None:
     """Above the axes, where it hides nothing. Labels are shown exactly as they are."""
-    columns = 3 if max(len(label) for _, label in entries) < 17 else 2
     box = ax.legend(
         [handle for handle, _ in entries],
         ["." for _ in entries],
         loc="lower left",
         bbox_to_anchor=(0, 1),
-        ncols=columns,
+        ncols=_columns([label for _, label in entries]),
         frameon=False,
         borderpad=0,
         columnspacing=1.2,
@@ -81,16 +107,46 @@ def legend(ax: Axes, entries: list[tuple[Any, str]]) -> None:
         text.set(text=label, parse_math=False)
 
 
-def label_x(ax: Axes, label: str) -> None:
-    """An axis label may be mathematics, as in hist; if it does not parse, it is text."""
+def _is_mathematics(label: str) -> bool:
+    """A label may be mathematics, as in hist; if it does not parse, it is text."""
     from matplotlib.mathtext import MathTextParser
 
     try:
         MathTextParser("path").parse(label)
     except ValueError:
-        ax.set_xlabel(label, parse_math=False)
-    else:
-        ax.set_xlabel(label)
+        return False
+    return True
+
+
+def label_x(ax: Axes, label: str) -> None:
+    ax.set_xlabel(label, parse_math=_is_mathematics(label))
+
+
+def relabel(ax: Axes, labels: Mapping[str, str]) -> None:
+    """Replaces the names in a plot's legend, on its axes and at its ticks."""
+
+    def look(text: str) -> dict[str, Any]:
+        name, times, factor = text.rpartition(" × ") if " × " in text else (text, "", "")
+        if name not in labels:
+            return {"text": text}
+        label = f"{labels[name]}{times}{factor}"
+        return {"text": label, "parse_math": _is_mathematics(label)}
+
+    box = ax.get_legend()
+    axes = [axis for panel in (ax, *ax.child_axes) for axis in (panel.xaxis, panel.yaxis)]
+    for text in (
+        [*(box.get_texts() if box else ()), *(axis.label for axis in axes), *ax.texts]
+        if labels
+        else ()
+    ):
+        text.set(**look(text.get_text()))
+    for axis in (ax.xaxis, ax.yaxis) if labels else ():
+        ticks = [look(tick.get_text()) for tick in axis.get_ticklabels()]
+        if any("parse_math" in tick for tick in ticks):
+            for text, tick in zip(
+                axis.set_ticklabels([t["text"] for t in ticks]), ticks, strict=True
+            ):
+                text.set(**tick)
 
 
 def unroll(ax: Axes, grid: Grid) -> tuple[Array, Array]:

@@ -1,19 +1,22 @@
 """The tables that only the report has."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from .._util.arrays import divide
-from .._util.estimate import Estimate
+from .._util.estimate import Estimate, number
 from .._util.public import unwrap
 from .._util.summary import Summary
-from ..categorizer.categorizer import Categorizer
 from ..fit.asimov import asimov_q0
-from ..histograms.dense import BACKGROUND, BACKGROUND_VARIANCE, SIGNAL
+from ..fit.hypotheses import signal_in_words
+from ..fit.likelihood import Likelihood
+from ..histograms.by_dataset import SUMW
 from ..histograms.pass_result import PassResult
-from ..histograms.training_sums import TrainingSums
 from ..samples.selection import REASONS
-from ..training.evaluation import evaluate
+from .study import Study
 
 _OPTIONS = (
     *("categories", "distance", "method", "lloyd", "min_background", "max_mc_uncertainty"),
@@ -32,39 +35,44 @@ def conditions_of(source: PassResult[Any], energy: float | None) -> str:
         by_year = {by_year.pop()}
     total = sum(luminosity for _, luminosity in by_year)
     return " ".join(
-        [f"{total / 1000:.4g} fb⁻¹"] * bool(total) + [f"({energy:g} TeV)" if energy else ""]
+        [f"{number(total / 1000)} fb⁻¹"] * bool(total) + [f"({energy:g} TeV)" if energy else ""]
     ).strip()
 
 
-def table_of_categories(categorizer: Categorizer, sums: TrainingSums, place: str) -> Summary:
-    cells = unwrap(evaluate(categorizer, sums)).in_the_fit
-    signal, background, variance = (
-        cells[i].sum(axis=0) for i in (SIGNAL, BACKGROUND, BACKGROUND_VARIANCE)
+def retitled(table: Summary, place: str) -> Summary:
+    return replace(table, title=table.title + place)
+
+
+def table_of_categories(study: Study, hypothesis: str | None) -> Summary:
+    """Returns the yields of each channel of the fit, and its share of the sensitivity."""
+    prepared = study.channels if hypothesis == study.hypothesis else study.channels_for(hypothesis)
+    channels = prepared.channels
+    signals, backgrounds = ([c.total(role) for c in channels] for role in ("signal", "background"))
+    by_bin = [asimov_q0(s[SUMW], *b) for s, b in zip(signals, backgrounds, strict=True)]
+    measure = "Z²"
+    if study.description.measure:
+        fit = Likelihood(channels)
+        information = fit.slopes[: len(fit.of_interest)] ** 2 / fit.scatter
+        mean = divide(information, information.sum(axis=1, keepdims=True)).mean(axis=0)
+        by_bin = np.split(mean, np.cumsum([len(channel.data) for channel in channels])[:-1])
+        measure = "the information on each parameter, averaged over them"
+    sensitivity = np.array([values.sum() for values in by_bin])
+    shares = divide(sensitivity, sensitivity.sum())
+    rows = []
+    for channel, signal, background, share in zip(
+        channels, signals, backgrounds, shares, strict=True
+    ):
+        total, variance = background.sum(axis=1)
+        s = signal[SUMW].sum()
+        cells = [number(s), str(Estimate(total, variance**0.5)), number(float(divide(s, total)))]
+        rows.append([study.name_of(channel), *cells, f"{share:.0%}"])
+    return Summary(
+        f"Expected events with {study.kind_of_cuts} on {study.source}, for "
+        f"{signal_in_words(hypothesis)}",
+        ["", "signal", "total background", "S / B", "share of the sensitivity"],
+        rows,
+        [f"The share is that of {measure}, without systematics."],
     )
-    squared = asimov_q0(cells[SIGNAL], cells[BACKGROUND], cells[BACKGROUND_VARIANCE]).sum(axis=0)
-    flat = dict(enumerate(categorizer.training.get("flat_cuts") or ()))
-    rows = [
-        [
-            name,
-            f"{signal[c]:.4g}",
-            str(Estimate(background[c], variance[c] ** 0.5)),
-            f"{divide(signal, background)[c]:.3g}",
-            f"{divide(squared, squared.sum())[c]:.0%}",
-            flat.get(c, "-"),
-        ]
-        for c, name in enumerate(categorizer.names)
-    ]
-    notes = [
-        "The share of the sensitivity is that of Z² without systematics. The last column gives the "
-        "flat cuts that these are compared with."
-    ]
-    if place:
-        notes.append("Each share is of this region alone.")
-    notes += ["The signal is that of all hypotheses together."] * bool(
-        categorizer.training.get("hypotheses")
-    )
-    columns = ["", "signal", "background", "S / B", "share of the sensitivity", "flat cuts"]
-    return Summary(f"The categories{place}", columns, rows, notes)
 
 
 def table_of_datasets(source: PassResult[Any]) -> Summary:
@@ -74,10 +82,7 @@ def table_of_datasets(source: PassResult[Any]) -> Summary:
             one.process,
             one.role or "by label",
             one.year or "-",
-            *(
-                f"{value:.6g}" if one.xsec and value else "-"
-                for value in (one.xsec, one.luminosity)
-            ),
+            *(number(value) if one.xsec and value else "-" for value in (one.xsec, one.luminosity)),
         ]
         for one in (record.dataset for record in unwrap(source).records)
         if not one.part_of
@@ -105,7 +110,10 @@ def table_of_cutflow(source: PassResult[Any], unblind: bool, place: str) -> Summ
     cutflow = {name: one for name, one in source.cutflow.items() if unblind or name not in hidden}
     reasons = [reason for reason in REASONS if any(reason in one for one in cutflow.values())]
     rows = [
-        [name, *(f"{one[r].events:,} ({one[r].weight:.5g})" if r in one else "-" for r in reasons)]
+        [
+            name,
+            *(f"{one[r].events:,} ({number(one[r].weight)})" if r in one else "-" for r in reasons),
+        ]
         for name, one in cutflow.items()
     ]
     return Summary(f"Cutflow{place}: events read (and expected)", ["dataset", *reasons], rows)

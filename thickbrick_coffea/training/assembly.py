@@ -10,6 +10,7 @@ from .._util.public import wrap
 from ..categorizer.by_region import Categorizers
 from ..categorizer.categorizer import Categorizer
 from ..categorizer.thresholds import Thresholds
+from ..fit.channels import Channels
 from ..fit.expected import ExpectedFit, about_the_limit, expected_fit
 from ..fit.model import FitModel
 from ..histograms.dense import YIELDS
@@ -22,7 +23,7 @@ from . import diagnostics
 from .cross_validation import HeldOut
 from .evaluation import CellYields, Evaluation, all_cells
 from .measurement import about_measurement, measured_figures, precision
-from .options import AUTO, EFFICIENCY, FLAT
+from .options import AUTO, EFFICIENCY, FLAT, QUANTILES
 from .result import HypothesisResult, RegionResult, ScepticalFit, TrainingResult
 from .selection import Training
 from .strength import cells_by_region, limit_from
@@ -58,7 +59,6 @@ def build_result(
     if hypotheses:
         worst = max(hypotheses, key=lambda name: (hypotheses[name].loss or Estimate(0, 0)).value)
         problem = alone[worst].problem.at(strength)
-        notes = [f"The figures that are not given by hypothesis are those of {worst!r}.", *notes]
 
     cells = cells_by_region(problem, cuts)
     figures = _held_out_figures(training, problem) if analysis.folds else {}
@@ -76,8 +76,6 @@ def build_result(
         region_notes, region_warnings = diagnostics.about_region(training, place, cells[place])
         notes += [prefix + text for text in region_notes]
         warnings += [prefix + text for text in region_warnings]
-    if problem.signal.strength != 1:
-        notes.append(f"All figures are for {problem.signal.strength:.4g} times the signal.")
     if cost := figures.get("cost"):
         notes.append(
             f"Beside the default training, these cuts cost {percent(cost)} in sensitivity."
@@ -85,7 +83,7 @@ def build_result(
 
     if model is not None:
         channels = problem.channels(cuts)
-        fit = expected_fit(channels, **analysis.fit_options)
+        fit = _expected_fit(problem, channels, "learned")
         is_constrained = any(
             sample.systematics or sample.rates
             for channel in channels.channels
@@ -93,7 +91,7 @@ def build_result(
         )
         sceptical = _sceptical_fits(training, problem) if is_constrained else {}
         figures["expected_fit"] = fit
-        figures["flat_expected_fit"] = expected_fit(problem.channels(flat), **analysis.fit_options)
+        figures["flat_expected_fit"] = _expected_fit(problem, problem.channels(flat), "best flat")
         figures["sceptical_fits"] = sceptical
         fit_notes, fit_warnings = diagnostics.about_fit(
             analysis, channels, fit, training.chosen == FLAT
@@ -117,7 +115,7 @@ def build_result(
 
     categorizers = Categorizers(_categorizers(training, training.chosen) | uncut)
     # Flat cuts on the purity of several outputs are not the flat cuts that people know.
-    on_largest = any(options.on_largest_output for options in training.baseline.by_region)
+    on_largest = any(options.usual_score for options in training.baseline.by_region)
     run = training.trained(training.chosen)[0].run
     return TrainingResult(
         categorizers=categorizers,
@@ -126,6 +124,7 @@ def build_result(
         method="purity" if training.chosen == FLAT and on_largest else training.chosen,
         reason=naming_x(training.reason, categorizers.values()),
         signal_strength=problem.signal.strength,
+        hypothesis=problem.hypothesis,
         model=model,
         hypotheses=hypotheses,
         independent=not leaks,
@@ -136,6 +135,11 @@ def build_result(
         warnings=list(dict.fromkeys(warnings)),
         **figures,
     )
+
+
+def _expected_fit(problem: Problem, channels: Channels, kind: str) -> ExpectedFit:
+    fit = expected_fit(channels, **problem.analysis.fit_options)
+    return replace(fit, subject=f"the {kind} cuts in sample, for {problem.in_words}")
 
 
 def _region_results(
@@ -195,12 +199,18 @@ def _held_out_figures(training: Training, problem: Problem) -> dict[str, Any]:
     options = training.options
     figure, flat_figure = _compared(training, training.gain_measure)
     figures: dict[str, Any] = {"gain": figure.gain_over(flat_figure)}
+    quantiles = training.quantiles
+    figures["gain_over_quantiles"] = figure.gain_over(
+        quantiles.held_out(QUANTILES, training.gain_measure)
+    )
     if not analysis.measured:
+        figures["quantile_significance"] = quantiles.held_out(QUANTILES, DISCOVERY, problem).root()
         squared, flat_squared = _compared(training, DISCOVERY, problem)
         figures |= {"significance": squared.root(), "flat_significance": flat_squared.root()}
     names = analysis.of_interest
     figures["errors"] = {name: precision(training, training.chosen, name).error() for name in names}
     figures["flat_errors"] = {n: precision(training.baseline, FLAT, n).error() for n in names}
+    figures["quantile_errors"] = {n: precision(quantiles, QUANTILES, n).error() for n in names}
     if analysis.has_model and not (analysis.has_function or analysis.measured):
         plain = training.held_out(training.chosen, Measure(profiled=False), problem)
         figures["significance_without_systematics"] = plain.root()
@@ -246,18 +256,22 @@ def _of_hypothesis(training: Training, alone: Training, strength: float) -> Hypo
     training.progress(f"Judging the cuts for {listing(sorted(alone.problem.processes or ()))}")
     at_goal = alone.problem
     as_given = at_goal.at(strength)
-    fit = expected_fit(as_given.channels(training.cuts(training.chosen)), poisson=True)
+    fit = _expected_fit(as_given, as_given.channels(training.cuts(training.chosen)), "learned")
     if not at_goal.analysis.folds:
         return HypothesisResult(expected_fit=fit)
     figure, flat_figure = _compared(training, training.gain_measure, at_goal)
     best = alone.held_out(alone.chosen, training.gain_measure)
     alone.forget()
     at_limit = at_goal if training.options.exclusion else at_goal.at(fit.limit * strength)
-    exclusion = training.held_out(training.chosen, EXCLUSION, at_limit)
+    limit, flat_limit = (
+        limit_from(exclusion, at_limit.signal.strength / strength)
+        for exclusion in _compared(training, EXCLUSION, at_limit)
+    )
     return HypothesisResult(
         expected_fit=fit,
         significance=training.held_out(training.chosen, DISCOVERY, as_given).root(),
-        limit=limit_from(exclusion, at_limit.signal.strength / strength),
+        limit=limit,
+        flat_limit=flat_limit,
         loss=best.gain_over(figure),
         gain=figure.gain_over(flat_figure),
     )

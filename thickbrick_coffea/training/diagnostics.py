@@ -81,7 +81,7 @@ def about_region(training: Training, place: int, cells: CellYields) -> tuple[lis
         warnings += PurityCurves(estimates, "score").warnings
     if region.events:
         notes += region.events.notes
-        if not (training.baseline.by_region[place].on_largest_output or problem.analysis.measured):
+        if not (training.baseline.by_region[place].usual_score or problem.analysis.measured):
             notes.append("The flat cuts are those on the combined score.")
     return notes, warnings
 

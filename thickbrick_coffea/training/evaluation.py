@@ -8,11 +8,13 @@ import numpy as np
 
 from .._util.arrays import Array
 from .._util.errors import InputError, check_positive
+from .._util.estimate import number
 from .._util.public import Public, unwrap, wrap
 from .._util.summary import Summarised, Summary
 from ..categorizer.categorizer import Categorizer
 from ..categorizer.thresholds import Thresholds
 from ..fit.asimov import asimov_q0
+from ..fit.hypotheses import signal_in_words
 from ..histograms.dense import (
     BACKGROUND,
     BACKGROUND_VARIANCE,
@@ -43,6 +45,8 @@ class CellYields:
     sliced: DenseSums | None
     #: If the categories have bins of their own, the first of the bins that each is merged with.
     first: Array | None = None
+    #: What the signal is, in words.
+    signal: str = signal_in_words(None)
 
     @property
     def in_the_fit(self) -> Array:
@@ -114,12 +118,14 @@ class Evaluation(Public[CellYields], Summarised):
 
     def _summary(self) -> Summary:
         normalised = self.normalised_distances
-        rows = [[name, f"{v:.6g}", f"{normalised[name]:.6g}"] for name, v in self.distances.items()]
+        rows = [[name, number(v), number(normalised[name])] for name, v in self.distances.items()]
         note = "The cells are estimates: the sums cannot tell just which events pass these cuts."
-        title = f"Z = {self.significance():.4g}, with MC statistics"
-        return Summary(
-            title, ["distance", "value", "normalised"], rows, [] if self.exact else [note]
+        notes = ["This is in sample, if the cuts were trained on these sums."]
+        notes += [] if self.exact else [note]
+        title = (
+            f"Z = {number(self.significance())} with MC statistics alone, for {self._inner.signal}"
         )
+        return Summary(title, ["distance", "value", "normalised"], rows, notes)
 
 
 def _distances(sums: Array, *, signed: bool = False) -> dict[str, float]:
@@ -176,7 +182,8 @@ def evaluate(
     if filled_with is not None and filled_with.digest() == thresholds.stored.digest():
         unwrap(sums).dense.require_both_classes()
         first = filled_with.first_of_each_run(unwrap(sums).layout.grid)
-        return wrap(Evaluation, in_categories(unwrap(sums).dense.scaled(strength), first))
+        cells = in_categories(unwrap(sums).dense.scaled(strength), first)
+        return wrap(Evaluation, replace(cells, signal=signal_in_words(None, strength)))
     trainable_sums(sums, or_outputs=True)
     stored, inner = on_one_score(thresholds.stored, unwrap(sums))
     thresholds = Thresholds(stored)
@@ -199,4 +206,5 @@ def evaluate(
         off_axis = any(OFF_AXIS in counts for counts in sums.cutflow.values())
         known = not (ends and off_axis) or (within_the_sums and not grid.clamp)
     cells = cell_yields(thresholds, dense.scaled(strength))
-    return wrap(Evaluation, replace(cells, exact=cells.exact and known))
+    signal = signal_in_words(None, strength)
+    return wrap(Evaluation, replace(cells, exact=cells.exact and known, signal=signal))

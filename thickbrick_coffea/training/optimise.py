@@ -14,7 +14,7 @@ from ..binning.grid import Grid
 from ..categorizer.categorizer import Categorizer
 from ..categorizer.combination import Combination
 from ..categorizer.thresholds import Knots, StoredThresholds, Thresholds
-from ..cuts.boundaries import Boundaries
+from ..cuts.boundaries import Boundaries, grid_of_quantiles
 from ..cuts.curves import Curves
 from ..cuts.efficiency import LOG_ODDS, efficiency_table, smoothed_along_x
 from ..cuts.exact import exact_cuts, nearly_exact, with_both_ends
@@ -41,7 +41,7 @@ from ..problem.placement import to_slice_positions
 from ..problem.problem import Problem
 from ..problem.region import Region
 from ..problem.slices import VARIANCE, rows_of_cells, rows_of_finest, sliced_sums
-from .options import AUTO, CURVES, EFFICIENCY, EXACT, FLAT, FREE, Options
+from .options import AUTO, CURVES, EFFICIENCY, EXACT, FLAT, FREE, QUANTILES, Options
 
 #: Cuts of constant efficiency, if they are asked for, are kept so in thin bins too, unless that
 #: costs this share of the objective.
@@ -100,7 +100,9 @@ class Optimiser:
             return self._given_combination
         if self._split:
             return self._split.frozen.stored.combination
-        if self._options.on_largest_output or self._analysis.measured:
+        if self._options.usual_score == "summed":
+            return combinations.summed
+        if self._options.usual_score or self._analysis.measured:
             return combinations.largest
         return combinations.purity(self._left_out)
 
@@ -215,21 +217,27 @@ class Optimiser:
         objective = replace(search.objective, fixed=np.concatenate(cells, axis=1))
         return replace(search, objective=objective).about(search.quantile_cuts())
 
-    def __call__(self, family: str, others: Sequence[RegionYields] = ()) -> Trained:
-        """Returns the best cuts of a family, or those of one of the paper's methods."""
+    def __call__(
+        self, family: str, others: Sequence[RegionYields] = (), like: StoredThresholds | None = None
+    ) -> Trained:
+        """Returns the best cuts of a family, or those of one of the paper's methods. Categories
+        that have no order of their own are numbered `like` some others."""
         if not self._problem.has_signal_in(self._region):
             return Trained(self._uncut(), -np.inf)
         if self._analysis.measured and self._region.events:
-            return self._with_boundaries(family == CURVES and not self._options.smooth, others)
+            return self._with_boundaries(family, others, like)
         if self._options.is_the_papers:
             return self._by_the_paper(family)
         search = self._beside(others)
         layout = self._smoothed[1]
         if family == FLAT or self._flat is None:
-            levels = best_levels(search, layout, flat_table(search))
+            if family == QUANTILES:
+                levels = search.quantile_cuts(flat=True)
+            else:
+                levels = best_levels(search, layout, flat_table(search))
             self._flat = layout.repaired(search, levels, flat=True)
         is_pointless = self._grid.size == 1 and self._options.method == AUTO
-        if family == FLAT or is_pointless or search.first_cut == search.categories:
+        if family in (FLAT, QUANTILES) or is_pointless or search.first_cut == search.categories:
             cuts = self._flat
         elif family == EFFICIENCY:
             cuts = layout.repaired(search, self._constant_efficiency(search))
@@ -401,38 +409,51 @@ class Optimiser:
         bin_edges = (edges,) * stored.categories if edges else ()
         return Trained(stored.model_copy(update={"smooth": options.smooth, "bin_edges": bin_edges}))
 
-    def _with_boundaries(self, by_bin: bool, others: Sequence[RegionYields]) -> Trained:
-        """Returns the best straight boundaries between several outputs."""
-        options = self._options
+    def _linear_functions(
+        self, family: str, closed: Array, others: Sequence[RegionYields]
+    ) -> tuple[float, Array, Array]:
+        """Returns what `Boundaries.best` does."""
         analysis = self._analysis
-        by_cell = not (self._rebin or analysis.has_function)
-        closed = (
-            np.arange(self._counts.max() + options.reject) >= self._counts[:, None] + options.reject
-        )
+        cells = self._region.microcells
+        if family == QUANTILES:
+            events = self._region.events
+            assert events is not None
+            weight = np.abs(events.weights(self._left_out)[0]) * events.nominal.label
+            features = cells.features(events.subset(weight > 0)).T
+            weights, offsets = grid_of_quantiles(features, weight[weight > 0], closed.shape[1])
+            return 0.0, weights, np.tile(offsets, (self._grid.size, 1))
         if self._boundaries is None or others:
             rows = rows_of_finest(self._problem, self._region, self._left_out)
             regions = [*others, *analysis.uncut_regions(self._left_out)]
-            fixed = [rows_of_cells(self._problem, region) for region in regions]
-            objective = options.objective(
-                analysis,
-                len(analysis.measured),
-                analysis.jacobian.prior,
-                np.hstack([rows[:, :0], *fixed]),
-            )
+            fixed = np.hstack([rows[:, :0], *(rows_of_cells(self._problem, r) for r in regions)])
             self._boundaries = Boundaries(
-                objective,
+                self._options.objective(
+                    analysis, len(analysis.measured), analysis.jacobian.prior, fixed
+                ),
                 rows.reshape(len(rows), -1, self._grid.size).swapaxes(1, 2),
-                self._region.microcells,
+                cells,
                 closed,
-                options.reject,
+                self._options.reject,
                 self._grid,
             )
-        value, weights, offsets = self._boundaries.best(by_bin)
+        return self._boundaries.best(by_bin=family == CURVES and not self._options.smooth)
+
+    def _with_boundaries(
+        self, family: str, others: Sequence[RegionYields], like: StoredThresholds | None
+    ) -> Trained:
+        """Returns the best straight boundaries between several outputs."""
+        options = self._options
+        by_cell = not (self._rebin or self._analysis.has_function)
+        closed = (
+            np.arange(self._counts.max() + options.reject) >= self._counts[:, None] + options.reject
+        )
+        value, weights, offsets = self._linear_functions(family, closed, others)
+        closed = closed[:, : len(weights)]
         best = BestRow.of_boundaries(self._region, weights, offsets, self._left_out, options.reject)
         identity = np.tile(np.eye(len(weights)), (self._grid.size, 1, 1))
         required = np.arange(self._grid.size) * by_cell
         stored = best.categorizer(
-            best.repaired(identity, closed, required, options.requirements), None
+            best.repaired(identity, closed, required, options.requirements), like
         )
         if self._rebin:
             numbered = Optimiser(

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -36,6 +36,8 @@ AUTO, EXACT, LLOYD, FLAT, EFFICIENCY = METHODS = (
 #: These are candidates of "auto", but no methods to ask for.
 CURVES = "curves"
 FREE = "free"
+#: The rival that most people use.
+QUANTILES = "quantiles"
 PURITIES = ("labels", "calibrated", "score")
 DEFAULT_MAX_MC_UNCERTAINTY = 0.3
 
@@ -58,8 +60,8 @@ class Options:
     split: Split | None
     #: Whether the aim is to exclude the signal, not to discover it.
     exclusion: bool
-    #: Whether to cut on the largest of several outputs, and not on their purity.
-    on_largest_output: bool = False
+    #: What to cut on, in place of the purity of several outputs.
+    usual_score: Literal["largest", "summed"] | None = None
 
     @classmethod
     def of(
@@ -176,7 +178,8 @@ class Options:
 
     def couples_regions(self, analysis: Analysis) -> bool:
         """Returns whether the best cuts of one region depend on those of the others."""
-        return self.uses_nuisances(analysis) or self.uses_centres(analysis)
+        is_trained = self.method != QUANTILES
+        return is_trained and (self.uses_nuisances(analysis) or self.uses_centres(analysis))
 
     @property
     def frozen_categories(self) -> int:
@@ -259,7 +262,7 @@ class Options:
             smooth=analysis.has_function,
             regional=tuple(count and count + self.frozen_categories for count in self.regional),
             split=None,
-            on_largest_output=on_largest,
+            usual_score="largest" if on_largest else None,
         )
 
     def idle(self, analysis: Analysis) -> list[str]:

@@ -7,20 +7,29 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._util.errors import InputError, listing
-from .._util.estimate import Estimate
+from .._util.estimate import Estimate, number
 from .._util.public import unwrap, wrap
 from .._util.summary import Summarised, Summary
 from ..categorizer.by_region import Categorizers
 from ..categorizer.categorizer import Categorizer
 from ..categorizer.thresholds import Thresholds
 from ..fit.expected import ExpectedFit, describe_correlations
+from ..fit.hypotheses import signal_in_words
 from ..fit.intervals import Intervals
 from ..fit.model import FitModel
 from ..histograms.dense import SIGNAL
 from ..paper.lloyd_runs import Step
 from .evaluation import Evaluation, all_cells
 from .strength import factor_needed
-from .tables import flat_cuts_in_words, naming_x, percent, table_of_figures
+from .tables import (
+    about_movement,
+    flat_cuts_in_words,
+    naming_x,
+    percent,
+    table_of_gains,
+    table_of_hypotheses,
+    table_of_sceptical_fits,
+)
 
 _SIGMAS_TO_CLAIM = 2.0
 _LEAST_CLAIM = 0.002
@@ -69,6 +78,8 @@ class HypothesisResult:
     significance: Estimate | None = None
     #: The expected limit on its strength.
     limit: Estimate | None = None
+    #: The same with the best flat cuts.
+    flat_limit: Estimate | None = None
     #: The share by which its limit is higher than with cuts that are trained for it alone.
     loss: Estimate | None = None
     #: The share by which its limit is higher with the best flat cuts than with these.
@@ -99,12 +110,18 @@ class TrainingResult(Summarised):
     reason: str
     #: The factor on the signal to which all figures refer.
     signal_strength: float
+    #: The hypothesis to which they refer: of several, the one that loses most by sharing the cuts.
+    hypothesis: str | None = None
     #: Z on held-out events; None without folds, and for a measurement.
     significance: Estimate | None = None
     #: The same for the best flat cuts under the same requirements.
     flat_significance: Estimate | None = None
     #: The held-out Z over that of flat cuts, less one, with its paired uncertainty.
     gain: Estimate | None = None
+    #: The held-out Z of cuts that give each category an equal share of the signal.
+    quantile_significance: Estimate | None = None
+    #: Like `gain`, over those cuts.
+    gain_over_quantiles: Estimate | None = None
     #: The fit that it was trained for. With one, the held-out figures have its parameters profiled.
     model: FitModel | None = None
     #: That fit on the sums that it was trained on, with its limit, impacts and constraints.
@@ -122,6 +139,8 @@ class TrainingResult(Summarised):
     errors: dict[str, Estimate] = field(default_factory=dict)
     #: The same for the best flat cuts.
     flat_errors: dict[str, Estimate] = field(default_factory=dict)
+    #: The same for the cuts at quantiles.
+    quantile_errors: dict[str, Estimate] = field(default_factory=dict)
     #: Of measured parameters: the same for very many categories, which shows what is left to gain.
     finest_errors: dict[str, Estimate] = field(default_factory=dict)
     #: Those of `expected_fit`, widened as the held-out errors are beside its errors.
@@ -188,37 +207,36 @@ class TrainingResult(Summarised):
     @property
     def verdict(self) -> str:
         """The significance and the comparison with flat cuts, in a sentence."""
-        if self.significance and not self.independent:
-            return f"Z = {self.significance}, which may be too high: the events were seen before."
-        if self.expected_fit and self.intervals and not self.errors:
-            errors = listing(
-                (f"{e:.3g} on {name}" for name, e in self.expected_fit.errors.items()), 10
-            )
-            return f"The expected errors are {errors} in sample, which is optimistic."
+        signal = signal_in_words(self.hypothesis, self.signal_strength)
+        figures = f"For {signal}, the learned cuts give {self._figures()}"
         if self.significance is None and not self.errors:
-            z = in_sample_z(self)[0]
-            return f"Z = {z:.4g} in sample, which is optimistic. No events were held out."
-        return f"{self._figures()} {naming_x(self._comparison(), self.categorizers.values())}"
+            return f"{figures} in sample, which is optimistic. No events were held out."
+        if not self.independent:
+            return f"{figures}, which may be too high: the events were seen before."
+        comparison = naming_x(self._comparison(), self.categorizers.values())
+        if self.hypotheses:
+            comparison = f"On average over the hypotheses, {comparison[0].lower()}{comparison[1:]}"
+        if gain := self.gain_over_quantiles:
+            comparison += f" Over cuts at quantiles, the gain is {percent(gain)}."
+        return f"{figures} on held-out events. {comparison}"
 
     def _figures(self) -> str:
-        if losses := {name: h.loss for name, h in self.hypotheses.items() if h.loss}:
-            worst = max(losses, key=losses.__getitem__)
-            return (
-                f"These cuts serve {len(self.hypotheses)} hypotheses. Beside cuts of its own, "
-                f"{worst} loses most: {percent(losses[worst])} on held-out events."
+        errors = {name: error.value for name, error in self.errors.items()}
+        if self.expected_fit and self.intervals:
+            errors = errors or self.expected_fit.errors
+        if errors:
+            return "errors of " + listing(
+                (f"{number(e)} on {name}" for name, e in errors.items()), 10
             )
-        if self.errors:
-            errors = listing((f"{e.value:.3g} on {name}" for name, e in self.errors.items()), 10)
-            return f"The expected errors are {errors}, on held-out events."
-        return f"Z = {self.significance} on held-out events."
+        return f"Z = {self.significance or number(in_sample_z(self)[0])}"
 
     def _comparison(self) -> str:
         gain = self.gain
         these = "Cuts that depend on x"
         usual = "the best flat cuts"
-        if _cuts_on_largest(self.flat_categorizer):
+        if score := _usual_score(self.flat_categorizer):
             these = "Categories from all outputs"
-            usual = "flat cuts on the largest output"
+            usual = f"flat cuts on {score}"
         if gain is None:
             return "There is too little signal or simulation to compare with flat cuts."
         if gain == (0, 0):
@@ -283,38 +301,39 @@ class TrainingResult(Summarised):
         )
 
     def _headline(self) -> str:
-        z = self.significance or f"{in_sample_z(self)[0]:.4g} in sample"
         counts = " + ".join(str(cuts.categories) for cuts in self.categorizers.values())
-        if self.intervals:
-            return f"{counts} categories, for {listing(self.intervals, 10)}"
-        return f"{counts} categories, Z = {z}"
+        held_out = "held out" if self.significance or self.errors else "in sample"
+        is_plain = self.hypothesis is None and self.signal_strength == 1
+        signal = (
+            "" if is_plain else f", for {signal_in_words(self.hypothesis, self.signal_strength)}"
+        )
+        return f"{counts} categories, {self._figures()} {held_out}{signal}"
 
     def _summary(self) -> Summary:
-        table = table_of_figures(figures_of(self), self.categorizer.categories)
-        lines = [self.verdict, self.recommendation, *table.notes]
+        record = figures_of(self)
+        lines = [self.verdict, self.recommendation]
         if self.recommended is self.categorizer:
             lines.append(self.reason)
         if self.limit and not self.hypotheses:
             lines.append(
-                f"Expected limit at 95% on held-out events: {self.limit} times the signal."
+                f"With the learned cuts, the held-out limit at 95% is {self.limit} times the "
+                "signal as it is normalised."
             )
         lines += describe_correlations(self.correlations)
-        if self.movement is not None and self.flat_movement is not None:
-            lines.append(
-                f"From one fold's cuts to another's, {self.movement:.1%} of the signal changes "
-                f"category; with flat cuts, {self.flat_movement:.1%}."
-            )
+        lines += about_movement(record)
         sculpting = "; ".join(
             (f"{name}: " if len(self.regions) > 1 else "")
             + ", ".join(f"{s.distance:.3f} ({s.noise:.3f})" for s in region.in_sample.sculpting)
             for name, region in self.regions.items()
         )
         lines.append(
-            "Change of each category's background shape, from 0 to 1 (and what noise alone "
-            f"gives): {sculpting}."
+            "The learned cuts change each category's background shape by this much, from 0 to 1 "
+            f"(and noise alone would): {sculpting}."
         )
         lines += self.notes + [f"Warning: {text}" for text in self.warnings]
-        return Summary(table.title, table.columns, table.rows, lines)
+        tables = filter(None, (table_of_hypotheses(record), table_of_sceptical_fits(record)))
+        more = [*tables, Summary("In words", (), (), lines)]
+        return replace(table_of_gains(record, self.categorizer.categories), more=more)
 
 
 def _evaluations(result: TrainingResult) -> tuple[list[Evaluation], list[Evaluation]]:
@@ -335,9 +354,9 @@ def in_sample_z(result: TrainingResult) -> tuple[float, float | None]:
     return _without_systematics(these), _without_systematics(flat) if flat else None
 
 
-def _cuts_on_largest(categorizer: Categorizer | None) -> bool:
+def _usual_score(categorizer: Categorizer | None) -> str:
     combination = unwrap(categorizer).stored.combination if categorizer else None
-    return combination is not None and combination.kind == "largest"
+    return combination.usual_name if combination else ""
 
 
 def _as_list(estimate: Estimate | None) -> list[float] | None:
@@ -360,7 +379,9 @@ def figures_of(result: TrainingResult) -> dict[str, Any]:
     figures: dict[str, Any] = {
         "in_sample_limit": _in_sample_limit(result, result.expected_fit or cells),
         "flat_in_sample_limit": _in_sample_limit(result, result.flat_expected_fit or flat_cells),
-        "baseline": "cuts on the largest output" if _cuts_on_largest(flat) else "best flat cuts",
+        "baseline": f"flat cuts on {_usual_score(flat)}"
+        if _usual_score(flat)
+        else "best flat cuts",
         "chosen": result.method,
         "solved_signal_strength": result.signal_strength,
         "in_sample_significance": in_sample_z(result)[0],
@@ -374,7 +395,7 @@ def figures_of(result: TrainingResult) -> dict[str, Any]:
         figures["in_sample_significance_without_systematics"] = _without_systematics(cells)
     for name in ("reason", "verdict", "recommendation", "stopped", "notes", "warnings"):
         figures[name] = getattr(result, name)
-    for name in ("independent", "movement", "flat_movement"):
+    for name in ("hypothesis", "independent", "movement", "flat_movement"):
         figures[name] = getattr(result, name)
     for name in (
         "significance",
@@ -382,9 +403,11 @@ def figures_of(result: TrainingResult) -> dict[str, Any]:
         "significance_without_systematics",
         "limit",
         "gain",
+        "quantile_significance",
+        "gain_over_quantiles",
     ):
         figures[name] = _as_list(getattr(result, name))
-    for name in ("errors", "flat_errors", "finest_errors"):
+    for name in ("errors", "flat_errors", "quantile_errors", "finest_errors"):
         figures[name] = {k: list(e) for k, e in getattr(result, name).items() if e.value < np.inf}
     if result.intervals and result.expected_fit and result.flat_expected_fit:
         figures["in_sample_errors"] = result.expected_fit.errors
@@ -413,25 +436,29 @@ def figures_of(result: TrainingResult) -> dict[str, Any]:
         name: {
             "significance": list(h.significance or (h.expected_fit.significance, 0.0)),
             "limit_band": list(h.limit_band) if np.isfinite(h.limit_band).all() else None,
-            **{key: _as_list(getattr(h, key)) for key in ("limit", "loss", "gain")},
+            **{key: _as_list(getattr(h, key)) for key in ("limit", "flat_limit", "loss", "gain")},
         }
         for name, h in result.hypotheses.items()
     }
     return figures
 
 
+def recorded(categorizer: Categorizer, record: dict[str, Any]) -> Categorizer:
+    """Returns the same cuts with this record of their training."""
+    stored = unwrap(categorizer).stored.model_copy(update={"training": record})
+    return wrap(Categorizer, Thresholds(stored))
+
+
 def with_record(result: TrainingResult, options: dict[str, dict[str, Any]]) -> TrainingResult:
     """Returns the result with its figures, and each region's options, written into its cuts."""
-
-    def recorded(categorizer: Categorizer, record: dict[str, Any]) -> Categorizer:
-        stored = unwrap(categorizer).stored.model_copy(update={"training": record})
-        return wrap(Categorizer, Thresholds(stored))
 
     figures = figures_of(result)
     of_flat = {
         "method": "flat",
         "chosen": "flat",
         "verdict": "These are the best flat cuts.",
+        "hypothesis": result.hypothesis,
+        "solved_signal_strength": result.signal_strength,
         "significance": figures["flat_significance"],
         "in_sample_significance": figures["flat_in_sample_significance"],
     }
@@ -440,8 +467,11 @@ def with_record(result: TrainingResult, options: dict[str, dict[str, Any]]) -> T
     for name, categorizer in result.categorizers.items():
         in_words = None
         if result.flat_categorizers:
-            flat[name] = recorded(result.flat_categorizers[name], options[name] | of_flat)
-            in_words = flat_cuts_in_words(unwrap(flat[name]))
-        trained[name] = recorded(categorizer, options[name] | figures | {"flat_cuts": in_words})
+            in_words = flat_cuts_in_words(unwrap(result.flat_categorizers[name]))
+        learned = figures | {"flat_cuts": in_words}
+        trained[name] = recorded(categorizer, options[name] | learned)
+        if result.flat_categorizers:
+            record = options[name] | of_flat | {"learned": learned}
+            flat[name] = recorded(result.flat_categorizers[name], record)
     flat_categorizers = Categorizers(flat) if flat else None
     return replace(result, categorizers=Categorizers(trained), flat_categorizers=flat_categorizers)

@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 
 from .._util.errors import InputError, listing
+from .._util.estimate import number
 from .._util.summary import Summarised, Summary
+from ..fit.hypotheses import signal_in_words
 from ..histograms.training_sums import TrainingSums
 from .result import TrainingResult, in_sample_z
 from .train import train
@@ -26,26 +28,35 @@ class Scan(Summarised):
         return f"{listing(self.results)} categories"
 
     def _summary(self) -> Summary:
-        if names := list(next(iter(self.results.values())).intervals):
+        first = next(iter(self.results.values()))
+        signal = signal_in_words(first.hypothesis, first.signal_strength)
+        if names := list(first.intervals):
             rows = [
                 [str(c), *(str(result.errors.get(name, "-")) for name in names)]
                 for c, result in self.results.items()
             ]
-            return Summary("Expected errors, held out", ["categories", *names], rows)
+            return Summary(
+                f"Held-out errors with the learned cuts, for {signal}", ["categories", *names], rows
+            )
         rows = [
             [
                 str(c),
                 *(str(z or "-") for z in (r.significance, r.flat_significance)),
-                f"{in_sample_z(r)[0]:.4g}",
+                number(in_sample_z(r)[0]),
             ]
             for c, r in self.results.items()
         ]
-        columns = ["categories", "held out", "flat, held out", "in sample"]
+        columns = ["categories", "learned, held out", "flat, held out", "learned, in sample"]
         return Summary(
-            "Expected significance",
+            f"Expected significance Z for {signal}",
             columns,
             rows,
-            [f"Limit C → ∞: {self.limit:.4g}"] if self.limit > 0 else [],
+            [
+                "With endless categories and simulation, and no systematics, Z is "
+                f"{number(self.limit)}."
+            ]
+            if self.limit > 0
+            else [],
         )
 
 

@@ -20,7 +20,7 @@ from ..objectives.figures import DISCOVERY, Measure
 from ..problem.problem import Cuts, Problem
 from .cross_validation import CrossValidation, HeldOut
 from .optimise import Optimiser, Trained
-from .options import AUTO, CURVES, EFFICIENCY, FLAT, FREE, LLOYD, Options
+from .options import AUTO, CURVES, EFFICIENCY, FLAT, FREE, LLOYD, QUANTILES, Options
 
 _DESCRIPTIONS = {
     FLAT: "flat cuts, moved only where a cell would have too little background",
@@ -102,12 +102,12 @@ class Training:
         turns = list(enumerate(optimisers)) * rounds
         for turn, (i, optimiser) in enumerate(turns, 1):
             others = [region for place, region in yields.items() if place != i]
+            like = self.cuts(candidate)[i] if left_out else None
             if not self.options.uses_centres(analysis):
-                trained[i] = optimiser(candidate, others)
+                trained[i] = optimiser(candidate, others, like)
             elif analysis.regions[i].events is None:
                 trained[i] = optimiser(CURVES if self.options.method == AUTO else LLOYD, others)
             else:
-                like = self.cuts(LLOYD)[i] if left_out else None
                 trained[i] = optimiser.centres(others, self.baseline.cuts(FLAT, left_out)[i], like)
             if is_coupled and turn < len(turns):
                 keep(i, trained[i].cuts)
@@ -148,14 +148,37 @@ class Training:
 
     @cached_property
     def baseline(self) -> Training:
-        """The training that has the best flat cuts among its candidates."""
+        """The training that has the best flat cuts among its candidates. Of several outputs, they
+        are on whichever of the usual scores does better."""
         analysis = self.problem.analysis
         pairs = list(zip(self.by_region, analysis.regions, strict=True))
         flat = [options.baseline(analysis, region) for options, region in pairs]
         if FLAT in self.candidates and flat == [replace(o, method=FLAT) for o in self.by_region]:
             return self
         frozen = (options.frozen_categories for options in self.by_region)
-        return Training(self.problem, flat, list(map(add, self.categories, frozen)), self.progress)
+        rival = Training(self.problem, flat, list(map(add, self.categories, frozen)), self.progress)
+        usual = (
+            region.combinations
+            for options, region in zip(flat, analysis.regions, strict=True)
+            if options.usual_score
+        )
+        if (
+            not analysis.folds
+            or analysis.strengths
+            or all(c and c.summed is c.largest for c in usual)
+        ):
+            return rival
+        rivals = rival, rival.with_options(usual_score="summed", purity=self.options.purity)
+        return max(rivals, key=lambda training: training.held_out(FLAT, self.gain_measure).value)
+
+    @cached_property
+    def quantiles(self) -> Training:
+        """The training whose cuts give each category an equal share of the signal."""
+        score = "largest" if self.problem.analysis.strengths else "summed"
+        is_measurement = self.problem.analysis.measured
+        return self.baseline.with_options(
+            method=QUANTILES, usual_score=None if is_measurement else score
+        )
 
     @property
     def gain_measure(self) -> Measure:

@@ -1,6 +1,7 @@
 """The signal strength at the edge of discovery, or at the expected limit."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 from scipy.optimize import brentq
@@ -48,10 +49,11 @@ def factor_needed(goal: str, fit: Array | Likelihood) -> float:
 
 def cells_by_region(problem: Problem, cuts: Cuts) -> list[CellYields]:
     """Returns the raw yields that some cuts give on all folds."""
-    return [
+    by_region = (
         cell_yields(Thresholds(thresholds), problem.dense(region, thresholds.combination))
         for region, thresholds in zip(problem.analysis.regions, cuts, strict=True)
-    ]
+    )
+    return [replace(cells, signal=problem.in_words) for cells in by_region]
 
 
 def solve_strength(

@@ -1,0 +1,116 @@
+"""The answers at the top of the page: which cuts, what they gain, and what could go wrong."""
+
+import re
+from collections.abc import Iterable
+
+from .._util.errors import listing
+from .._util.estimate import Estimate, number
+from .._util.summary import Summary
+from ..histograms.diagnostics import BACKWARDS
+from ..objectives.sceptical import FLOOR
+from ..training.tables import about_movement, hypothesis_of, percent, table_of_gains
+from .study import Study
+
+#: The fit to the templates and the held-out figure are explained if they differ by this share.
+_NOTABLE = 0.03
+
+
+def which_cuts(study: Study) -> tuple[str, list[str]]:
+    """Returns the advice, and what else there is to say of the cuts."""
+    shown = f"This page is of {study.kind_of_cuts}."
+    if "recommendation" not in study.figures:
+        return shown, [study.record.get("verdict", "They were not trained, so no gain is known.")]
+    advice = study.figures["recommendation"].partition(" They are the result's")[0]
+    flat = study.figures.get("flat_cuts") if len(study.cuts) == 1 else None
+    numbered = "; ".join(f"{c}: {words}" for c, words in enumerate(flat or ()))
+    in_words = [f"The best flat cuts open these categories, in rising order: {numbered}."] * bool(
+        flat
+    )
+    reason = [] if "learned" in study.record else [study.figures["reason"]]
+    return advice.replace("these cuts", "the learned cuts"), [shown, *reason, *in_words]
+
+
+def gains(study: Study) -> tuple[str, Summary | None]:
+    """Returns the verdict and the table of figures."""
+    if "recommendation" not in study.figures:
+        return "", None
+    categories = max(cuts.categories for cuts in study.cuts.values())
+    return study.figures["verdict"], table_of_gains(study.figures, categories)
+
+
+def warnings(study: Study) -> list[str]:
+    of_training = study.figures.get("warnings", [])
+    of_input = [*study.sums.warnings, *(study.templates.warnings if study.templates else ())]
+    if "learned" in study.record:
+        of_training = [
+            f"Of the learned cuts: {text}" for text in of_training if text not in of_input
+        ]
+    texts = [*of_training, *of_input, *(study.fit.warnings if study.fit else ())]
+    return once_each(
+        text for text in texts if not (study.description.measure and BACKWARDS in text)
+    )
+
+
+def once_each(texts: Iterable[str]) -> list[str]:
+    """Returns the texts without repeats, and what is said of several regions only once."""
+    regions: dict[str, list[str]] = {}
+    for text in texts:
+        match = re.fullmatch(r"Region ('.*?'): (.*)", text, re.DOTALL)
+        regions.setdefault(match[2] if match else text, []).extend(
+            match.groups()[:1] if match else ()
+        )
+    return [
+        f"In {listing(dict.fromkeys(names), 20)}: {text}" if names else text
+        for text, names in regions.items()
+    ]
+
+
+def risks(study: Study) -> list[str]:
+    """Returns what a reviewer would ask about, beside the warnings."""
+    texts = []
+    fits = study.figures.get("sceptical_fits", {})
+    if by_fit := {n: Estimate(*fit["gain"]) for n, fit in fits.items() if any(fit["gain"] or ())}:
+        worst = min(by_fit, key=by_fit.__getitem__)
+        texts.append(
+            f"Of three fits that trust the model less, the learned cuts gain least over flat ones "
+            f"with {worst}: {percent(by_fit[worst])}, held out."
+        )
+    constraints = study.fit.constraints if study.fit else {}
+    constrained = {
+        name
+        for c in study.channels.channels
+        for s in c.samples.values()
+        for name in (*s.systematics, *s.rates)
+    }
+    tight = [f"{n} to {c:.0%}" for n, c in constraints.items() if c < FLOOR and n in constrained]
+    if tight:
+        texts.append(
+            f"The fit narrows these uncertainties much: {listing(tight)}. Check that you believe "
+            "that."
+        )
+    return texts + _about_the_difference(study) + about_movement(study.figures)
+
+
+def _about_the_difference(study: Study) -> list[str]:
+    """Returns why the fit to the templates is not the held-out figure, if it is far from it."""
+    held_out = study.record.get("significance")
+    is_comparable = (
+        study.figures.get("solved_signal_strength") == 1
+        and study.hypothesis == hypothesis_of(study.figures)
+        and study.record.get("model") == (study.model and study.model.to_dict())
+    )
+    if not (study.templates and study.fit and held_out and held_out[0] and is_comparable):
+        return []
+    if abs(study.fit.significance / held_out[0] - 1) < _NOTABLE:
+        return []
+    reasons = ["A fit takes the noise of the simulation for real"]
+    if any(s.systematics for c in study.channels.channels for s in c.samples.values()):
+        reasons.append(
+            "above all in the shifted templates"
+            if study.model
+            else "and it counts the variations, which training without a model does not"
+        )
+    return [
+        f"Your fit to the templates will give Z = {number(study.fit.significance)}, against "
+        f"{Estimate(*held_out)} held out. {', '.join(reasons)}. Compare cuts by the held-out Z."
+    ]

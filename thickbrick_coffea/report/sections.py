@@ -1,0 +1,210 @@
+"""The sections of the page that follow its first screen."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, NamedTuple
+
+from .._util.public import unwrap, wrap
+from .._util.summary import Summary, summary_of
+from ..fit.hypotheses import signal_in_words
+from ..fit.templates import Templates, visible_data
+from ..histograms.dense import SIGNAL
+from ..histograms.training_sums import TrainingSums
+from ..problem.calibration import calibrate
+from ..problem.events import on_one_score
+from ..training.scan import Scan
+from ..training.tables import signal_of, table_of_hypotheses, table_of_sceptical_fits
+from . import fit_plots, plots, tables, template_plots
+from .signal_plots import plot_limits
+from .study import Study
+
+_MOST_SYSTEMATICS, _MOST_BACKGROUNDS, _UNFOLDED = 40, 12, 4
+
+
+class Figure(NamedTuple):
+    #: Of its PDF file.
+    name: str
+    caption: str
+    draw: Callable[..., Any]
+
+
+@dataclass
+class Section:
+    title: str
+    figures: list[Figure] = field(default_factory=list)
+    tables: list[Summary] = field(default_factory=list)
+    #: What is shown only after a click.
+    folded_figures: list[Figure] = field(default_factory=list)
+    folded_tables: list[Summary] = field(default_factory=list)
+
+
+def _regions_with_signal(study: Study) -> Iterator[tuple[str, str]]:
+    """Yields each one's name, and the end of the names of its figures."""
+    for name in study.cuts:
+        signal = unwrap(study.sums_of(name)).dense.with_dips_as_peaks().total[SIGNAL].sum()
+        if signal > 0 or len(study.cuts) == 1:
+            yield name, f"_{name}" if study.place(name) else ""
+
+
+def _cuts(study: Study, scan: Scan | None) -> Section:
+    section = Section("The cuts")
+    for name, end in _regions_with_signal(study):
+        categorizer, sums, place = study.cuts[name], study.sums_of(name), study.place(name)
+        stored = unwrap(categorizer).stored
+        is_one_score = stored.combination is None or stored.combination.kind == "purity"
+        caption = f"The cuts{place}, over the simulated events."
+        if categorizer.folds:
+            caption += (
+                " The bands reach over the cuts that were trained without each fold."
+                if is_one_score
+                else " Pale events change their category if a fold is left out of the training."
+            )
+        draw = partial(plots.plot_thresholds, categorizer, sums)
+        section.figures.append(Figure(f"cuts{end}", caption, draw))
+        section.folded_tables.append(tables.retitled(summary_of(categorizer), place))
+        if is_one_score and not study.description.measure:
+            scalar = wrap(TrainingSums, on_one_score(stored, unwrap(sums))[1])
+            calibration = calibrate(scalar, training_ratio=study.record.get("training_ratio"))
+            caption = (
+                f"The estimated probability that an event{place} is signal, against the true share."
+            )
+            draw = partial(plots.plot_calibration, calibration)
+            section.folded_figures.append(Figure(f"calibration{end}", caption, draw))
+    if scan is not None and not next(iter(scan.results.values())).intervals:
+        signal = signal_of(next(iter(scan.results.values())).categorizer.training)
+        caption = f"What more categories would bring, for {signal}."
+        section.figures.append(Figure("scan", caption, partial(plots.plot_scan, scan)))
+    if study.record.get("history"):
+        draw = partial(plots.plot_convergence, study.first)
+        section.folded_figures.append(
+            Figure("convergence", "Lloyd's algorithm, step by step.", draw)
+        )
+    return section
+
+
+def _hypotheses(study: Study) -> Section:
+    if not (table := table_of_hypotheses(study.figures)):
+        return Section("")
+    signal = signal_in_words(None, study.figures.get("solved_signal_strength", 1.0))
+    held_out = "held out" if study.first.folds else "in sample"
+    caption = f"The expected limits with {study.kind_of_cuts}, {held_out}, on {signal}."
+    return Section(
+        "The hypotheses", [Figure("limits", caption, partial(plot_limits, study.first))], [table]
+    )
+
+
+def _template_regions(study: Study) -> dict[str, Templates]:
+    return {} if study.templates is None else study.templates.regions or {"": study.templates}
+
+
+def _yields(study: Study) -> Section:
+    section = Section("Yields")
+    section.tables.append(tables.table_of_categories(study, study.hypothesis))
+    others = (name for name in study.description.hypotheses if name != study.hypothesis)
+    section.folded_tables += [tables.table_of_categories(study, name) for name in others]
+    for name, region in _template_regions(study).items():
+        options: dict[str, Any] = {
+            "unblind": study.unblind,
+            "model": study.model,
+            "hypothesis": study.hypothesis,
+        }
+        for c, category in enumerate(region.categorizer.names):
+            place = ", ".join(filter(None, [name, category * (not unwrap(region).layout.control)]))
+            draw = partial(template_plots.plot_templates, region, c, **options)
+            file = f"templates_{name + '_' * bool(name)}{c}"
+            section.figures.append(Figure(file, f"The templates of {place}.", draw))
+        visible = visible_data(region, study.model, study.unblind)
+        section.folded_tables.append(unwrap(region).table_of_yields(visible))
+    return section
+
+
+def _data(study: Study) -> Section:
+    section = Section("Data against simulation")
+    for name, region in _template_regions(study).items():
+        visible = visible_data(region, study.model, study.unblind)
+        if not (visible.any() and "data" in region.roles.values()):
+            continue
+        cells = name or "all categories together"
+        cells += "" if visible.all() else ", where the data is not blind"
+        options: dict[str, Any] = {"model": study.description, "hypothesis": study.hypothesis}
+        for variable in (None, *unwrap(region).score_yields):
+            draw = partial(template_plots.draw_against_data, region, variable, visible, **options)
+            subject = "The fitted variable" if variable is None else f"The score ({variable})"
+            caption = f"{subject} in {cells}, before the fit."
+            caption += "" if variable is None else " The end bins hold what lies beyond them."
+            file = "_".join(filter(None, ("data", name, variable or "x")))
+            section.figures.append(Figure(file, caption, draw))
+    return section
+
+
+def _shapes(study: Study) -> Section:
+    section = Section("The backgrounds' shapes")
+    for name, end in _regions_with_signal(study):
+        categorizer, place = study.cuts[name], study.place(name)
+        caption = (
+            f"How the cuts{place} change the shape of the total background. The legend gives the "
+            "size of the change from 0 to 1, and in brackets what MC statistics alone would give."
+        )
+        draw = partial(plots.plot_sculpting, categorizer, study.sums_of(name))
+        section.figures.append(Figure(f"sculpting{end}", caption, draw))
+        stored = unwrap(categorizer).stored
+        before, after = (study.regions[name].yields(stored, uncut=uncut) for uncut in (True, False))
+        for rank, process in enumerate(plots.backgrounds_by_size(before)[:_MOST_BACKGROUNDS]):
+            caption = f"The shape of {process}{place}, before the cuts and in each category."
+            draw = partial(plots.draw_shapes, before, after, process)
+            is_shown = rank < _UNFOLDED // len(study.cuts)
+            figures = section.figures if is_shown else section.folded_figures
+            figures.append(Figure(f"shape_{process}{end}", caption, draw))
+    return section
+
+
+def _fit(study: Study) -> Section:
+    section = Section(f"The fit to the {'templates' if study.templates else 'sums'}")
+    if table := table_of_sceptical_fits(study.figures):
+        section.tables.append(table)
+    if (fit := study.fit) is None:
+        return section
+    section.tables.insert(0, summary_of(fit))
+    for name in fit.scans:
+        caption = f"The expected likelihood of {name}, with all other parameters profiled."
+        draw = partial(fit_plots.plot_likelihood, fit, name)
+        section.figures.append(Figure(f"likelihood_{name}", caption, draw))
+    if fit.correlations:
+        draw = partial(fit_plots.plot_correlations, fit)
+        section.figures.append(Figure("correlations", "The expected correlations.", draw))
+    if fit.impacts:
+        caption = (
+            f"How far {next(iter(fit.errors))} moves when a parameter moves by its error after the "
+            "fit. That error is 1 before the fit, but for free normalisations."
+        )
+        section.figures.append(Figure("impacts", caption, partial(fit_plots.plot_impacts, fit)))
+    channels = study.channels.channels
+    shapes = {
+        name for c in channels for sample in c.samples.values() for name in sample.systematics
+    }
+    ranked = [name for name in fit.impacts if name in shapes]
+    for rank, name in enumerate(ranked[:_MOST_SYSTEMATICS], 1):
+        caption = f"{name} in each channel. By impact, it is shape {rank} of {len(ranked)}."
+        draw = partial(fit_plots.draw_systematic, channels=channels, name=name)
+        section.folded_figures.append(Figure(f"systematic_{name}", caption, draw))
+    return section
+
+
+def _input(study: Study) -> Section:
+    source = study.templates or study.sums
+    cutflows = (
+        tables.table_of_cutflow(source.regions.get(name, source), study.unblind, study.place(name))
+        for name in study.cuts
+    )
+    settings = tables.table_of_settings({name: cuts.training for name, cuts in study.cuts.items()})
+    return Section(
+        "The input", folded_tables=[tables.table_of_datasets(source), *cutflows, settings]
+    )
+
+
+def sections_of(study: Study, scan: Scan | None) -> list[Section]:
+    """Returns those that have something to show."""
+    others = (make(study) for make in (_hypotheses, _yields, _fit, _shapes, _data, _input))
+    sections = [_cuts(study, scan), *others]
+    return [s for s in sections if s.figures or s.tables or s.folded_figures or s.folded_tables]

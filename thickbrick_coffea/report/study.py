@@ -1,0 +1,131 @@
+"""What one page is of: some cuts, one hypothesis, and one set of yields."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+from .._util.errors import InputError, listing
+from .._util.public import unwrap
+from ..categorizer.by_region import Categorizers
+from ..categorizer.categorizer import Categorizer
+from ..fit.channels import Channel, Channels, prepare_channels
+from ..fit.description import StoredModel
+from ..fit.expected import ExpectedFit, expected_fit
+from ..fit.hypotheses import signal_in_words
+from ..fit.model import FitModel, stored_model
+from ..fit.templates import Templates
+from ..histograms.process_sums import ProcessSums
+from ..histograms.training_sums import TrainingSums
+from ..histograms.yields import RegionYields
+from ..problem.region import Region
+from ..training.result import TrainingResult
+from ..training.tables import hypothesis_of
+
+
+def _cuts_shown(result: Any, sums: TrainingSums, templates: Templates | None) -> Categorizers:
+    """Returns the cuts that filled the templates, by region. Lone cuts have the name ""."""
+    if isinstance(result, TrainingResult):
+        candidates = [c for c in (result.categorizers, result.flat_categorizers) if c]
+    else:
+        candidates = [Categorizers(result if isinstance(result, Mapping) else {"": result})]
+    names = list(candidates[0])
+    for source in (sums, templates or sums):
+        if len(names) > 1 and (unknown := [name for name in names if name not in source.regions]):
+            raise InputError(
+                f"The {type(source).__name__} lack the region(s) {listing(unknown)}. Give those "
+                "of the same regions as the cuts."
+            )
+    for cuts in candidates:
+        if templates is None or all(
+            templates.regions.get(name, templates).categorizer == categorizer
+            for name, categorizer in cuts.items()
+        ):
+            return cuts
+    raise InputError("The templates were filled with another categorizer. Apply this one first.")
+
+
+class Study:
+    """The yields are those of the templates or, without these, of the training's sums."""
+
+    def __init__(
+        self,
+        result: TrainingResult | Categorizer | Mapping[str, Categorizer],
+        sums: TrainingSums,
+        templates: Templates | None,
+        model: FitModel | None,
+        unblind: bool,
+    ) -> None:
+        self.cuts = _cuts_shown(result, sums, templates)
+        self.sums = sums
+        self.templates = templates
+        self.unblind = unblind
+        self.first = next(iter(self.cuts.values()))
+        self.kind_of_cuts = unwrap(self.first).stored.kind_of_cuts
+        #: That of the cuts, and that of the learned ones, which has the figures of both.
+        self.record = self.first.training
+        self.figures: Mapping[str, Any] = self.record.get("learned", self.record)
+        saved = self.record.get("model")
+        self.model = FitModel(**saved) if model is None and saved is not None else model
+        self.description = stored_model(self.model) or StoredModel()
+        names = list(self.description.hypotheses)
+        named = hypothesis_of(self.figures)
+        self.hypothesis: str | None = named if named in names else next(iter(names), None)
+
+    def sums_of(self, region: str) -> TrainingSums:
+        return self.sums.regions.get(region, self.sums)
+
+    def place(self, region: str) -> str:
+        """Returns the words that name a region after a title, if there are several."""
+        return f" in {region}" if len(self.cuts) > 1 else ""
+
+    @cached_property
+    def regions(self) -> dict[str, Region]:
+        model = None if self.templates else stored_model(self.model)
+        return {name: Region(unwrap(self.sums_of(name)), model, None, False) for name in self.cuts}
+
+    @cached_property
+    def _yields(self) -> list[RegionYields]:
+        if self.templates is not None:
+            return unwrap(self.templates).for_the_fit()
+        cut = [r.yields(unwrap(self.cuts[name]).stored) for name, r in self.regions.items()]
+        shown = {region.name for region in cut}
+        others = (
+            ProcessSums(region, self.description.parameters.coefficients)
+            for region in unwrap(self.sums).all_regions
+            if self.model and region.layout.region not in shown
+        )
+        return cut + [other.in_categories(other.without(()), None) for other in others]
+
+    def channels_for(self, hypothesis: str | None) -> Channels:
+        model = stored_model(self.model)
+        if model and self.templates is None:
+            model = model.model_copy(update={"show_data": ()})
+        return prepare_channels(self._yields, model, hypothesis)
+
+    @cached_property
+    def channels(self) -> Channels:
+        return self.channels_for(self.hypothesis)
+
+    def name_of(self, channel: Channel) -> str:
+        """Returns a channel's region, categories and labels in words."""
+        region = self._yields[channel.region]
+        category = (
+            "" if region.control else "category " + " + ".join(map(str, channel.bins.categories))
+        )
+        return ", ".join(filter(None, (region.name, category, *channel.bins.labels)))
+
+    @property
+    def source(self) -> str:
+        """Which events the yields are of."""
+        return unwrap(self.templates).source if self.templates else "the sums (in sample)"
+
+    @cached_property
+    def fit(self) -> ExpectedFit | None:
+        """None if there is nothing to fit, or no more to say than training did."""
+        channels = self.channels.channels
+        has_signal = any(s.strength for channel in channels for s in channel.samples.values())
+        if not has_signal or (self.templates is None and self.model is None):
+            return None
+        subject = f"{self.kind_of_cuts} on {self.source}, for {signal_in_words(self.hypothesis)}"
+        return replace(expected_fit(self.channels, poisson=self.templates is None), subject=subject)

@@ -1,0 +1,214 @@
+"""Stacked plots of the templates, with the collision data where it may be seen."""
+
+from typing import Any
+
+import numpy as np
+from hist.intervals import poisson_interval
+from matplotlib.axes import Axes
+from matplotlib.patheffects import withStroke
+
+from .._util.arrays import Array, divide
+from .._util.errors import check_count
+from .._util.estimate import number
+from .._util.public import unwrap
+from ..fit.channels import prepare_channels
+from ..fit.description import StoredModel, matches
+from ..fit.likelihood import Likelihood
+from ..fit.model import FitModel, stored_model
+from ..fit.templates import Templates, visible_data
+from ..histograms.by_dataset import SUMW, SUMW2
+from ..histograms.template_sums import SCORE_EDGES
+from ..samples.records import NOMINAL
+from .style import colour, drawing, legend, signal_look, unroll
+
+_HATCHED: dict[str, Any] = {"hatch": "////", "linewidth": 0, "color": "0.25"}
+#: Σw and Σw² in each bin of a plot, by role and process.
+ByRole = dict[str, dict[str, Array]]
+
+
+def _by_role(
+    templates: Templates, sums: dict[str, Array], model: StoredModel | None, hypothesis: str | None
+) -> ByRole:
+    """With a hypothesis, the other signals are left out."""
+    signals = ("*",) if hypothesis is None else (model or StoredModel()).chosen(hypothesis)
+    by_role: ByRole = {"background": {}, "signal": {}, "data": {}}
+    for name, role in templates.roles.items():
+        if name in sums and (role != "signal" or matches(name, signals)):
+            by_role[role][name] = sums[name]
+    return by_role
+
+
+def _relative_systematics(templates: Templates, model: StoredModel | None) -> Array:
+    """On the background of the first region before the fit, shaped (category, bin)."""
+    layout = unwrap(templates).layout
+    relative = np.zeros(layout.categories * layout.grid.size)
+    if "background" not in templates.roles.values():
+        return relative.reshape(layout.categories, -1)
+    # The backgrounds are those of any hypothesis.
+    first = next(iter(model.hypotheses), None) if model else None
+    if channels := prepare_channels(unwrap(templates).for_the_fit(), model, first).channels:
+        fit = Likelihood(channels, poisson=True)
+        shifts = fit.nominal.background_slopes[: len(fit.predict.constrained)]
+        by_bin = divide(np.linalg.norm(shifts, axis=0), fit.background)
+        start = 0
+        for bins in (channel.bins for channel in channels if channel.region == 0):
+            relative[bins.cells] = by_bin[start + bins.bin_of_cells]
+            start += len(bins.starts)
+    return relative.reshape(layout.categories, -1)
+
+
+def _draw_data(
+    ax: Axes, edges: Array, counts: Array, shown: Array, scale: Array, total: Array, error: Array
+) -> Any:
+    """With a panel below, of the data over the expected background."""
+    middles = (edges[:-1] + edges[1:])[shown] / 2
+    errors = np.abs(poisson_interval(counts.clip(0)) - counts)
+    look: dict[str, Any] = {"fmt": ".", "color": "black"}
+    points = ax.errorbar(middles, (counts * scale)[shown], (errors * scale)[:, shown], **look)
+    panel = ax.inset_axes((0, -0.3, 1, 0.27), sharex=ax)
+    relative = divide(error, total)
+    per_event = np.where(total > 0, divide(scale, total), np.nan)
+    panel.stairs(1 + relative, edges, baseline=1 - relative, **_HATCHED)
+    panel.errorbar(middles, (counts * per_event)[shown], (errors * per_event)[:, shown], **look)
+    panel.axhline(1, color="black", linewidth=0.8)
+    panel.set_ylim(*np.clip(panel.get_ylim(), 0, 2.5))
+    panel.set_xlabel(ax.get_xlabel(), parse_math=ax.xaxis.label.get_parse_math())
+    panel.set_ylabel("data / bkg.", loc="center")
+    ax.set_xlabel("")
+    ax.tick_params(labelbottom=False)
+    return points
+
+
+def _draw_stack(ax: Axes, edges: Array, by_role: ByRole, shown: Array, relative: Array) -> None:
+    """`shown` marks the bins whose data may be seen, and `relative` holds the systematic errors."""
+    widths = np.diff(edges)
+    scale = np.ones(len(widths)) if np.allclose(widths, widths[0]) else widths.min() / widths
+    entries: list[tuple[Any, str]] = []
+    total = np.zeros(len(widths))
+    for name, (values, _) in by_role["background"].items():
+        below = total
+        total = total + values * scale
+        patch = ax.stairs(total, edges, baseline=below, fill=True, color=colour(len(entries)))
+        entries.append((patch, name))
+    variance = sum((sums[SUMW2] for sums in by_role["background"].values()), 0 * total)
+    error = np.sqrt(variance * scale**2 + (relative * total) ** 2)
+    band = ax.stairs(total + error, edges, baseline=total - error, **_HATCHED)
+    highest = max(((sums[SUMW] * scale).max() for sums in by_role["signal"].values()), default=0)
+    factor = 10 ** int(np.log10(max(float(divide(total.max(), highest)), 1)))
+    outline = [withStroke(linewidth=4.4, foreground="white")]
+    for k, (name, (values, _)) in enumerate(by_role["signal"].items()):
+        line = ax.stairs(values * scale * factor, edges, path_effects=outline, **signal_look(k))
+        entries.append((line, name + f" × {number(factor)}" * (factor > 1)))
+    entries.append((band, "total uncertainty" if relative.any() else "MC error"))
+    if shown.any() and by_role["data"]:
+        counts = np.sum(list(by_role["data"].values()), axis=0)[SUMW]
+        entries.append((_draw_data(ax, edges, counts, shown, scale, total, error), "data"))
+    ax.margins(y=0.2)
+    ax.autoscale(axis="y")
+    positive = total[total > 0]
+    if len(positive) and positive.max() > 20 * np.quantile(positive, 0.3):
+        ax.set(
+            yscale="log", ylim=(max(positive.min() / 3, positive.max() / 1e6), 8 * positive.max())
+        )
+    else:
+        ax.set_ylim(min(0.0, float((total - error).min())), None)
+    ax.set_ylabel("events" + f" / {number(widths.min())}" * bool((scale != 1).any()))
+    legend(ax, entries)
+
+
+def plot_templates(
+    templates: Templates,
+    category: int,
+    *,
+    unblind: bool = False,
+    ax: Axes | None = None,
+    model: FitModel | None = None,
+    hypothesis: str | None = None,
+) -> Axes:
+    """One category's stacked backgrounds with their total uncertainty, and the signals as lines.
+
+    Args:
+        templates: From an `ApplicationProcessor`.
+        category: Which one.
+        unblind: Whether to show all the collision data.
+        ax: The matplotlib axes to draw on. By default, new ones.
+        model: It gives the systematics, and says where data is shown while blind. By default
+            `templates.model`.
+        hypothesis: Draw only its signals.
+
+    Returns:
+        Those axes.
+    """
+    visible = visible_data(templates, model, unblind)
+    layout = unwrap(templates).layout
+    category = check_count("category", category, 0, layout.categories - 1)
+    description = stored_model(model or templates.model)
+    with drawing(ax) as ax:
+        order, edges = unroll(ax, layout.grid)
+        starts = np.arange(len(order))
+        if chosen := layout.categorizer.bin_edges_on(layout.grid):
+            wider = layout.grid.wider_bins(chosen[category])[order]
+            starts = np.flatnonzero(np.diff(wider, prepend=-1))
+        sums = {
+            name: np.add.reduceat(process.sums[NOMINAL][:, category][:, order], starts, axis=1)
+            for name, process in unwrap(templates).yields.items()
+        }
+        _draw_stack(
+            ax,
+            edges[[*starts, -1]],
+            _by_role(templates, sums, description, hypothesis),
+            np.minimum.reduceat(visible[category, order], starts),
+            _relative_systematics(templates, description)[category, order][starts],
+        )
+        words = [layout.region, layout.categorizer.names[category] * (not layout.control)]
+        place = ", ".join(filter(None, words))
+        ax.text(0.96, 0.95, place, transform=ax.transAxes, ha="right", va="top", parse_math=False)
+    return ax
+
+
+def draw_against_data(
+    templates: Templates,
+    output: str | None,
+    visible: Array,
+    *,
+    model: StoredModel,
+    hypothesis: str | None,
+    ax: Axes,
+) -> Axes:
+    """The visible cells together: along x, or along one output of the classifier."""
+    inner = unwrap(templates)
+    if output is None:
+        order, edges = unroll(ax, inner.layout.grid)
+        sums = {
+            n: (p.sums[NOMINAL] * visible).sum(axis=1)[:, order] for n, p in inner.yields.items()
+        }
+        shown = visible.max(axis=0)[order]
+    else:
+        sums = {
+            n: values[:, visible].sum(axis=1) for n, values in inner.score_yields[output].items()
+        }
+        # The data has no say in the bins.
+        edges = _edges_for(sum(s[SUMW2] for n, s in sums.items() if templates.roles[n] != "data"))
+        starts = np.r_[0, np.searchsorted(SCORE_EDGES, edges[1:-1]) + 1]
+        sums = {name: np.add.reduceat(values, starts, axis=1) for name, values in sums.items()}
+        shown = np.ones(len(starts), bool)
+        ax.set_xlim(edges[0], edges[-1])
+        ax.set_xlabel(output, parse_math=False)
+    _draw_stack(
+        ax, edges, _by_role(templates, sums, model, hypothesis), shown, np.zeros(len(shown))
+    )
+    return ax
+
+
+def _edges_for(occupancy: Any) -> Array:
+    """Returns even edges among `SCORE_EDGES`, for the range that the score seems to have."""
+    used = np.flatnonzero(occupancy)
+    low, high = (
+        SCORE_EDGES[np.clip([used[0] - 1, used[-1]], 0, len(SCORE_EDGES) - 1)]
+        if len(used)
+        else (0, 1)
+    )
+    if low >= -1 and high <= 1.5:
+        return SCORE_EDGES[(min(np.floor(low), 0) <= SCORE_EDGES) & (SCORE_EDGES <= 1)]
+    coarse = SCORE_EDGES[SCORE_EDGES % 0.5 == 0]
+    return coarse[(coarse >= min(low, 9.5) - 0.45) & (coarse <= max(high, -9.5) + 0.45)]
