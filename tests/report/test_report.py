@@ -21,7 +21,9 @@ from matplotlib import pyplot
 
 import thickbrick_coffea as tb
 from thickbrick_coffea._util.estimate import number
+from thickbrick_coffea._util.public import unwrap
 from thickbrick_coffea.fit.description import StoredModel
+from thickbrick_coffea.report.plots import at_equal_shares
 from thickbrick_coffea.report.style import relabel
 from thickbrick_coffea.report.template_plots import draw_against_data
 
@@ -238,3 +240,15 @@ def test_labels_replace_names_in_the_plots(templates):
     relabel(ax, {"zz": "$ZZ$"})
     names = [text.get_text() for text in ax.get_legend().get_texts()]
     assert "$ZZ$" in names and "zz" not in names
+
+
+def test_a_folds_cuts_are_drawn_where_they_keep_the_same_background():
+    random = np.random.default_rng(0)
+    x, score, label = random.uniform(110, 140, 20_000), random.normal(size=20_000), [0, 1] * 10_000
+    source, target = (
+        unwrap(tb.TrainingSums.from_arrays(x, s, label, axis=AXIS, score_range="logit")).dense
+        for s in (score, 2 * score + 1)
+    )
+    levels = np.linspace(-1, 1, 12).reshape(2, 6)
+    moved = at_equal_shares(levels, np.arange(6), source, target)
+    np.testing.assert_allclose(moved, 2 * levels + 1, atol=0.05)

@@ -27,20 +27,23 @@ from .signal_plots import draw_categories_of_outputs
 from .style import colour, cut_colour, drawing, legend, unroll
 
 
-def _at_equal_shares(levels: Array, bins: Array, source: DenseSums, target: DenseSums) -> Array:
-    """Returns the cuts on one score that keep as much in each bin as `levels` do on another.
+def at_equal_shares(levels: Array, bins: Array, source: DenseSums, target: DenseSums) -> Array:
+    """Returns the cuts on one score that keep as much background as `levels` do on another.
 
     Each fold combines the classifier's outputs in its own way, so their scores differ.
     """
 
-    def below(dense: DenseSums, fine_bin: int) -> Array:
-        yields = np.abs(dense.total[YIELDS][:, fine_bin])
-        return np.r_[0, np.cumsum(divide(yields, yields.sum(axis=1, keepdims=True)).sum(axis=0))]
+    def below(dense: DenseSums, fine_bin: int) -> tuple[Array, Array]:
+        """The edges of the slices that hold background, and its share below each."""
+        weights = np.abs(dense.total[BACKGROUND, fine_bin])
+        used = np.flatnonzero(weights)
+        edges = np.r_[used[:1], used + 1] if len(used) else [0]
+        return dense.logits[edges], divide(np.r_[0, np.cumsum(weights[used])], weights.sum())
 
     moved = np.empty_like(levels)
     for fine_bin in np.unique(bins):
-        shares = np.interp(levels[:, bins == fine_bin], source.logits, below(source, fine_bin))
-        moved[:, bins == fine_bin] = np.interp(shares, below(target, fine_bin), target.logits)
+        shares = np.interp(levels[:, bins == fine_bin], *below(source, fine_bin))
+        moved[:, bins == fine_bin] = np.interp(shares, *below(target, fine_bin)[::-1])
     return moved
 
 
@@ -104,7 +107,7 @@ def plot_thresholds(
                 return levels
             own = on_one_score(unwrap(categorizer).without_fold(fold).stored, unwrap(sums))[1].dense
             bins = np.searchsorted(edges, x, "right") - 1 if curved else np.arange(len(order))
-            return _at_equal_shares(levels, order[bins], own, dense)
+            return at_equal_shares(levels, order[bins], own, dense)
 
         levels = levels_of(None)
         by_fold = np.array([levels, *map(levels_of, range(categorizer.folds))])
