@@ -11,7 +11,7 @@ ON_OLDER = -n 2 --dist loadfile -m "not new_coffea and not slow" -o filterwarnin
 # XRootD's client would wait for minutes for a server that is down.
 IMPATIENT = XRD_CONNECTIONRETRY=1 XRD_CONNECTIONWINDOW=2 XRD_STREAMERRORWINDOW=0 XRD_TIMEOUTRESOLUTION=1
 
-.PHONY: demo example docs test lint test-main test-slow test-dask-awkward test-xrootd test-legacy test-2025 bench study peers combine
+.PHONY: demo example docs test lint test-main test-slow test-dask-awkward test-xrootd test-legacy test-2025 figures bench study peers combine
 
 # The manual's examples read example_data, so the demo writes that too.
 demo: .venv/installed example_data
@@ -59,6 +59,8 @@ test-legacy: .venv-legacy/installed .venv/installed
 test-2025: .venv-2025/installed
 	$(SINGLE) .venv-2025/bin/pytest $(ON_OLDER)
 
+figures: study bench peers combine
+
 bench: .venv/installed-test
 	$(SINGLE) $(BIN)/python -m benchmarks.speed
 
@@ -67,12 +69,16 @@ study: .venv/installed-test
 	$(SINGLE) $(BIN)/python -m benchmarks.gains
 	$(SINGLE) $(BIN)/python -m benchmarks.statistics
 
-# ScoreQuant needs Python 3.12, and gato-hep brings TensorFlow, so they get an environment apart.
-peers:
-	$(PYTHON) -m venv .venv-peers
-	.venv-peers/bin/pip install --quiet --prefer-binary --editable '.[peers]'
-	$(SINGLE) .venv-peers/bin/python -m benchmarks.scorequant_peer
-	$(SINGLE) .venv-peers/bin/python -m benchmarks.gato
+# ScoreQuant needs Python 3.12. pip finds no versions that suit both it and gato-hep.
+peers: .venv-peer-scorequant/installed .venv-peer-gato-hep/installed
+	$(SINGLE) .venv-peer-scorequant/bin/python -m benchmarks.scorequant_peer
+	$(SINGLE) .venv-peer-gato-hep/bin/python -m benchmarks.gato
+	$(SINGLE) .venv-peer-gato-hep/bin/python -m benchmarks.gato_classes
+
+.venv-peer-%/installed: pyproject.toml
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/pip install --quiet --no-compile --prefer-binary $* --editable .
+	touch $@
 
 # Needs CMS's Combine on the PATH.
 combine: .venv/installed
