@@ -23,9 +23,8 @@ def which_cuts(study: Study) -> tuple[str, list[str]]:
     advice = study.figures["recommendation"].partition(" They are the result's")[0]
     flat = study.figures.get("flat_cuts") if len(study.cuts) == 1 else None
     numbered = "; ".join(f"{c}: {words}" for c, words in enumerate(flat or ()))
-    in_words = [f"The best flat cuts open these categories, in rising order: {numbered}."] * bool(
-        flat
-    )
+    rule = "With the best flat cuts, an event goes to the last category that it passes"
+    in_words = [f"{rule} ({numbered})."] if flat else []
     reason = [] if "learned" in study.record else [study.figures["reason"]]
     return advice.replace("these cuts", "the learned cuts"), [shown, *reason, *in_words]
 

@@ -1,7 +1,7 @@
 """The sections of the page that follow its first screen."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -34,6 +34,8 @@ class Section:
     title: str
     figures: list[Figure] = field(default_factory=list)
     tables: list[Summary] = field(default_factory=list)
+    #: What it says before its tables.
+    lead: Sequence[str] = ()
     #: What is shown only after a click.
     folded_figures: list[Figure] = field(default_factory=list)
     folded_tables: list[Summary] = field(default_factory=list)
@@ -165,7 +167,9 @@ def _fit(study: Study) -> Section:
         section.tables.append(table)
     if (fit := study.fit) is None:
         return section
-    section.tables.insert(0, summary_of(fit))
+    summary = summary_of(fit)
+    section.lead = summary.notes
+    section.tables.insert(0, replace(summary, notes=()))
     for name in fit.scans:
         caption = f"The expected likelihood of {name}, with all other parameters profiled."
         draw = partial(fit_plots.plot_likelihood, fit, name)
