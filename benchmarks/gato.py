@@ -1,4 +1,4 @@
-"""Beside gato-hep, on a one-dimensional score: `pip install gato-hep; python -m benchmarks.gato`.
+"""Beside gato-hep, on a one-dimensional score: `make peers`.
 
 Both cut a score with no x into the same number of categories, under the same requirements. The
 true Z of their cuts is known in closed form, which stands for an unlimited held-out sample.
