@@ -143,8 +143,9 @@ def test_a_chunks_output_is_small_when_sparse(fileset):
     sparse = training(lambda events: replace(observe(events), mask=events.bdt > 0.9))
     assert min(sizes(training())) > 50_000
     assert max(sizes(sparse)) < 6000
-    # Five variations of 18 cells, each with two float64.
-    assert 1440 < min(sizes(application())) <= max(sizes(application())) < 6000
+    # 18 cells with two float64: for five variations, and for 26 bins of a score in [0, 1].
+    arrays = 18 * 16 * (5 + 26)
+    assert arrays < min(sizes(application())) <= max(sizes(application())) < arrays + 4560
 
 
 @pytest.mark.new_coffea

@@ -2,6 +2,7 @@ import base64
 import html
 import re
 from html.parser import HTMLParser
+from pathlib import Path
 
 import hist
 import numpy as np
@@ -215,7 +216,8 @@ def test_a_scaled_signal_is_called_so_beside_its_figures(sums):
     assert factor in " ".join(str(result).partition("─")[0].split())
 
 
-def test_the_score_is_plotted_against_the_data_of_the_visible_cells_alone():
+@pytest.mark.parametrize("stored", [False, True])
+def test_the_score_is_plotted_against_the_data_of_the_visible_cells_alone(stored):
     random = np.random.default_rng(0)
     x, score = random.uniform(110, 140, (2, 3000)), random.random((2, 3000))
     templates = templates_of(
@@ -224,6 +226,8 @@ def test_the_score_is_plotted_against_the_data_of_the_visible_cells_alone():
             ("data", "data"): tb.Observables(x[1], score[1]),
         }
     )
+    if stored:
+        templates = tb.Templates.load(Path(__file__).parents[1] / "formats/templates-3-scores.zip")
     edges = AXIS.edges
     visible = np.zeros((CUTS.categories, len(edges) - 1), bool)
     visible[:, :2] = True

@@ -235,7 +235,7 @@ def test_scan_rises_toward_the_limit(toy):
     scan = tb.scan(toy, [1, 2, 3], reject=True, method="exact", purity="calibrated")
     z = [result.significance.value for result in scan.results.values()]
     assert z[0] < z[1] < z[2] < scan.limit
-    assert "Limit" in str(scan)
+    assert "With endless categories" in str(scan)
 
 
 @pytest.mark.parametrize(

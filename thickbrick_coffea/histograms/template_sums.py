@@ -27,8 +27,19 @@ MAX_TEMPLATE_CELLS = MAX_BINS
 SCORES = "scores/"
 #: They suit [0, 1], [−1, 1] and logits. Stored templates depend on them.
 SCORE_EDGES = np.union1d(np.arange(-20, 21) / 20, np.arange(-20, 21) / 2)
+#: Their bins, with one beyond each end, are stored in blocks, and only those that hold events.
+SCORE_BINS, SCORE_BLOCK = len(SCORE_EDGES) + 1, 13
 #: With more cells times outputs, those histograms are left out.
 MAX_SCORE_CELLS = 4000
+
+
+def score_arrays(role: str, outputs: list[str], sums: Array) -> dict[str, Array]:
+    """Returns what is stored of histograms that are shaped (output, sum, category, bin, score)."""
+    return {
+        SCORES + json.dumps([role, outputs, number]): block.copy()
+        for number, block in enumerate(np.split(sums, SCORE_BINS // SCORE_BLOCK, axis=-1))
+        if block.any()
+    }
 
 
 def check_template_size(categories: int, bins: int) -> None:
@@ -63,8 +74,10 @@ class TemplatesLayout(Stored):
 
     def shape_of(self, key: str) -> tuple[int, ...]:
         if key.startswith(SCORES):
-            outputs = json.loads(key.removeprefix(SCORES))[1]
-            return len(outputs), 2, self.categories, self.grid.size, len(SCORE_EDGES) + 1
+            _, outputs, block = json.loads(key.removeprefix(SCORES))
+            if block not in range(SCORE_BINS // SCORE_BLOCK):
+                raise ValueError(f"{key} names no bins of the score")
+            return len(outputs), 2, self.categories, self.grid.size, SCORE_BLOCK
         role, variations = json.loads(key)
         if role not in ROLES or variations[:1] != [NOMINAL]:
             raise ValueError(f"{key} names no templates")
@@ -118,11 +131,16 @@ class TemplateSums(SumsByDataset):
         is left out unless it has all events, which templates of earlier releases do not."""
         by_output: dict[str, list[tuple[Dataset, str, dict[str, Array]]]] = {}
         for part, scale in self.scaled_parts:
+            shape = (2, self.layout.categories, self.layout.grid.size, SCORE_BINS)
+            joined: dict[tuple[str, str], Array] = {}
             for key in (key for key in part.arrays if key.startswith(SCORES)):
-                role, outputs = json.loads(key.removeprefix(SCORES))
+                role, outputs, block = json.loads(key.removeprefix(SCORES))
+                bins = slice(block * SCORE_BLOCK, (block + 1) * SCORE_BLOCK)
                 for name, raw in zip(outputs, part.arrays[key], strict=True):
-                    sums = {NOMINAL: np.stack([raw[SUMW] * scale, raw[SUMW2] * scale**2])}
-                    by_output.setdefault(name, []).append((part.record.dataset, role, sums))
+                    joined.setdefault((role, name), np.zeros(shape))[..., bins] += raw
+            for (role, name), raw in joined.items():
+                scaled = {NOMINAL: np.stack([raw[SUMW] * scale, raw[SUMW2] * scale**2])}
+                by_output.setdefault(name, []).append((part.record.dataset, role, scaled))
         whole = sum(process.sums[NOMINAL][SUMW2].sum() for process in self.yields.values())
         complete = {}
         for name, datasets in by_output.items():

@@ -21,12 +21,13 @@ from ..fit.templates import Templates
 from ..histograms.by_dataset import DatasetSums
 from ..histograms.template_sums import (
     MAX_SCORE_CELLS,
+    SCORE_BINS,
     SCORE_EDGES,
-    SCORES,
     TemplatesLayout,
     TemplateSums,
     array_key,
     check_template_size,
+    score_arrays,
 )
 from ..samples.eft import term_events
 from ..samples.metadata import Luminosity
@@ -136,7 +137,7 @@ class ApplicationPass(Pass):
 
         stacked = np.array(list(sums.values()), float).reshape(len(sums), 2, *shape)
         scores = self._scores(chunk, nominal, accepted)
-        slots = len(SCORE_EDGES) + 1
+        slots = SCORE_BINS
         by_score = [
             [np.bincount(index, w, size * slots) for w in (accepted.weight, accepted.weight**2)]
             for index in (
@@ -152,8 +153,8 @@ class ApplicationPass(Pass):
             ):
                 filled.arrays[array_key(str(role), list(sums))] = stacked[:, :, label]
                 if scores:
-                    key = SCORES + array_key(str(role), list(scores))
-                    filled.arrays[key] = np.reshape(by_score, (-1, 2, *shape, slots))[:, :, label]
+                    own_scores = np.reshape(by_score, (-1, 2, *shape, slots))[:, :, label]
+                    filled.arrays.update(score_arrays(str(role), list(scores), own_scores))
         if self.event_output is not None and len(accepted) and not chunk.dataset.part_of:
             names = self.layout.grid.names
             path = write_events(
