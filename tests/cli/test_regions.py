@@ -177,12 +177,12 @@ def test_the_report_is_of_the_applied_cuts(events, choice):
     page = page_text()
     cuts = tb.Categorizers.load("results/categories.json")
     assert f"This page is of the {'best flat' if choice == 'flat' else 'learned'} cuts" in page
-    first_figure = re.search(r"these cuts</td><td>([\d.]+)", page)[1]
+    first_figure = re.search(rf"<td>(?:best )?{choice} cuts</td><td>([\d.]+)", page)[1]
     assert float(first_figure) == pytest.approx(cuts["0j"].training["significance"][0], abs=0.06)
     fit = tb.Templates.load("results/templates.zip").expected_fit()
     assert f"Z = {fit.significance:.4g}, and" in page
     for name, categorizer in cuts.items():
-        assert f"<h2>The cuts in {name}</h2>" in page and f"Cutflow in {name}" in page
+        assert f"The cuts in {name}, over" in page and f"Cutflow in {name}" in page
         assert f"<td>{categorizer.thresholds([0.5])[0, 0]:.6g}</td>" in page
 
 
@@ -291,6 +291,7 @@ def test_learned_cuts_on_several_outputs_are_not_called_the_flat_ones(events):
     cuts = tb.Categorizers.load("results/categories.json")
     assert [region.outputs for region in cuts.values()] == [(), ("a", "b")]
     assert "This page is of the learned cuts" in page_text()
+    assert "Categories from all outputs gain" in page_text()
     assert "the learned cuts" in Path("results/export/combine/datacard.txt").read_text()
 
 

@@ -103,7 +103,10 @@ def _about_the_difference(study: Study) -> list[str]:
     if abs(study.fit.significance / held_out[0] - 1) < _NOTABLE:
         return []
     reasons = ["A fit takes the noise of the simulation for real"]
-    if any(s.systematics for c in study.channels.channels for s in c.samples.values()):
+    has_shapes = any(s.systematics for c in study.channels.channels for s in c.samples.values())
+    if study.fit.significance < held_out[0] and (study.model or not has_shapes):
+        reasons = ["The fit has the chance fluctuations of this simulation, which training smooths"]
+    elif has_shapes:
         reasons.append(
             "above all in the shifted templates"
             if study.model

@@ -234,7 +234,7 @@ class TrainingResult(Summarised):
         gain = self.gain
         these = "Cuts that depend on x"
         usual = "the best flat cuts"
-        if score := _usual_score(self.flat_categorizer):
+        if score := _usual_score(self):
             these = "Categories from all outputs"
             usual = f"flat cuts on {score}"
         if gain is None:
@@ -354,9 +354,11 @@ def in_sample_z(result: TrainingResult) -> tuple[float, float | None]:
     return _without_systematics(these), _without_systematics(flat) if flat else None
 
 
-def _usual_score(categorizer: Categorizer | None) -> str:
-    combination = unwrap(categorizer).stored.combination if categorizer else None
-    return combination.usual_name if combination else ""
+def _usual_score(result: TrainingResult) -> str:
+    """Returns what the flat cuts are on, in the regions that have several outputs."""
+    flat = (result.flat_categorizers or {}).values()
+    combinations = (unwrap(categorizer).stored.combination for categorizer in flat)
+    return " or ".join(dict.fromkeys(c.usual_name for c in combinations if c and c.usual_name))
 
 
 def _as_list(estimate: Estimate | None) -> list[float] | None:
@@ -374,13 +376,12 @@ def _in_sample_limit(result: TrainingResult, fit: ExpectedFit | list[Evaluation]
 
 def figures_of(result: TrainingResult) -> dict[str, Any]:
     """Returns a result as plain values. Categorizers store these keys, so none may change."""
-    flat = result.flat_categorizer
     cells, flat_cells = _evaluations(result)
     figures: dict[str, Any] = {
         "in_sample_limit": _in_sample_limit(result, result.expected_fit or cells),
         "flat_in_sample_limit": _in_sample_limit(result, result.flat_expected_fit or flat_cells),
-        "baseline": f"flat cuts on {_usual_score(flat)}"
-        if _usual_score(flat)
+        "baseline": f"flat cuts on {_usual_score(result)}"
+        if _usual_score(result)
         else "best flat cuts",
         "chosen": result.method,
         "solved_signal_strength": result.signal_strength,
