@@ -137,13 +137,15 @@ class ApplicationPass(Pass):
 
         stacked = np.array(list(sums.values()), float).reshape(len(sums), 2, *shape)
         scores = self._scores(chunk, nominal, accepted)
-        slots = SCORE_BINS
-        by_score = [
-            [np.bincount(index, w, size * slots) for w in (accepted.weight, accepted.weight**2)]
-            for index in (
-                cells * slots + np.searchsorted(SCORE_EDGES, v, "right") for v in scores.values()
-            )
-        ]
+        terms = accepted.weight, accepted.weight**2
+        places = (
+            cells * SCORE_BINS + np.searchsorted(SCORE_EDGES, values, "right")
+            for values in scores.values()
+        )
+        by_score = np.reshape(
+            [np.bincount(place, term, size * SCORE_BINS) for place in places for term in terms],
+            (len(scores), 2, *shape, SCORE_BINS),
+        )
         roles = [chunk.dataset.role] if accepted.label is None else ["background", "signal"]
         for label, role in enumerate(roles):
             if (
@@ -152,9 +154,7 @@ class ApplicationPass(Pass):
                 or stacked[:, :, label].any()
             ):
                 filled.arrays[array_key(str(role), list(sums))] = stacked[:, :, label]
-                if scores:
-                    own_scores = np.reshape(by_score, (-1, 2, *shape, slots))[:, :, label]
-                    filled.arrays.update(score_arrays(str(role), list(scores), own_scores))
+                filled.arrays |= score_arrays(str(role), list(scores), by_score[:, :, label])
         if self.event_output is not None and len(accepted) and not chunk.dataset.part_of:
             names = self.layout.grid.names
             path = write_events(
