@@ -281,6 +281,8 @@ class Categorizer(Public[Thresholds], Summarised):
             if combination.kind == "best":
                 rows = [[name] for name in self.names]
                 return Summary(f"Categorizer: {self._headline()}", ["category"], rows, about_score)
+        if not self._inner.grid.components and (edges := self._inner.stored.edges_in_words):
+            return Summary(f"Categorizer: {self.categories} categories of the score", (), (), edges)
         first, shown = int(not self.reject), min(grid.size, 40)
         return Summary(
             f"Categorizer: lowest score of each of {self.categories} categories",

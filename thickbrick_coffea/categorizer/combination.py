@@ -94,7 +94,9 @@ class Combination(SparselyStored):
     def usual_name(self) -> str:
         """What people call its score, if it is one that needs no training."""
         if self.kind == "largest":
-            return "the largest output"
+            return (
+                "the largest output" if len(self.classes) > 1 else f"the output {self.classes[0]!r}"
+            )
         is_summed = self.kind == "purity" and not np.any(self.sets[0].offsets)
         return "the sum of the signal outputs" if is_summed else ""
 

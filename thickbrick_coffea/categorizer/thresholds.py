@@ -86,6 +86,34 @@ class StoredThresholds(Stored):
         is_baseline = self.training.get("chosen") == "flat" and "gain" not in self.training
         return "the best flat cuts" if is_baseline else "the learned cuts"
 
+    @property
+    def fits_x(self) -> bool:
+        """Whether any category has several bins of a continuous variable."""
+        if self.grid.smooth_axis is None:
+            return False
+        return max(map(len, self.bin_edges or [self.grid.x.edges])) > 2
+
+    @property
+    def is_score_alone(self) -> bool:
+        """Whether each category is a single bin of the fit."""
+        return not self.fits_x and self.grid.size == (
+            1 if self.grid.smooth_axis is None else self.grid.x.size
+        )
+
+    @property
+    def score_edges(self) -> list[float]:
+        """Its open thresholds, if they are on the user's score and the same for all events."""
+        if self.combination or any(len(set(row)) > 1 for row in self.thresholds):
+            return []
+        return [row[0] for row in self.thresholds if abs(row[0]) < curves.CLOSED]
+
+    @property
+    def edges_in_words(self) -> list[str]:
+        """A line that lists the `score_edges`, if it has any."""
+        edges = ", ".join(f"{edge:.6g}" for edge in self.score_edges)
+        rejected = ", and events below the first are rejected" * self.reject
+        return [f"The edges of the score are [{edges}]{rejected}."] if edges else []
+
     def bin_edges_on(self, grid: Grid) -> Knots:
         """Its choice of bins holds only on the axes that it was made for."""
         return self.bin_edges if self.grid.same_bins(grid) else ()

@@ -11,6 +11,7 @@ from pydantic import (
     BeforeValidator,
     ConfigDict,
     Field,
+    NonNegativeFloat,
     PositiveFloat,
     ValidationError,
     model_validator,
@@ -197,7 +198,7 @@ class Train(Section):
     lloyd: LloydOptions | None = None
     min_background: float = 0.0
     max_mc_uncertainty: float | None = DEFAULT_MAX_MC_UNCERTAINTY
-    min_events: dict[str, PositiveFloat] | None = None
+    min_events: dict[str, NonNegativeFloat] | None = None
     mc_statistics: bool | None = None
     signal_strength: float | Literal["discovery", "limit"] = 1.0
     purity: str | None = None

@@ -17,6 +17,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from .._util.arrays import Array, without_last_digits
+from .._util.numerics import k_means_plus_plus, weighted_quantiles
 from ..binning.grid import Grid
 from ..histograms.dense import BACKGROUND
 from ..objectives.objective import Objective
@@ -86,24 +87,15 @@ class Boundaries:
         direction = np.linalg.lstsq(np.atleast_2d(np.cov(places.T, aweights=events)), shift)[0]
         direction /= np.linalg.norm(direction) or 1.0
         along = places @ direction
-        order = np.argsort(along)
         count = self._closed.shape[1]
-        shares = np.cumsum(information[order]) / information.sum()
-        cuts = np.interp(np.arange(1, count) / count, shares, along[order])
+        cuts = weighted_quantiles(along, information, count)
         slopes = np.outer(direction, np.arange(count))
         return 2 * _FIRST_STEEPNESS * np.r_[slopes, [np.r_[0, -np.cumsum(cuts)]]]
 
     def _nearest_centres(self, places: Array, random: np.random.Generator) -> Array:
         """Returns the functions of the nearest of some centres, which k-means++ draws."""
-        importance = self._importance.ravel()
-        distance = np.ones(len(places))
-        centres = []
-        for _ in range(self._closed.shape[1]):
-            # Lone cells far out would waste a category.
-            chance = importance * np.minimum(distance, 9.0) + 1e-300
-            centres.append(places[random.choice(len(places), p=chance / chance.sum())])
-            squares = np.square(places - centres[-1]).sum(axis=1)
-            distance = np.minimum(distance, squares) if len(centres) > 1 else squares
+        count = self._closed.shape[1]
+        centres = k_means_plus_plus(places, self._importance.ravel(), places[:0], count, random)
         offsets = -np.square(centres).sum(axis=1) / 2
         return _FIRST_STEEPNESS * np.r_[np.transpose(centres), [offsets]]
 
@@ -146,24 +138,24 @@ class Boundaries:
         finalists = self._slabs(places), max(tried, key=itemgetter(0))[1]
         return max((self._descended(f, terms, _MOST_STEPS) for f in finalists), key=itemgetter(0))
 
-    def best(self, by_bin: bool) -> tuple[float, Array, Array]:
-        """Returns the objective, and the functions in terms of the features: their weights, shaped
+    def best(self, by_bin: bool) -> tuple[Array, Array]:
+        """Returns the functions in terms of the features: their weights, shaped
         (category, output), and their offsets, shaped (bin, category)."""
         cells = self._cells
-        value, functions = self._flat
+        _, functions = self._flat
         means = np.broadcast_to(self._mean, cells.means.shape)
         widths = np.full(len(means), self._width)
         if by_bin:
             start = np.pad(functions, [(0, self._shapes.shape[1] - 1), (0, 0)])
-            value, functions = self._descended(start, self._terms(by_bin), _MOST_STEPS)
+            _, functions = self._descended(start, self._terms(by_bin), _MOST_STEPS)
             means, widths = cells.means, cells.widths
         slopes, by_shape = np.split(functions, [self._outputs])
         weights = slopes.T / cells.units
         levels = self._shapes[:, : len(by_shape)] @ by_shape
-        return value, weights, widths[:, None] * levels - means @ weights.T
+        return weights, widths[:, None] * levels - means @ weights.T
 
 
-def grid_of_quantiles(features: Array, weight: Array, count: int) -> tuple[Array, Array]:
+def boundaries_at_quantiles(features: Array, weight: Array, count: int) -> tuple[Array, Array]:
     """Returns the weights and offsets of an even grid of at most so many categories, with equal
     shares of some events along each output. `features` is shaped (output, event)."""
     parts = [1] * len(features)
@@ -173,8 +165,6 @@ def grid_of_quantiles(features: Array, weight: Array, count: int) -> tuple[Array
     units = np.where(features.std(axis=1) > 0, features.std(axis=1), 1.0)
     offsets = np.zeros(len(steps))
     for values, unit, pieces, step in zip(features, units, parts, steps.T, strict=True):
-        order = np.argsort(values)
-        shares = np.cumsum(weight[order]) / weight.sum()
-        cuts = np.interp(np.arange(1, pieces) / pieces, shares, values[order])
+        cuts = weighted_quantiles(values, weight, pieces)
         offsets -= np.r_[0, np.cumsum(cuts)][step] / unit
     return steps / units, offsets

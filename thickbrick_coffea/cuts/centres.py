@@ -17,11 +17,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._util.arrays import Array, divide
+from .._util.numerics import k_means_plus_plus
 from ..fit.description import StoredModel
-from ..fit.likelihood import inverse
-from ..histograms.by_dataset import SUMW, SUMW2
+from ..histograms.by_dataset import SUMW
+from ..histograms.dense import BACKGROUND, SIGNAL, YIELDS
 from ..histograms.yields import RegionYields
+from ..objectives.objective import Objective, fisher_information
 from ..problem.response import Jacobian
+from ..problem.slices import VARIANCE
 from ..samples.records import NOMINAL
 from .search import CellRequirements
 
@@ -33,103 +36,93 @@ _TOLERANCE = 2e-5
 
 @dataclass(frozen=True)
 class Response:
-    """The fit to first order, for one expected event of each process."""
+    """What one expected event of each process adds to the rows of a cell."""
 
-    #: Shaped (bin, process, parameter). The strengths come first.
-    slopes: Array
-    #: What the event adds to a cell's variance, shaped (bin, process).
-    variance: Array
-    #: From the constraints and the other regions.
-    information: Array
-    strengths: int
+    #: Shaped (bin, process, row).
+    per_event: Array
+    objective: Objective
 
     @classmethod
-    def of(
-        cls, regions: Sequence[RegionYields], model: StoredModel, processes: Sequence[str]
-    ) -> Response:
-        """Returns the response of the first region. The more categories that comes in, the better
-        it tells how a systematic depends on the outputs."""
-        jacobian = Jacobian(model, regions)
-        strengths = model.strengths
-        information = np.diag(np.r_[np.zeros(len(strengths)), jacobian.prior])
-        for region in regions[1:]:
-            names = list({process.process for process in region.yields})
-            yields, variance, slopes = _by_process(region, model, jacobian, names)
-            rows = slopes.sum(axis=2).reshape(-1, len(information))
-            information += divide(rows, (yields + variance).sum(axis=2).reshape(-1, 1)).T @ rows
-
-        yields, variance, slopes = _by_process(regions[0], model, jacobian, processes)
+    def of(cls, rows: Array, objective: Objective) -> Response:
+        """Takes the rows of each process in some cells, shaped (bin, category, process, row). The
+        more categories there are, the better they tell how a systematic depends on the outputs."""
+        yields = rows[..., YIELDS].sum(axis=-1)
         totals = yields.sum(axis=1)
-        per_event = divide(slopes.sum(axis=1), totals[..., None])
+        per_event = divide(rows.sum(axis=1), totals[..., None])
         # Rows cannot follow a shift within a process. But events that it moves are told apart by
         # how like other processes they are, so the rest of the shift is put down to those.
-        rest = slopes.sum(axis=2) - yields @ per_event
+        nuisances = slice(objective.rows - len(objective.prior), None)
+        rest = (rows.sum(axis=2) - yields @ per_event)[..., nuisances]
         factors = divide(totals.sum(axis=1, keepdims=True), totals)
-        errors = np.sqrt(np.abs(yields + variance).sum(axis=2))[..., None]
-        design = divide(yields * factors[:, None], errors).reshape(-1, len(processes))
+        errors = np.sqrt(np.abs(yields + rows[..., VARIANCE]).sum(axis=2))[..., None]
+        design = divide(yields * factors[:, None], errors).reshape(-1, totals.shape[1])
         target = divide(rest, errors).reshape(len(design), -1)
-        per_event += factors[..., None] * np.linalg.lstsq(design, target, rcond=1e-3)[0]
-        return cls(per_event, 1 + divide(variance.sum(axis=1), totals), information, len(strengths))
+        per_event[..., nuisances] += (
+            factors[..., None] * np.linalg.lstsq(design, target, rcond=1e-3)[0]
+        )
+        return cls(per_event, objective)
 
     def on_wider_bins(self, joins: Array, totals: Array) -> Response:
         """Returns the response of added bins, given each process's yield in the present ones."""
         share = divide(totals, joins.T @ joins @ totals)
-        slopes = np.tensordot(joins, self.slopes * share[..., None], 1)
-        return replace(self, slopes=slopes, variance=joins @ (self.variance * share))
+        return replace(self, per_event=np.tensordot(joins, self.per_event * share[..., None], 1))
 
-    def _covariance(self, yields: Array) -> tuple[Array, Array, Array]:
-        slopes = yields @ self.slopes
-        variance = yields @ self.variance[..., None]
-        rows = divide(slopes, np.sqrt(variance.clip(0))).reshape(-1, slopes.shape[-1])
-        return inverse(rows.T @ rows + self.information)[: self.strengths], slopes, variance
+    @property
+    def variance(self) -> Array:
+        """What the event adds to a cell's variance, shaped (bin, process)."""
+        return self.per_event[..., : VARIANCE + 1].sum(axis=-1)
 
-    def precision(self, yields: Array) -> float:
-        """Returns one over the geometric mean of the strengths' variances."""
-        return float(np.exp(-np.log(np.diag(self._covariance(yields)[0])).mean()))
-
-    def centres(self, yields: Array) -> tuple[Array, Array]:
-        """Returns the centre of each cell, and L·d of one event of each process."""
-        covariance, slopes, variance = self._covariance(yields)
-        metric = covariance.T / np.sqrt(np.diag(covariance))
-        return divide(slopes @ metric, variance), self.slopes @ metric
+    def fitted(self, yields: Array) -> tuple[float, Array]:
+        """Returns one over the geometric mean of the strengths' variances, and L·d of one event
+        of each process, shaped (bin, process, strength)."""
+        cells = (yields @ self.per_event).reshape(-1, self.objective.rows).T
+        residuals = self.objective.about(cells).residuals
+        assert residuals is not None
+        metric = residuals[0].T
+        return float(np.exp(self.objective.value(cells))), self.per_event[
+            ..., VARIANCE + 1 :
+        ] @ metric
 
     def rows(self, centres: Array, by_process: Array) -> Array:
         """Returns the coefficients of Λ for these centres."""
         sizes = np.square(centres).sum(axis=-1, keepdims=True)
         return 2 * centres @ by_process.swapaxes(1, 2) - sizes * self.variance[:, None]
 
-    def step(self, yields: Array, reject: bool) -> Array:
-        """Returns the next rows. With rejection, category 0 is that of the rejected events."""
-        return self.rows(*self.centres(_counted(yields, reject)))
+    def step(self, yields: Array, reject: bool) -> tuple[float, Array]:
+        """Returns the precision of some cells, and the next rows. With rejection, category 0 is
+        that of the rejected events."""
+        yields = yields * (np.arange(yields.shape[1]) >= reject)[:, None]
+        precision, by_process = self.fitted(yields)
+        centres = divide(yields @ by_process, yields @ self.variance[..., None])
+        return precision, self.rows(centres, by_process)
 
 
-def _by_process(
-    region: RegionYields, model: StoredModel, jacobian: Jacobian, names: Sequence[str]
-) -> tuple[Array, Array, Array]:
-    """Returns the yields, their MC variance, and their derivatives along a further axis."""
-    shape = region.grid.size, region.categories, len(names)
+def response_of(
+    region: RegionYields,
+    model: StoredModel,
+    jacobian: Jacobian,
+    names: Sequence[str],
+    fixed: Sequence[Array] = (),
+) -> Response:
+    """Returns the response of the named processes in a region, beside the rows of `fixed` cells."""
     strengths = model.strengths
-    yields = np.zeros(shape)
-    variance = np.zeros(shape)
-    slopes = np.zeros((*shape, len(strengths) + len(jacobian.names)))
+    first = VARIANCE + 1 + len(strengths)
+    rows = np.zeros((region.grid.size, region.categories, len(names), first + len(jacobian.names)))
     for process in region.yields:
         if process.role == "data" or process.process not in names:
             continue
-        place = names.index(process.process)
-        nominal = process.sums[NOMINAL]
-        yields[..., place] += nominal[SUMW].T
-        slopes[..., place, len(strengths) :] += jacobian(region, process).T
+        own = rows[:, :, names.index(process.process)]
+        own[..., first:] += jacobian(region, process).T
+        yields, variance = process.sums[NOMINAL]
         if process.role == "signal":
-            slopes[..., place, strengths.index(model.strength_of(process.process))] += nominal[
-                SUMW
-            ].T
+            place = VARIANCE + 1 + strengths.index(model.strength_of(process.process))
+            own[..., [SIGNAL, place]] += yields.T[..., None]
         else:
-            variance[..., place] += nominal[SUMW2].T
-    return yields, variance, slopes
-
-
-def _counted(yields: Array, reject: bool) -> Array:
-    return yields * (np.arange(yields.shape[1]) >= reject)[:, None]
+            own[..., [BACKGROUND, VARIANCE]] += np.array([yields, variance]).T
+    others = np.hstack([np.zeros((rows.shape[-1], 0)), *fixed])
+    return Response.of(
+        rows, Objective(fisher_information, len(strengths), True, jacobian.prior, others)
+    )
 
 
 class Mixture:
@@ -158,25 +151,20 @@ def _random_rows(response: Response, mixture: Mixture, random: np.random.Generat
     """Returns a start by k-means++, from centres that all bins share but for their scale."""
     bins, count = mixture.closed.shape
     fine = np.zeros((bins, 64, mixture.yields.shape[1]))
+    # Six random hyperplanes divide the events into 64 cells, whose fit gives the metric L.
     leading = np.log(mixture.yields.clip(1e-300)) @ random.normal(size=(fine.shape[2], 6))
     cell = (leading > np.median(leading, axis=0)) @ 2 ** np.arange(6)
     np.add.at(fine, (mixture.bins, cell), mixture.yields)
-    by_process = response.centres(fine)[1]
+    by_process = response.fitted(fine)[1]
     variance = (mixture.yields * response.variance[mixture.bins]).sum(axis=1)
     slopes = np.einsum("np,npm->nm", mixture.yields, by_process[mixture.bins])
     of_events = divide(slopes, variance[:, None])
     information = np.bincount(mixture.bins, variance * np.square(of_events).sum(axis=1), bins)
     scale = np.sqrt(divide(information, np.bincount(mixture.bins, variance, bins)))
     shared = divide(of_events, scale[mixture.bins, None])
-    centres = [np.zeros(shared.shape[1])]
-    weight = variance * scale[mixture.bins] ** 2
-    distance = np.square(shared).sum(axis=1)
-    for _ in range(count - 1):
-        # Lone events far out would waste a category.
-        chance = weight * np.minimum(distance, np.quantile(distance, 0.98)) + 1e-300
-        centres.append(shared[random.choice(len(shared), p=chance / chance.sum())])
-        distance = np.minimum(distance, np.square(shared - centres[-1]).sum(axis=1))
-    return response.rows(np.array(centres) * scale[:, None, None], by_process)
+    origin = np.zeros((1, shared.shape[1]))
+    centres = k_means_plus_plus(shared, variance * scale[mixture.bins] ** 2, origin, count, random)
+    return response.rows(centres * scale[:, None, None], by_process)
 
 
 def best_rows(
@@ -188,13 +176,12 @@ def best_rows(
         best = (-np.inf, rows)
         idle = 0
         for _ in range(steps):
-            cells = mixture.cells(rows)
-            precision = response.precision(_counted(cells, reject))
+            precision, following = response.step(mixture.cells(rows), reject)
             idle = idle + 1 if precision < best[0] * (1 + _TOLERANCE) else 0
             best = max(best, (precision, rows), key=lambda pair: pair[0])
             if idle == 2:
                 break
-            rows = response.step(cells, reject)
+            rows = following
         return best
 
     random = np.random.default_rng(seed)

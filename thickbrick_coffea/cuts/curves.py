@@ -19,7 +19,7 @@ from ..objectives.objective import Statistic
 from ..problem.slices import VARIANCE
 from .efficiency import LOG_ODDS
 from .layouts import ChosenBins, Layout
-from .rebinning import joining
+from .rebinning import added_into
 from .search import CellRequirements, Search
 
 _KNOTS = LOG_ODDS[::2]
@@ -130,12 +130,13 @@ class Curves:
         return value - self._penalties(coefficients)[0], cuts
 
     def _joins(self, cuts: Array) -> Array | None:
-        """Returns the matrix that adds cells into the fit's, if it has wider bins."""
+        """Returns the number of the fit's bin that holds each cell, if it has wider bins."""
         if not isinstance(self._layout, ChosenBins):
             return None
         edges = self._layout.bin_edges(self._search.about(cuts), cuts)
         first = self._grid.first_of_each_run(edges)
-        return joining((first * len(edges) + np.arange(len(edges))).ravel())
+        places = (first * len(edges) + np.arange(len(edges))).ravel()
+        return np.unique(places, return_inverse=True)[1]
 
     def _cuts(self, coefficients: Array) -> Array:
         search = self._search
@@ -183,8 +184,8 @@ class Curves:
         if joins is None:
             value, by_cell = self._objective.value_and_gradient(in_a_row)
         else:
-            value, by_cell = self._objective.value_and_gradient(in_a_row @ joins.T)
-            by_cell = by_cell @ joins
+            value, by_cell = self._objective.value_and_gradient(added_into(joins, in_a_row))
+            by_cell = by_cell[:, joins]
         by_cell = by_cell.reshape(cells.shape)
         if self._objective.measured is None:
             disorder, by_total = _disorder(cells[YIELDS].sum(axis=1))

@@ -5,8 +5,9 @@ from collections.abc import Callable
 import numpy as np
 
 from .._util.arrays import ODD_OFFSET, Array, first_best
+from .._util.numerics import cumulative_shares, quantile_places
 from ..histograms.dense import YIELDS, read_at
-from .search import Search, shares_below
+from .search import Search
 
 _BATCH = 40_000  # candidate cells at a time, which keeps their arrays in the cache
 _NEARBY = np.array([-8, -5, -3, -2, -1, 0, 1, 2, 3, 5, 8])
@@ -95,11 +96,9 @@ def exact_cuts(search: Search) -> Array:
 def spread_nodes(search: Search, count: int) -> Array:
     """Returns positions that are dense where events lie, the signal above all."""
     weights = np.stack([*search.smoothed[YIELDS], search.used_slices])
-    shares = shares_below(weights)
-    share = np.tensordot([0.45, 0.15, 0.4], shares, axes=1)
-    levels = (np.arange(count) + ODD_OFFSET) / count
-    inner = np.array([np.searchsorted(row, levels) for row in share]).clip(max=search.width)
-    return with_both_ends(inner, search.width)
+    shares = np.tensordot([0.45, 0.15, 0.4], cumulative_shares(weights), axes=1)
+    inner = 1 + quantile_places(shares, (np.arange(count) + ODD_OFFSET) / count)
+    return with_both_ends(inner.clip(max=search.width), search.width)
 
 
 def with_both_ends(positions: Array, width: int) -> Array:

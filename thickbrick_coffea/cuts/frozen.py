@@ -11,7 +11,6 @@ from ..categorizer.curves import CLOSED
 from ..categorizer.thresholds import StoredThresholds, Thresholds
 from ..histograms.dense import DenseSums, LeftOut
 from ..problem.placement import shares_of_slices, to_slice_positions
-from ..problem.slices import SlicedSums
 
 
 @dataclass(frozen=True)
@@ -38,16 +37,13 @@ class Split:
         """Returns the share of each slice in each frozen category: (fine bin, category, slice)."""
         return shares_of_slices(to_slice_positions(self.frozen, dense), dense.width)
 
-    def restricted(self, sliced: SlicedSums, dense: DenseSums) -> SlicedSums:
-        """Returns the sums of the category alone. The other categories become fixed cells."""
+    def restricted(self, dense: DenseSums, raw: Array, rows: Array) -> tuple[Array, Array, Array]:
+        """Returns sums and rows by fine bin in the category alone, and the rows of the cells of
+        the other categories."""
         shares = self.shares(dense)
-        if sliced.dense.grid.size < len(shares):
-            by_category = dense.grid.sum_fine_bins(shares.swapaxes(0, 1))
-            shares = by_category.swapaxes(0, 1) / dense.grid.subdivisions
         inside = shares[:, self.category]
-        others = np.einsum("rbs,bcs->rbc", sliced.rows, np.delete(shares, self.category, axis=1))
-        fixed = np.concatenate([sliced.fixed, others.reshape(len(others), -1)], axis=1)
-        return sliced._replace(raw=sliced.raw * inside, rows=sliced.rows * inside, fixed=fixed)
+        others = np.einsum("rbs,bcs->rbc", rows, np.delete(shares, self.category, axis=1))
+        return raw * inside, rows * inside, dense.grid.sum_fine_bins(others).reshape(len(rows), -1)
 
     def joined(self, inner: StoredThresholds) -> StoredThresholds:
         """Returns the frozen thresholds, with the new ones put between them."""

@@ -1,9 +1,9 @@
 """How the cells that some cuts make enter the fit, and so what the requirements apply to."""
 
 import numpy as np
-from scipy.linalg import block_diag
 
-from .._util.arrays import Array, divide
+from .._util.arrays import Array
+from .._util.numerics import cumulative_shares, quantile_places
 from ..binning.grid import Grid
 from ..categorizer.thresholds import Knots
 from ..fit.background_function import BackgroundFunction
@@ -14,7 +14,8 @@ from .rebinning import best_runs, merged_runs
 from .repair import merge_thin, with_shown_background
 from .search import RAW_BACKGROUND, RAW_VARIANCE, Search
 
-_FEW_EDGES = 14
+#: The edges to choose from: while cuts are being compared, and in the end.
+_FEW_EDGES, _MOST_EDGES = 12, 80
 
 
 class Layout:
@@ -98,43 +99,57 @@ class WholeCategories(Layout):
 
 
 class ChosenBins(WholeCategories):
-    """Each category has the bins that suit it best, along the first continuous axis."""
+    """Each category has the bins that suit it best, along the first continuous axis.
 
-    def __init__(self, search: Search, grid: Grid) -> None:
+    Every bin lets more of the templates' noise into the fit, so each must add a `price`, which is
+    a share of the objective. At a price of 1 each category is one bin, and x is not fitted.
+    """
+
+    def __init__(self, search: Search, grid: Grid, price: float) -> None:
         self._grid = grid
         # Where even all events together fail the requirements, no choice of bins can help.
         self._usable = search.admits(grid.along_x(search.tails[..., 0]).sum(axis=2))
-        sizes = np.abs(grid.along_x(search.smoothed[YIELDS].sum(axis=-1))).sum(axis=1)
-        signal, background = np.cumsum(divide(sizes, sizes.sum(axis=1, keepdims=True)), axis=1)
-        shares = np.arange(1, _FEW_EDGES) / _FEW_EDGES
-        inner = np.searchsorted(0.75 * signal + 0.25 * background, shares)
-        self._few_edges = np.unique(np.r_[0, inner + 1, grid.x.size].clip(max=grid.x.size))
+        sizes = np.abs(grid.along_x(search.tails[YIELDS, :, 0])).sum(axis=1)
+        self._shares = [0.6, 0.2, 0.2] @ cumulative_shares(np.r_[sizes, np.ones((1, grid.x.size))])
+        self._is_one_bin = price >= 1
+        self._price = price
+        if search.objective.is_a_sum:
+            gains = search.objective.gain(cell_sums(search.tails, search.quantile_cuts()))
+            self._price *= abs(np.nan_to_num(gains, posinf=0.0, neginf=0.0).sum())
 
-    def _running(self, sums: Array) -> Array:
-        """Returns the sums below each edge, shaped (row, other axes, edge, category)."""
+    def _edges(self, most: int) -> Array:
+        """Returns some of the axis's edges, which are dense where the signal lies."""
+        size = self._grid.x.size
+        inner = 1 + quantile_places(self._shares, np.arange(1, most) / most)
+        inner = inner[:0] if self._is_one_bin else np.arange(size) if size <= most else inner
+        return np.unique(np.r_[0, inner, size].clip(max=size))
+
+    def _running(self, sums: Array, edges: Array) -> Array:
+        """Returns the sums below some edges, shaped (row, other axes, edge, category)."""
         along_x = self._grid.along_x(sums.reshape(*sums.shape[:2], -1))[:, self._usable]
-        return np.pad(np.cumsum(along_x, axis=2), [(0, 0), (0, 0), (1, 0), (0, 0)])
+        running = np.zeros((*along_x.shape[:2], len(edges), along_x.shape[3]))
+        np.cumsum(np.add.reduceat(along_x, edges[:-1], axis=2), axis=2, out=running[:, :, 1:])
+        return running
 
     def in_the_fit(self, search: Search, sums: Array) -> tuple[Array, Array]:
-        # While cuts are being compared, a few edges tell well enough what bins would give.
-        running = self._running(sums)[:, :, self._few_edges]
-        before, allowed = best_runs(search, running)
+        running = self._running(sums, self._edges(_FEW_EDGES))
+        before, allowed = best_runs(search, running, self._price)
         cells = merged_runs(running, before)
         return cells.reshape(len(sums), -1, *sums.shape[2:]), allowed.reshape(sums.shape[2:])
 
     def bin_edges(self, search: Search, cuts: Array, *, shared: bool = False) -> Knots:
         """With `shared`, returns one set of edges for all categories."""
-        running = self._running(cell_sums(search.tails, cuts))
+        places = self._edges(_MOST_EDGES)
+        running = self._running(cell_sums(search.tails, cuts), places)
         if shared:
-            running = running[..., best_runs(search, running)[1]].swapaxes(2, 3)
-            running = running.reshape(len(running), -1, self._grid.x.size + 1, 1)
-        edges = self._grid.x.edges
+            running = running[..., best_runs(search, running, self._price)[1]].swapaxes(2, 3)
+            running = running.reshape(len(running), -1, len(places), 1)
         by_category = []
-        for before in best_runs(search, running)[0].T:
-            path = [len(edges) - 1]
+        for before in best_runs(search, running, self._price)[0].T:
+            path = [len(places) - 1]
             while path[-1]:
                 path.append(before[path[-1]])
-            by_category.append(tuple(edges[i] for i in reversed(path)))
+            by_category.append(tuple(self._grid.x.edges[places[i]] for i in reversed(path)))
         return tuple(by_category)
 
 
@@ -167,8 +182,4 @@ class FunctionLayout(WholeCategories):
 
     def _free_columns(self, cells: Array) -> Array:
         """Returns the derivatives in each coefficient, shaped (trial, coefficient, cell)."""
-        grid = self._function.grid
-        others = grid.size // grid.x.size
-        by_label = block_diag(*[self._function.terms] * others).reshape(others, grid.x.size, -1)
-        terms = block_diag(*[grid.from_along_x(by_label).T] * cells.shape[-1])
-        return terms * cells[BACKGROUND].transpose(1, 2, 0).reshape(cells.shape[2], 1, -1)
+        return self._function.derivatives(cells[BACKGROUND].transpose(1, 2, 0))

@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 
 from .._util.arrays import ODD_OFFSET, Array, divide, first_best
+from .._util.numerics import quantile_places
 from ..histograms.dense import YIELDS, read_at, sums_above
 from .exact import best_partition, node_count
 from .layouts import Layout
@@ -79,6 +80,6 @@ def _spread_levels(search: Search, table: Array, count: int) -> Array:
     signal, background = 1 - divide(passing, passing[:, :1])
     reach = np.log(np.maximum(1 - background, 1e-5)) / np.log(1e-5)
     share = 0.6 * signal + 0.2 * background + 0.2 * reach
-    inner = np.searchsorted(share, (np.arange(count) + ODD_OFFSET) / count)
+    inner = quantile_places(share, (np.arange(count) + ODD_OFFSET) / count)
     closed = table.shape[1] - 1
     return np.unique(np.r_[0, inner, closed].clip(max=closed))

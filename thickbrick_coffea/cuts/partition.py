@@ -12,12 +12,11 @@ from .._util.arrays import Array, divide
 from ..categorizer.combination import Combination, coefficients
 from ..categorizer.thresholds import StoredThresholds
 from ..histograms.dense import LeftOut
-from ..histograms.yields import RegionYields
 from ..problem.events import OutputEvents
 from ..problem.problem import Problem
 from ..problem.recalibration import Recalibration
 from ..problem.region import Region
-from .centres import Mixture, Response, best_rows, meeting_requirements
+from .centres import Mixture, Response, best_rows, meeting_requirements, response_of
 from .rebinning import joining
 from .search import CellRequirements
 
@@ -143,7 +142,7 @@ class Partition(BestRow):
         self._problem = problem
         self._strengths = np.where(self._events.is_signal, problem.signal.strength, 1.0)
 
-    def _response(self, others: Sequence[RegionYields]) -> tuple[Response, Array]:
+    def _response(self, fixed: Sequence[Array]) -> tuple[Response, Array]:
         """Returns the fit's response, and each process's yield in each bin.
 
         It is measured in a pilot partition: a category for each process, and for each pair.
@@ -158,24 +157,21 @@ class Partition(BestRow):
         balanced = np.array(rows[:100]) / totals.sum(axis=0)
         pilot = self._stored(np.tile(balanced, (events.grid.size, 1, 1)), reject=False)
         region = self._problem.yields(self._region, pilot, self._left_out, None)
-        uncut = self._problem.analysis.uncut_regions(self._left_out)
-        regions = self._problem.with_its_signal([region, *others, *uncut])
-        return Response.of(regions, self._problem.analysis.model, events.processes), totals
+        (region,) = self._problem.with_its_signal([region])
+        analysis = self._problem.analysis
+        return response_of(
+            region, analysis.model, analysis.jacobian, events.processes, fixed
+        ), totals
 
     def best_rows(
-        self, others: Sequence[RegionYields], wider: Array, counts: Array, seed: int, restarts: int
-    ) -> tuple[Array, Array]:
-        """Returns the rows of each bin, and which are closed. Bins with the same number in `wider`
-        are one bin to the search. `others` are the other categorized regions."""
+        self, fixed: Sequence[Array], wider: Array, closed: Array, seed: int, restarts: int
+    ) -> Array:
+        """Returns the rows of each bin. Bins with the same number in `wider` are one bin to the
+        search. `fixed` holds the rows of the other regions' cells."""
         joins = joining(wider)
         index = joins.argmax(axis=0)
-        response, totals = self._response(others)
-        closed = np.arange(counts.max() + self._reject) >= counts[:, None] + self._reject
-        closed_in_all = joins @ ~closed == 0
-        mixture = Mixture(
-            index[self._fitted.bins], self._fitted.yields * self._strengths, closed_in_all
-        )
-        rows = best_rows(
-            response.on_wider_bins(joins, totals), mixture, self._reject, seed, restarts
-        )
-        return rows[index], closed
+        response, totals = self._response(fixed)
+        yields = self._fitted.yields * self._strengths
+        mixture = Mixture(index[self._fitted.bins], yields, joins @ ~closed == 0)
+        response = response.on_wider_bins(joins, totals)
+        return best_rows(response, mixture, self._reject, seed, restarts)[index]

@@ -8,32 +8,29 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._util.arrays import Array
+from .._util.arrays import Array, first_best
 from .search import Search
 
-#: Splitting a bin may cost this share of the objective, over the number of edges: a fit uses
-#: sidebands.
-_TOLERANCE = 2e-3
+#: The most bins along x that `rebin` takes.
+MAX_BINS_TO_CHOOSE_FROM = 2000
 
 
-def best_runs(search: Search, running: Array) -> tuple[Array, Array]:
+def best_runs(search: Search, running: Array, price: float) -> tuple[Array, Array]:
     """Returns, by edge and category, the edge at which the best bin that ends there begins; and
-    whether any bins let each category meet the requirements."""
+    whether any bins let each category meet the requirements. Each bin must add its `price`."""
     edges, categories = running.shape[2:]
     start, stop = np.triu_indices(edges, 1)
     cells = running[:, :, stop] - running[:, :, start]
     merit = search.merit(cells, if_empty=0.0).sum(axis=0)
     merits = np.full((edges, edges, categories), -np.inf)
-    merits[start, stop] = np.where(search.empty(cells).all(axis=0), -np.inf, merit)
-    scale = np.abs(np.nan_to_num(merits, neginf=0.0)).max(axis=(0, 1))
-    merits += _TOLERANCE * scale / edges + 1e-300
+    merits[start, stop] = np.where(search.empty(cells).all(axis=0), -np.inf, merit - price)
 
     best = np.zeros((edges, categories))
     before = np.zeros((edges, categories), np.intp)
     for edge in range(1, edges):
         totals = best[:edge] + merits[:edge, edge]
         best[edge] = totals.max(axis=0)
-        before[edge] = totals.argmax(axis=0)
+        before[edge] = first_best(totals.T)
     return before, np.isfinite(best[-1])
 
 
@@ -47,6 +44,12 @@ def merged_runs(running: Array, before: Array) -> Array:
     return -np.diff(running[:, :, np.array(path), category], axis=2)
 
 
+def added_into(wider: Array, values: Array) -> Array:
+    """Adds the bins, which run along the second axis, into the wider ones that numbers name."""
+    order = np.argsort(wider, kind="stable")
+    return np.add.reduceat(values[:, order], np.unique(wider[order], return_index=True)[1], axis=1)
+
+
 def joining(wider: Array) -> Array:
     """Returns the matrix that adds bins into the wider ones that these numbers name."""
     return np.equal.outer(np.unique(wider), wider).astype(float)
@@ -54,6 +57,6 @@ def joining(wider: Array) -> Array:
 
 def on_wider_bins(search: Search, wider: Array) -> Search:
     """Returns the search with its bins added into wider ones."""
-    joins = joining(wider)
-    counts = np.where(joins > 0, search.counts, search.categories).min(axis=1)
-    return replace(search, counts=counts, raw=joins @ search.raw, smoothed=joins @ search.smoothed)
+    counts = np.array([search.counts[wider == number].min() for number in np.unique(wider)])
+    raw, smoothed = (added_into(wider, sums) for sums in (search.raw, search.smoothed))
+    return replace(search, counts=counts, raw=raw, smoothed=smoothed)

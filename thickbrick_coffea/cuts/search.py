@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from .._util.arrays import Array, divide
+from .._util.arrays import Array
+from .._util.numerics import cumulative_shares, quantile_places
 from ..histograms.dense import (
     BACKGROUND,
     BACKGROUND_VARIANCE,
@@ -63,10 +65,12 @@ class Search:
     #: The number of categories wanted in each bin, and the most of any.
     counts: Array
     categories: int
-    #: The dense sums, shaped (quantity, bin, slice), and then Σw and Σw² for each of `min_events`.
+    #: The dense sums, shaped (quantity, bin, slice), and then the rows of some `Guards`.
     raw: Array
     #: The objective's rows, shaped (row, bin, slice).
     smoothed: Array
+    #: The least effective events that each of the guards asks for.
+    least_events: tuple[float, ...] = ()
 
     @property
     def bins(self) -> int:
@@ -87,12 +91,18 @@ class Search:
             self, counts=self.counts[bins], raw=self.raw[:, bins], smoothed=self.smoothed[:, bins]
         )
 
+    def with_same_sums(self, **changes: Any) -> Search:
+        """Returns another search on these sums, whose cumulative sums are not worked out again."""
+        other = replace(self, **changes)
+        vars(other)["tails"] = self.tails
+        return other
+
     def about(self, cuts: Array) -> Search:
         """Returns the search with the fit of these cuts held fixed, so that cells add."""
         if self.objective.is_a_sum:
             return self
         cells = cell_sums(self.tails, cuts).reshape(len(self.tails), -1)
-        return replace(self, objective=self.objective.about(cells))
+        return self.with_same_sums(objective=self.objective.about(cells))
 
     @cached_property
     def share(self) -> float:
@@ -103,13 +113,12 @@ class Search:
         lost = self.objective.value(cells) - self.objective.value(cells[:, :0])
         return float(np.clip(-np.expm1(-abs(lost)), 0.01, 1))
 
-    def quantile_cuts(self, *, flat: bool = False) -> Array:
-        """Returns cuts that give each category the same share of each bin's signal; or, if they are
-        `flat`, of all bins' together."""
-        signal = self.smoothed[SIGNAL].sum(axis=0, keepdims=True) if flat else self.smoothed[SIGNAL]
+    def quantile_cuts(self) -> Array:
+        """Returns cuts that give each category the same share of each bin's signal."""
         ranks = np.arange(self.categories + 1) + self.reject
-        levels = ranks / (self.counts[:, None] + self.reject + 1e-6)
-        return (shares_below(signal)[:, None, 1:] < levels[..., None]).sum(axis=-1)
+        levels = ranks / (self.counts[:, None] + self.reject)
+        places = quantile_places(cumulative_shares(self.smoothed[SIGNAL]), levels)
+        return np.where(levels < 1 - 1e-6, places, self.width)
 
     @cached_property
     def tails(self) -> Array:
@@ -140,9 +149,9 @@ class Search:
         admitted = self.requirements.admit(
             cells[RAW_BACKGROUND], cells[RAW_VARIANCE], cells[SIGNAL]
         )
-        for i, least in enumerate(self.requirements.min_events.values()):
-            row = len(self.smoothed) + 2 * i
-            admitted &= CellRequirements(0.0, least**-0.5).admit(cells[row], cells[row + 1])
+        for i, least in enumerate(self.least_events):
+            row = len(self.smoothed) + 3 * i
+            admitted &= passes_guard(cells[row : row + 3], least)
         return admitted
 
     @staticmethod
@@ -171,7 +180,8 @@ class Search:
         return cuts
 
 
-def shares_below(values: Array) -> Array:
-    """Returns the share of each bin's total that lies below each position."""
-    tails = sums_above(np.abs(values))
-    return 1 - divide(tails, tails[..., :1])
+def passes_guard(sums: Array, least: float) -> Array:
+    """Returns which cells have so many effective events, or need none, from a guard's rows."""
+    yields, variance, need = sums
+    enough = (yields > 0) & (yields * yields >= least * (1 - 1e-12) * variance)
+    return np.asarray(enough | (need <= 0))

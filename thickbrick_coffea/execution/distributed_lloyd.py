@@ -10,6 +10,7 @@ import numpy as np
 from .._util.arrays import DEFAULT_SENTINELS, Array, as_sentinels
 from .._util.errors import InputError, check_count, check_positive, warn
 from .._util.logs import log, showing_progress
+from .._util.notes import by_severity, warning
 from .._util.public import unwrap, wrap
 from ..categorizer.by_region import Categorizers
 from ..categorizer.categorizer import Categorizer
@@ -194,9 +195,8 @@ def train_distributed(
             break
 
     in_sample = in_categories(replace(dense, folds=steps.sums[None]))
-    notes, warnings = about_cells(in_sample, start.categories, requirements, grid)
-    warnings += sums.warnings + stepper.warnings(dense)
-    warn(warnings)
+    notes = about_cells(in_sample, start.categories, requirements, grid)
+    notes += map(warning, sums.warnings + stepper.warnings(dense))
     result = TrainingResult(
         categorizers=Categorizers({"": stepper.categorizer(steps.best)}),
         method="lloyd",
@@ -205,7 +205,7 @@ def train_distributed(
         regions={"": RegionResult(wrap(Evaluation, in_sample))},
         history=run.steps,
         stopped=run.stopped,
-        notes=notes,
-        warnings=warnings,
+        **by_severity(notes),
     )
+    warn(result.warnings)
     return with_record(result, {"": options | {"datasets": sums.trained_on}})

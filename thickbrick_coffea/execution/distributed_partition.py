@@ -9,11 +9,12 @@ import numpy as np
 
 from .._util.arrays import Array, divide
 from .._util.errors import InputError, listing
+from .._util.notes import by_severity, warning
 from .._util.public import unwrap, wrap
 from ..categorizer.by_region import Categorizers
 from ..categorizer.categorizer import Categorizer
 from ..categorizer.thresholds import StoredThresholds, Thresholds
-from ..cuts.centres import Response, positive
+from ..cuts.centres import positive, response_of
 from ..cuts.search import CellRequirements
 from ..fit.model import FitModel
 from ..histograms.by_dataset import SUMW
@@ -21,6 +22,7 @@ from ..histograms.dense import BACKGROUND, BACKGROUND_VARIANCE, QUANTITIES, SIGN
 from ..histograms.template_sums import TemplateSums
 from ..histograms.yields import RegionYields
 from ..paper.lloyd_runs import LloydRun
+from ..problem.response import Jacobian
 from ..samples.records import NOMINAL
 from ..training.diagnostics import about_cells
 from ..training.evaluation import CellYields, Evaluation
@@ -81,7 +83,7 @@ def partition_by_passes(
     while True:
         templates = fill(categorizer(rows))
         region = templates.for_the_fit()[0].with_signal_times(lambda _: strength)
-        response = Response.of([region], unwrap(model), processes)
+        response = response_of(region, unwrap(model), Jacobian(unwrap(model), [region]), processes)
         yields, sums = _cells(region, processes)
         moved = 0.0
         if latest is not None:
@@ -97,7 +99,7 @@ def partition_by_passes(
                 np.abs(yields - latest[1]).sum(axis=(0, 1)), np.abs(yields).sum(axis=(0, 1))
             )
             moved = float(shares.max() / 2)
-        latest, precision = (rows, yields, sums), response.precision(yields)
+        latest, precision = (rows, yields, sums), response.fitted(yields)[0]
         if best is None or precision > best[0]:
             best = precision, rows, sums
         say(f"Pass {len(run.steps) + 1}: mean error {best[0] ** -0.5:.6g}, {moved:.2%} reassigned")
@@ -106,10 +108,10 @@ def partition_by_passes(
         signal = {one.process for one in region.yields if one.role == "signal"}
         factors = np.array([strength if name in signal else 1.0 for name in processes])
         with_rejected = np.pad(yields, [(0, 0), (int(start.reject), 0), (0, 0)])
-        rows = positive(response.step(with_rejected, start.reject) * factors @ members, closed)
+        rows = positive(response.step(with_rejected, start.reject)[1] * factors @ members, closed)
 
     in_sample = CellYields(best[2], best[2].sum(axis=-1), True, None)
-    notes, warnings = about_cells(in_sample, start.categories, requirements, start.grid)
+    notes = about_cells(in_sample, start.categories, requirements, start.grid)
     return TrainingResult(
         categorizers=Categorizers({"": categorizer(best[1])}),
         method="lloyd",
@@ -119,6 +121,5 @@ def partition_by_passes(
         model=model,
         history=run.steps,
         stopped=run.stopped,
-        notes=notes,
-        warnings=warnings + templates.warnings,
+        **by_severity([*notes, *map(warning, templates.warnings)]),
     )

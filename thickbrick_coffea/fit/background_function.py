@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from .._util.arrays import Array, divide
 from .._util.errors import InputError, listing
@@ -111,11 +112,13 @@ class BackgroundFunction:
             divide(np.sqrt((distinct**2 * noise).sum(axis=(0, -1))), error),
         )
 
-    def slopes_in_events(self, fitted: Array, slopes: Array) -> Array:
-        """Turns a figure's slopes in the fitted background, shaped (bin, category), into those in
-        the events that it was fitted to."""
-        mean, own = np.moveaxis(self.grid.along_x(np.stack([fitted, slopes])), 2, -1)
-        return self._by_bin(self._solve(mean * self._known, mean * own) * self._known)
+    def derivatives(self, fitted: Array) -> Array:
+        """Returns those of a background shaped (..., category, bin) in the coefficients of every
+        category, shaped (..., coefficient, cell)."""
+        others = self.grid.size // self.grid.x.size
+        by_label = block_diag(*[self.terms] * others).reshape(others, self.grid.x.size, -1)
+        terms = block_diag(*[self.grid.from_along_x(by_label).T] * fitted.shape[-2])
+        return terms * fitted.reshape(*fitted.shape[:-2], 1, -1)
 
     def _by_bin(self, values: Array) -> Array:
         return self.grid.from_along_x(np.moveaxis(values, -1, 1))

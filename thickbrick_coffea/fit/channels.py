@@ -9,6 +9,7 @@ import numpy as np
 from .._util.arrays import Array, divide
 from .._util.errors import InputError, listing
 from .._util.names import unused_name
+from .._util.notes import Kind, Note
 from ..histograms.by_dataset import SUMW, SUMW2
 from ..histograms.yields import RegionYields, Yields, add_years
 from ..samples.parameters import Term
@@ -17,10 +18,11 @@ from .asimov import gaussian_q0
 from .background_function import BackgroundFit, BackgroundFunction, with_fitted_background
 from .blinding import visible_cells
 from .description import STRENGTH, Place, StoredModel, is_for_all, matches, place_of
-from .fit_bins import ChannelBins, category_axes, channel_bins
+from .fit_bins import ChannelBins, category_axes, channel_bins, joined
 from .hypotheses import about_added_signals
 from .mending import SampleRows, absorb_negative, by_sign, floored, mended
-from .systematics import Systematics, shifts_of, smoothed
+from .smoothing import MOST_BINS_TOGETHER, Neighbours, smoothed
+from .systematics import Systematics, shifts_of
 
 
 @dataclass(frozen=True)
@@ -123,6 +125,7 @@ class _Builder:
         }
         self._done: dict[str, dict[str, list[str]]] = {}
         self._places: set[Place] = set()
+        self._noisy = {n for r in regions for n in r.noisy_shifts if self._model.smooth_noisy}
         self._squared_before = 0.0
         #: For each systematic, whether it has moved any template.
         self._acts: dict[str, bool] = {}
@@ -142,10 +145,11 @@ class _Builder:
             if process.from_data and any(name not in self._model.rates[rate] for rate in for_all)
         ]
         if from_data:
-            notes.append(
+            text = (
                 f'The "*" under {listing(for_all)} leaves out {listing(from_data)}, which is taken '
                 "to come from collision data. To settle that, name it there with a factor, or 1."
             )
+            notes.append(Note(text, Kind.REPAIR))
         for systematic in sorted({name for own in members.values() for name in own}):
             lacking = [name for name, own in members.items() if systematic not in own]
             if lacking and not self._modelled:
@@ -204,7 +208,8 @@ class _Builder:
                 subject + f" in {listing(dict.fromkeys(own), 3)}" * (len(subjects) <= 4)
                 for subject, own in subjects.items()
             )
-            self.result.notes.append(f"{what}: {listing(listed, 8)}.")
+            kind = Kind.REPAIR if what in (_SMOOTHED, _NOISY) else Kind.GENERAL
+            self.result.notes.append(Note(f"{what}: {listing(listed, 8)}.", kind))
         before, after = self._squared_before**0.5, self.result.significance()
         if abs(after - before) > 1e-9 * before:
             self.result.notes.append(
@@ -273,6 +278,9 @@ class _Builder:
         )
         if not layout:
             return
+        if self._model.channels == "region":
+            layout = joined(layout, region.name or "categories")
+        neighbours = Neighbours.in_region(layout, shape, region.is_ordered) if self._noisy else None
         channels: list[Channel] = []
         for bins in layout:
             name = unused_name(bins.name, {c.name for c in (*self.result.channels, *channels)})
@@ -310,7 +318,8 @@ class _Builder:
             for role in ("signal", "background")
         }
         for name, one in simulated.items():
-            self._add_sample(name, one, channels, channel_of, np.asarray(totals[one.place.role]))
+            total = np.asarray(totals[one.place.role])
+            self._add_sample(name, one, channels, channel_of, total, neighbours)
         if function is not None:
             for channel in channels:
                 self._add_function(channel, region.yields[-1].process, function)
@@ -366,7 +375,13 @@ class _Builder:
         channel.samples[name] = Sample(name, "background", nominal, {}, {}, None, free, terms)
 
     def _add_sample(
-        self, name: str, rows: SampleRows, channels: list[Channel], channel_of: Array, total: Array
+        self,
+        name: str,
+        rows: SampleRows,
+        channels: list[Channel],
+        channel_of: Array,
+        total: Array,
+        neighbours: Neighbours | None,
     ) -> None:
         values, model = mended(rows.values, channel_of), self._model
         members = self._systematics.members(rows.process)
@@ -376,6 +391,12 @@ class _Builder:
             (-1, 2, len(channel_of)),
         )
         smoothable = np.array([self._systematics.is_smoothed(one) for one in members], bool)
+        noisy = np.array([one in self._noisy for one in members], bool) & ~smoothable
+        filled = shifts.copy()
+        if len(channel_of) > MOST_BINS_TOGETHER:
+            smoothable |= noisy
+        elif neighbours and noisy.any():
+            shifts[noisy] = _smoothed_sides(shifts[noisy], values[0], rows.variance, neighbours)
         for c, channel in enumerate(channels):
             inside, place = channel_of == c, rows.place._replace(labels=channel.bins.labels)
             self._places.add(place)
@@ -387,11 +408,12 @@ class _Builder:
             if not nominal.any():
                 continue
             if smoothable.any():
+                along_x = Neighbours.in_runs(channel.bins.runs, (nominal > 0) & (variance > 0))
                 rough = own[smoothable].reshape(-1, len(nominal))
-                own[smoothable] = smoothed(rough, nominal, variance, channel.bins.runs).reshape(
+                own[smoothable] = smoothed(rough, nominal, variance, along_x).reshape(
                     -1, *own.shape[1:]
                 )
-            changed = (np.abs(own - shifts[..., inside]) > 1e-4 * nominal).any(axis=(1, 2))
+            changed = (np.abs(own - filled[..., inside]) > 1e-4 * nominal).any(axis=(1, 2))
             idle = (np.abs(own) <= max(model.prune, 1e-12) * total[inside]).all(
                 axis=(1, 2)
             ) & self._modelled
@@ -405,7 +427,11 @@ class _Builder:
                         self._note(_PRUNED, f"{systematic!r} on {name!r}", channel.name)
                     continue
                 if changed[i]:
-                    self._note(_SMOOTHED, f"{systematic!r} on {name!r}", channel.name)
+                    self._note(
+                        _NOISY if noisy[i] else _SMOOTHED,
+                        f"{systematic!r} on {name!r}",
+                        channel.name,
+                    )
                 if (parameter := self._systematics.parameter(systematic, place)) in varied:
                     sides = floored(varied[parameter] + sides - nominal, nominal)
                 varied[parameter] = sides
@@ -423,6 +449,18 @@ class _Builder:
 _NEGATIVE = "Negative bins were set to zero, with the process's yield and MC errors kept"
 _EMPTY = "A template is empty under only some variations, and got 1% of the others' yield"
 _SMOOTHED, _PRUNED = "Smoothed along x", "Pruned, since the shift is too small to matter"
+_NOISY = (
+    "Training found these shifts too noisy, so they were smoothed (to keep them as they are, give "
+    "the FitModel smooth_noisy=False)"
+)
+
+
+def _smoothed_sides(shifts: Array, nominal: Array, variance: Array, lines: Neighbours) -> Array:
+    """For shifts shaped (systematic, side, bin). The sides' mean is mostly noise and their
+    difference mostly real, so each is smoothed as much as it needs."""
+    parts = np.concatenate([shifts[:, 0] + shifts[:, 1], shifts[:, 0] - shifts[:, 1]]) / 2
+    even, odd = np.split(smoothed(parts, nominal, variance, lines), 2)
+    return np.stack([even + odd, even - odd], axis=1)
 
 
 def _squared_as_filled(region: RegionYields, *cells: Array) -> float:

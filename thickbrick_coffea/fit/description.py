@@ -114,6 +114,8 @@ class StoredModel(Stored):
     show_data: Annotated[tuple[str | dict[str, JsonValue], ...], BeforeValidator(_listed)] = ()
     measure: Annotated[dict[str, dict[float, str]], BeforeValidator(_by_parameter)] = {}
     linear: bool = False
+    smooth_noisy: bool = True
+    channels: Literal["category", "region"] = "category"
 
     @model_validator(mode="after")
     def _distinct_names(self) -> Self:
@@ -135,6 +137,10 @@ class StoredModel(Stored):
             )
         if empty := [name for name, own in (self.hypotheses | self.signals).items() if not own]:
             raise ValueError(f"{empty[0]!r} names no process; list its signals")
+        if self.channels == "region" and self.background_function is not None:
+            raise ValueError(
+                "a background_function needs a channel for each category; leave channels out"
+            )
         for name in ("blind_window", "peaking"):
             if getattr(self, name) and self.background_function is None:
                 raise ValueError(f"{name} is for a background_function; give its degree too")

@@ -98,6 +98,31 @@ def channel_bins(
     return found
 
 
+def joined(layout: Sequence[ChannelBins], name: str) -> list[ChannelBins]:
+    """Returns one channel for each value of the discrete axes, with the categories one after
+    another. The bins keep their order."""
+    channels = []
+    for labels in dict.fromkeys(bins.labels for bins in layout):
+        parts = [bins for bins in layout if bins.labels == labels]
+        offsets = np.cumsum([0, *(len(bins.cells) for bins in parts)])
+        starts = np.concatenate(
+            [b.starts + first for b, first in zip(parts, offsets, strict=False)]
+        )
+        runs = np.concatenate([b.runs + first for b, first in zip(parts, offsets, strict=False)])
+        channels.append(
+            ChannelBins(
+                "_".join((name, *labels)),
+                labels,
+                [category for bins in parts for category in bins.categories],
+                np.concatenate([bins.cells for bins in parts]),
+                starts,
+                parts[0].edges if len(parts) == 1 else np.arange(len(starts) + 1.0),
+                runs,
+            )
+        )
+    return channels
+
+
 def _channel(
     region: RegionYields,
     name: str,

@@ -54,6 +54,10 @@ class FitModel(Public[StoredModel]):
             `{"mH": {124.5: "mHDown", 125: "nominal", 125.5: "mHUp"}}`. In such a dict, an EFT
             coefficient has None. The signal strength stays 1 unless `free` names the signal.
         linear: Whether the yields are taken to be linear in those parameters, as pyhf needs.
+        smooth_noisy: Whether the shifts that a training found too noisy are smoothed, along the
+            score and x.
+        channels: Whether each "category" is a channel of the fit, or each "region". The latter
+            suits a fit of the score alone, whose categories are then the bins.
 
     >>> model = tb.FitModel(rates={"lumi": {"*": 1.016}}, free={"norm_top": ["top"]})
     >>> templates.significance(model=model) < templates.significance()
@@ -84,6 +88,8 @@ class FitModel(Public[StoredModel]):
         peaking: Names = (),
         measure: Names | Mapping[str, Mapping[float, str] | None] | None = None,
         linear: bool = False,
+        smooth_noisy: bool = True,
+        channels: str = "category",
     ) -> None:
         given = {k: v for k, v in locals().items() if k != "self" and v is not None}
         try:

@@ -6,7 +6,7 @@ from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 
-from .._util.arrays import Array, divide
+from .._util.arrays import Array
 from .._util.errors import InputError, suggestion
 from ..histograms.yields import Yields
 from ..samples.eft import coefficients_of
@@ -198,30 +198,3 @@ def _whole_sets(names: Sequence[str], by_dataset: Collection[Collection[str]]) -
             sets.append(by_holders[holders])
             varied |= holders
     return sets
-
-
-def smoothed(shifts: Array, nominal: Array, variance: Array, runs: Array) -> Array:
-    """Rows of shifts, with their ratio to the nominal smoothed, and their totals kept.
-
-    The curvature within each run of neighbouring bins is penalised, as strongly as generalised
-    cross-validation asks for. So a shift that is smooth already stays as it is.
-    """
-    used = np.flatnonzero((nominal > 0) & (variance > 0))
-    bends = np.diff(np.eye(len(used)), 2, axis=0)[runs[used][2:] == runs[used][:-2]]
-    if len(bends) < 2:
-        return shifts
-    error = np.sqrt(variance[used])
-    bends = bends * error / nominal[used]
-    stiffness, modes = np.linalg.eigh(bends.T @ bends)
-    stiffness = np.maximum(stiffness, 0) / stiffness[-len(bends) :].mean()
-    penalties = np.geomspace(1e-4, 1e5, 28)[:, None] * stiffness
-    removed, pulls = penalties / (1 + penalties), (shifts[:, used] / error) @ modes
-    misfit = pulls**2 @ removed.T**2
-    # No more may be taken away than two independent samples could differ by.
-    scores = np.where(misfit < 2 * len(used), misfit / removed.sum(axis=1) ** 2, np.inf)
-    change = -((pulls * removed[scores.argmin(axis=1)]) @ modes.T) * error
-    result = shifts.copy()
-    result[:, used] += change - change.sum(axis=1, keepdims=True) * divide(
-        nominal[used], nominal[used].sum()
-    )
-    return result

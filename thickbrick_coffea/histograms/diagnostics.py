@@ -4,10 +4,10 @@ import numpy as np
 from scipy.special import chdtri
 
 from .._util.arrays import Array, divide
+from .._util.notes import Kind, Note
 from ..binning.slices import Slices
 from .dense import BACKGROUND, SIGNAL, SIGNAL_VARIANCE, VARIANCES, YIELDS, DenseSums
 
-BACKWARDS = "The signal scores lower than the background"
 _SIGMAS = 4.0
 _CHANCE = 1e-6
 
@@ -22,11 +22,12 @@ def _backwards(dense: DenseSums) -> list[str]:
     wins = divide((sums[SIGNAL] * beaten).sum(axis=-1), yields.prod(axis=0)).clip(0, 1)
     if events @ (0.5 - wins) <= _SIGMAS * np.sqrt(events.sum() / 12):
         return []
-    return [
-        f"{BACKWARDS} (area under the ROC curve "
+    text = (
+        "The signal scores lower than the background (area under the ROC curve "
         f"{events @ wins / events.sum():.2f}), so the categories will not rise in purity. "
         "Unless this is for a measurement, give 1 - score or -score, or check the roles and labels."
-    ]
+    )
+    return [Note(text, Kind.BACKWARDS)]
 
 
 def _uneven_folds(dense: DenseSums) -> list[str]:

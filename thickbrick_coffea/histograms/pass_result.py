@@ -3,6 +3,7 @@
 from typing import Any, ClassVar, Self, TypeVar
 
 from .._io.files import PathLike
+from .._util.notes import Note
 from .._util.public import Public, unwrap, wrap
 from .._util.summary import Summarised
 from ..samples.records import Count
@@ -19,7 +20,7 @@ class PassResult(Public[Sums], Summarised):
         """Everything about the input that needs a physicist's eye."""
         own = self._inner.warnings
         return own + [
-            f"Region {region.layout.region!r}: {text}"
+            Note.of(text, region=region.layout.region)
             for region in self._inner.others
             for text in region.warnings
             if text not in own

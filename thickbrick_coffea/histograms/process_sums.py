@@ -195,15 +195,21 @@ class ProcessSums:
     def by_block(self, values: Array) -> Array:
         return np.add.reduceat(values, self.starts, axis=-1)
 
-    def in_blocks(self, processes: Sequence[ProcessSlices]) -> RegionYields:
-        """With each block of slices as a category."""
-        grid = self.layout.grid
+    def in_blocks(self, processes: Sequence[ProcessSlices], *, fine: bool = False) -> RegionYields:
+        """With each block of slices as a category, by bin or by `fine` bin."""
+        grid = self.layout.grid.fine_bins if fine else self.layout.grid
         nominal = [
             grid.sum_fine_bins(self.by_block(one.nominal)).swapaxes(1, 2) for one in processes
         ]
         shifts = (np.concatenate([one.shifts, self.by_block(one.terms)]) for one in processes)
         by_bin = [grid.sum_fine_bins(values).swapaxes(1, 2) for values in shifts]
         return self._region(grid.divided(1), nominal, by_bin)
+
+    def by_slice(self, shifts: Array, nominal: Array) -> Array:
+        """Spreads shifts shaped (shift, fine bin, block) over the slices of one process's Σw."""
+        positions = np.tile(np.arange(self.dense.width + 1), (len(nominal), 1, 1))
+        above = shifts.swapaxes(0, 1) @ self._shares_above(nominal, positions)
+        return -np.diff(above).swapaxes(0, 1)
 
     def in_categories(
         self, processes: Sequence[ProcessSlices], positions: Array | None

@@ -164,13 +164,8 @@ class TemplateSums(SumsByDataset):
             raise InputError(self.unmatched_samples[0])
         return [
             RegionYields(
-                one.layout.region,
-                one.layout.control,
-                one.layout.grid,
-                one.yields_by_year,
-                one.layout.categorizer.bin_edges_on(one.layout.grid),
-                one.layout.categorizer.rich_in,
-            )
+                one.layout.region, one.layout.control, one.layout.grid, one.yields_by_year
+            ).under(one.layout.categorizer)
             for one in self.all_regions
         ]
 

@@ -2,11 +2,13 @@
 
 from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from .._util.arrays import Array
 from ..binning.grid import Grid
+from ..categorizer.thresholds import StoredThresholds
 from ..samples.alternatives import match_alternatives
 from ..samples.parameters import Parameters, Term
 from ..samples.records import NOMINAL, Dataset
@@ -64,6 +66,21 @@ class RegionYields:
     bin_edges: Sequence[Sequence[float]] = ()
     #: For each category, what it is rich in, if that is known.
     rich_in: Sequence[str] = ()
+    #: Whether its categories are intervals of one score, and so have neighbours.
+    is_ordered: bool = False
+    #: The systematics whose shifts a training found too noisy to use as they are.
+    noisy_shifts: Sequence[str] = ()
+
+    def under(self, cuts: StoredThresholds) -> "RegionYields":
+        """With what the cuts that gave its categories say about them."""
+        recorded: Any = cuts.training.get("noisy_shifts", ())
+        return replace(
+            self,
+            bin_edges=cuts.bin_edges_on(self.grid),
+            rich_in=cuts.rich_in,
+            is_ordered=cuts.combination is None or cuts.combination.kind != "best",
+            noisy_shifts=recorded,
+        )
 
     def with_signal_times(self, factor_of: Callable[[str], float]) -> "RegionYields":
         """With each signal process scaled by its factor."""

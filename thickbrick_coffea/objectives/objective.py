@@ -1,4 +1,4 @@
-"""The fit to second order, which is what the search for cuts maximises.
+"""The fit to second order: what the search for cuts maximises, and the held-out figures try out.
 
 Each cell has a weight W, and a *column* d for each signal and each nuisance parameter: the change
 in its expected events. The information on all parameters is the Gram matrix Σ W·d·dᵀ, plus their
@@ -6,7 +6,7 @@ priors. A signal's Z² is one over its variance, and the objective is the mean o
 signals. A measured parameter takes a signal's place, with one over its squared error for Z². W is
 chosen so that a cell by itself gives exactly its test statistic.
 
-The rows of the cells are those of `SlicedSums`.
+The rows of the cells are those of `problem.slices`.
 """
 
 from __future__ import annotations
@@ -18,6 +18,7 @@ from functools import cached_property
 import numpy as np
 
 from .._util.arrays import Array, divide
+from ..fit.likelihood import inverse
 from ..histograms.dense import BACKGROUND, SIGNAL
 from ..problem.slices import VARIANCE
 from .distances import Distance
@@ -166,9 +167,13 @@ class Objective:
         squared, _ = self._profiled(self._gram(cells, free))
         return (self._importance * _signed_log(squared)).mean(axis=(-2, -1))
 
-    def precisions(self, cells: Array) -> Array:
-        """Returns one over the squared error of each measured parameter, from cells in a row."""
-        return self._profiled(self._gram(cells))[0][0] ** self._importance
+    def least_squares(self, cells: Array, free: Array) -> tuple[Array, Array]:
+        """Returns the weights that a single fit gives to the counts of cells shaped (row, cell),
+        shaped (parameter, cell), and the covariance of its parameters. The signals come first."""
+        (weights,), (columns,) = self._weighted(cells, free)
+        prior = np.r_[np.zeros(self._tested), self.prior, np.zeros(len(free))]
+        covariance = inverse((weights * columns) @ columns.T + np.diag(prior))
+        return covariance @ (weights * columns), covariance
 
     def value_and_gradient(self, cells: Array) -> tuple[float, Array]:
         """Returns the objective of cells shaped (row, cell), and its derivative in each entry."""

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._util.arrays import Array
-from ..cuts.search import Search, shares_below
+from .._util.numerics import cumulative_shares
+from ..cuts.search import Search
 from ..histograms.dense import YIELDS, cell_sums, sums_above
 from .lloyd_options import Lloyd
 
@@ -15,7 +16,7 @@ from .lloyd_options import Lloyd
 def starts(search: Search, options: Lloyd, given: Array | None) -> Iterator[Array]:
     """Yields the first cuts of each run."""
     random = np.random.default_rng(options.seed)
-    shares = shares_below(search.smoothed[YIELDS]).mean(axis=0)
+    shares = np.pad(cumulative_shares(search.smoothed[YIELDS]).mean(axis=0), [(0, 0), (1, 0)])
     for run in range(options.restarts + 1):
         if run == 0 and given is not None:
             cuts = np.rint(given).astype(np.intp)

@@ -1,5 +1,6 @@
 """p(x, score), the probability that an event is signal, and whether the labels bear it out."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -8,11 +9,12 @@ from scipy.special import chdtrc, expit
 
 from .._util.arrays import Array, divide, floats_per_event, per_event
 from .._util.errors import check_positive, warn
+from .._util.numerics import cumulative_shares, quantile_places
 from .._util.public import Public, wrap
 from .._util.summary import Summarised, Summary
-from ..histograms.dense import BACKGROUND, SIGNAL, VARIANCES, YIELDS
+from ..histograms.dense import BACKGROUND, SIGNAL, VARIANCES, YIELDS, DenseSums
 from ..histograms.training_sums import TrainingSums, trainable_sums
-from .purity import PurityEstimates
+from .purity import rising_log_ratio, score_shift, smoothed_yields
 
 _SCORE_GROUPS = 10
 _X_GROUPS = 4
@@ -49,8 +51,8 @@ def check_closure(sums: Array, log_ratio: Array) -> Closure:
     observed = variances[SIGNAL] * (1 - p) ** 2 + variances[BACKGROUND] * p**2
     terms = [events, signal, events * p, expected, observed]
     for axis, count in ((1, _SCORE_GROUPS), (0, _X_GROUPS)):
-        share = np.cumsum(np.abs(events).sum(axis=1 - axis))
-        starts = np.unique(np.searchsorted(share, np.arange(count) / count * share[-1]))
+        shares = cumulative_shares(np.abs(events).sum(axis=1 - axis))
+        starts = np.unique(quantile_places(shares, np.arange(count) / count))
         terms = [np.add.reduceat(term, starts, axis=axis) for term in terms]
         events, signal, predicted, expected, observed = terms
     excess = signal - predicted
@@ -79,10 +81,16 @@ def closure_warnings(closure: Closure) -> list[str]:
 class PurityCurves:
     """What a `Calibration` holds: log(s / b) against the score, in each bin."""
 
-    def __init__(self, yields: PurityEstimates, purity: str) -> None:
-        self.dense = yields.dense
-        self._purity = purity
-        self._log_ratio = yields.log_ratio(purity)
+    def __init__(self, dense: DenseSums, training_ratio: float | None) -> None:
+        """With a `training_ratio`, the score itself is taken as p."""
+        by_bin = dense.grid.sum_fine_bins(dense.folds)
+        self.dense = replace(dense, folds=by_bin, grid=dense.grid.divided(1))
+        self._is_score = training_ratio is not None
+        if training_ratio is None:
+            self._log_ratio = rising_log_ratio(smoothed_yields(self.dense))
+        else:
+            shift = score_shift(dense.total, training_ratio)
+            self._log_ratio = np.tile(dense.middles + shift, (dense.grid.size, 1))
 
     def purity_at(self, bins: Array, score: Array) -> Array:
         logits = self.dense.slices.to_logit(score)
@@ -103,7 +111,7 @@ class PurityCurves:
 
     @property
     def warnings(self) -> list[str]:
-        return closure_warnings(self.closure) if self._purity == "score" else []
+        return closure_warnings(self.closure) if self._is_score else []
 
 
 class Calibration(Public[PurityCurves], Summarised):
@@ -159,7 +167,6 @@ def calibrate(sums: TrainingSums, *, training_ratio: float | None = None) -> Cal
     """
     if training_ratio is not None:
         check_positive("training_ratio", training_ratio)
-    yields = PurityEstimates(trainable_sums(sums), training_ratio)
-    curves = PurityCurves(yields, "calibrated" if training_ratio is None else "score")
+    curves = PurityCurves(trainable_sums(sums), training_ratio)
     warn(curves.warnings)
     return wrap(Calibration, curves)

@@ -1,5 +1,6 @@
 """The scores that can be made of a classifier's several outputs."""
 
+from collections.abc import Sequence
 from functools import cache, cached_property
 from typing import Literal
 
@@ -46,7 +47,9 @@ class Combinations:
             sets=(coefficients(fitted.weights, fitted.offsets, by_bin),),
         )
 
-    def _untrained(self, kind: Literal["purity", "largest"], rows: Array) -> Combination:
+    def _untrained(
+        self, kind: Literal["purity", "largest"], rows: Array, outputs: Sequence[int]
+    ) -> Combination:
         events = self._events
         identity = np.eye(len(events.outputs))
         offsets = np.zeros((events.grid.size, len(identity)))
@@ -54,20 +57,39 @@ class Combinations:
             kind=kind,
             outputs=events.outputs,
             logits=events.logits,
-            classes=tuple(events.outputs[k] for k in self._recalibrator.signal_outputs),
+            classes=tuple(events.outputs[k] for k in outputs),
             sets=(coefficients(identity, offsets, np.tile(rows, (events.grid.size, 1, 1))),),
         )
 
     @cached_property
     def largest(self) -> Combination:
         """One usual practice: the largest of the signals' outputs."""
-        identity = np.eye(len(self._events.outputs))
-        return self._untrained("largest", identity[self._recalibrator.signal_outputs])
+        signals = self._recalibrator.signal_outputs
+        return self._untrained("largest", np.eye(len(self._events.outputs))[signals], signals)
 
     @cached_property
-    def summed(self) -> Combination:
-        """The other: their sum. That is the largest too, if there is only one."""
-        is_signal = np.isin(range(len(self._events.outputs)), self._recalibrator.signal_outputs)
-        if is_signal.sum() < 2 or is_signal.all():
-            return self.largest
-        return self._untrained("purity", 1.0 * np.array([is_signal, ~is_signal]))
+    def usual(self) -> dict[str, Combination]:
+        """By name, the scores that need no training: the largest of the signals' outputs, their
+        sum, and each output alone that rises with the signal."""
+        outputs = self._events.outputs
+        signals = self._recalibrator.signal_outputs
+        scores = {"largest": self.largest}
+        is_signal = np.isin(range(len(outputs)), signals)
+        if 1 < len(signals) < len(outputs):
+            scores["summed"] = self._untrained(
+                "purity", 1.0 * np.array([is_signal, ~is_signal]), signals
+            )
+        for k in self._recalibrator.rising_outputs:
+            if [k] != signals:
+                scores[f"output {outputs[k]}"] = self._alone(k)
+        return scores
+
+    def _alone(self, output: int) -> Combination:
+        alone = self._untrained("largest", np.eye(len(self._events.outputs))[[output]], [output])
+        if not self._events.logits:
+            return alone
+        # The other outputs must not enter a softmax, so a constant takes their place.
+        weights = np.eye(len(alone.outputs))[[output]] * [[1], [0]]
+        bins = self._events.grid.size
+        sets = (coefficients(weights, np.zeros((bins, 2)), np.tile([[1.0, 0.0]], (bins, 1, 1))),)
+        return alone.model_copy(update={"sets": sets})

@@ -10,20 +10,24 @@ The marginal likelihood sets how freely the shape may bend, and the tilt and ben
 Whatever scatter the model cannot explain brings the raw sums back in.
 """
 
+from functools import reduce
+
 import numpy as np
 from scipy.interpolate import BSpline
 from scipy.linalg import cho_factor, cho_solve
 
 from .._util.arrays import Array, divide
+from .._util.numerics import cumulative_shares, newton_minimum
 from ..binning.grid import Grid
 from ..histograms.by_dataset import SUMW, SUMW2
 from ..histograms.process_sums import ProcessSlices, ProcessSums
-from .logistic import event_weights, roughness, settled, unexplained_share
+from .event_counts import event_weights, settled
 
 _SPLINES = 16
 _GROUPS = 48  # the regression sees neighbouring slices merged into so many
-_LEAST_EVENTS = 200
-_MOST_BINS = 160
+_LEAST_EVENTS = 50
+#: On a finer axis, neighbouring bins share a shape. Other axes cannot be merged so.
+_MOST_ALONG_X, _MOST_BINS = 48, 160
 #: The widths of the priors to choose from: of the shape's third differences, and of the drift in x.
 _SHAPE_WIDTHS = (0.001, 0.01, 0.1, 0.4, 2.0)
 _DRIFT_WIDTHS = (0.002, 0.02, 0.06, 0.25, 1.2)
@@ -36,6 +40,8 @@ class DensityModel:
 
     def __init__(self, sums: Array, logits: Array, grid: Grid, scale: float) -> None:
         """`sums` holds Σw and Σw² by bin and slice, scaled up by `scale` for missing folds."""
+        self._group_of_bin, shape = _groups_of_bins(sums, grid)
+        sums = self._by_group(sums)
         used = np.flatnonzero(sums[SUMW2].any(axis=0))
         # The density goes on beyond the last event, where the tightest cells lie.
         margin = len(used) // 6
@@ -56,7 +62,7 @@ class DensityModel:
         self._local = np.stack([np.ones_like(t), t.clip(-6, 6), t.clip(-4, 4) ** 2 / 2])
         self._starts = np.unique(np.linspace(0, len(t), _GROUPS, endpoint=False).astype(int))
         self._group_sizes = np.diff(self._starts, append=len(t))
-        drift = roughness(grid) + np.eye(grid.size) / grid.size
+        drift = _roughness(grid, shape) + np.eye(len(counts)) / len(counts)
         self._drift = np.kron(drift, np.diag([0, 1, 1]))
 
         observed = settled(self._grouped(counts))
@@ -79,7 +85,13 @@ class DensityModel:
         """Returns whether there are enough events and slices for it, and few enough bins."""
         events = divide(max(sums[SUMW].sum(), 0) ** 2, sums[SUMW2].sum())
         slices = sums[SUMW2].any(axis=0).sum()
-        return bool(slices >= 2 * _SPLINES and events >= _LEAST_EVENTS and grid.size <= _MOST_BINS)
+        others = grid.size // (1 if grid.smooth_axis is None else grid.x.size)
+        return bool(slices >= _SPLINES and events >= _LEAST_EVENTS and others <= _MOST_BINS)
+
+    def _by_group(self, sums: Array) -> Array:
+        order = np.argsort(self._group_of_bin, kind="stable")
+        starts = np.unique(self._group_of_bin[order], return_index=True)[1]
+        return np.add.reduceat(sums[:, order], starts, axis=1) if len(starts) < len(order) else sums
 
     def _first_terms(self, counts: Array, t: Array) -> Array:
         """Returns the terms of a bell with the right total in each bin, to start the fit from."""
@@ -123,27 +135,17 @@ class DensityModel:
         return curvature
 
     def _fitted(self, observed: Array) -> Array:
-        """Returns the best terms, by Newton's method with its step halved until the cost falls."""
-
         def cost(terms: Array) -> tuple[float, Array]:
             counts = self._counts(terms)
             expected = self._grouped(counts)
             misfit = (expected - observed * np.log(expected)).sum()
             return float(misfit + terms @ self._prior @ terms / 2), counts
 
-        terms = self._terms
-        current, counts = cost(terms)
-        for _ in range(50):
-            gradient = self._gradient(counts, observed) - self._prior @ terms
-            step = np.linalg.solve(self._curvature(counts) + self._prior, gradient)
-            converged = gradient @ step < 0.1
-            while (trial := cost(terms + step))[0] > current and np.abs(step).max() > 1e-6:
-                step /= 2
-            terms = terms + step
-            current, counts = trial
-            if converged:
-                break
-        return terms
+        def derivatives(terms: Array, counts: Array) -> tuple[Array, Array]:
+            gradient = self._prior @ terms - self._gradient(counts, observed)
+            return gradient, self._curvature(counts) + self._prior
+
+        return newton_minimum(self._terms, cost, derivatives, 0.1)
 
     def _most_likely_prior(self, observed: Array) -> Array:
         counts = self._counts(self._terms)
@@ -161,33 +163,61 @@ class DensityModel:
         return self._precision(shape, drift)
 
     def __call__(self, sums: Array, scale: float) -> Array:
-        """Returns the model's Σw and Σw², fitted to these sums, with their total in each bin."""
-        observed = settled(self._grouped(sums[SUMW, :, self._span] / self._weights / scale))
-        yields = self._counts(self._fitted(observed)) * self._weights
+        """Returns the model's Σw and Σw², fitted to these sums, with their total in each bin and
+        its `raw_share` of them."""
+        counts = self._by_group(sums)[SUMW, :, self._span] / self._weights / scale
+        terms = self._fitted(settled(self._grouped(counts)))
+        yields = (self._counts(terms) * self._weights)[self._group_of_bin]
         totals = sums[SUMW].sum(axis=-1, keepdims=True)
         yields *= divide(totals, yields.sum(axis=-1, keepdims=True))
         smooth = np.zeros_like(sums)
         smooth[SUMW, :, self._span] = yields
-        smooth[SUMW2, :, self._span] = np.abs(yields) * self._weights
-        return np.where(totals > 0, smooth, sums)
+        smooth[SUMW2, :, self._span] = np.abs(yields) * self._weights[self._group_of_bin]
+        return np.where(totals > 0, smooth + self.raw_share * (sums - smooth), sums)
 
-    def raw_slopes(self, slopes: Array) -> Array:
-        """Turns a figure's slopes in the model's yields into its slopes in the raw ones."""
-        counts = self._counts(self._terms)
-        yields = counts * self._weights
-        inside = slopes[:, self._span]
-        mean = (inside * yields).sum(axis=1, keepdims=True) / yields.sum(axis=1, keepdims=True)
-        by_term = self._onto_terms((inside - mean) * yields)
-        response = np.linalg.solve(self._curvature(counts) + self._prior, by_term)
-        raw = np.repeat(mean, slopes.shape[1], axis=1)
-        raw[:, self._span] += self._linear(response) / self._weights
-        return raw
+
+def _groups_of_bins(sums: Array, grid: Grid) -> tuple[Array, tuple[int, ...]]:
+    """Returns the group of each bin, and how many groups there are along each axis. They are
+    narrow where the events lie."""
+    size = 1 if grid.smooth_axis is None else grid.x.size
+    most = max(min(_MOST_ALONG_X, _MOST_BINS * size // grid.size), 1)
+    if grid.smooth_axis is None or size <= most:
+        return np.arange(grid.size), grid.shape
+    events = grid.along_x(np.sqrt(sums[[SUMW2]].sum(axis=-1)))[0].sum(axis=0)
+    shares = cumulative_shares(events + events.mean()) * (1 - 1e-9)
+    along_x = np.unique((shares * most).astype(np.intp), return_inverse=True)[1]
+    places = list(np.unravel_index(np.arange(grid.size), grid.shape))
+    places[grid.smooth_axis] = along_x[places[grid.smooth_axis]]
+    shape = tuple(int(place.max()) + 1 for place in places)
+    return np.ravel_multi_index(places, shape), shape
+
+
+def _roughness(grid: Grid, shape: tuple[int, ...]) -> Array | float:
+    """Returns the precision of a random walk over the groups that wanders by 1 across each axis."""
+    terms = []
+    for axis, (component, size) in enumerate(zip(grid.components, shape, strict=True)):
+        factors: list[Array] = [np.eye(other) for other in shape]
+        steps = np.diff(np.eye(size), axis=0)
+        is_ordered = component.kind != "category"
+        factors[axis] = (size - 1) * steps.T @ steps if is_ordered else np.eye(size) - 1 / size
+        terms.append(reduce(np.kron, factors))
+    return sum(terms)
 
 
 def _unexplained(counts: Array, expected: Array) -> float:
+    """Returns the share of the scatter about the model that is clearly no noise."""
     enough = np.maximum(counts, expected) > 5
-    variance = ((counts + expected) / 2).clip(0.5)
-    return unexplained_share(((counts - expected) ** 2 / variance)[enough])
+    squared_pulls = ((counts - expected) ** 2 / ((counts + expected) / 2).clip(0.5))[enough]
+    if not len(squared_pulls):
+        return 0.0
+    return float(1 - 1 / max(squared_pulls.mean() - np.sqrt(8 / len(squared_pulls)), 1))
+
+
+def smoothed_density(sums: Array, logits: Array, grid: Grid) -> Array:
+    """Returns Σw and Σw² by bin and slice, smoothed if there are enough events for that."""
+    return (
+        DensityModel(sums, logits, grid, 1.0)(sums, 1.0) if DensityModel.suits(sums, grid) else sums
+    )
 
 
 class _AlongBlocks:
@@ -256,9 +286,10 @@ class ProcessSmoother:
         self._by_block = sums.by_block
         logits = sums.dense.middles
         grid = sums.layout.grid.fine_bins
-        self._density = None
+        #: None if the process has too few events for a model.
+        self.density = None
         if not keep_raw and DensityModel.suits(raw.nominal, grid):
-            self._density = DensityModel(raw.nominal, logits, grid, scale)
+            self.density = DensityModel(raw.nominal, logits, grid, scale)
         self._shifts = None
         if not keep_raw and len(raw.shifts) and len(sums.starts) > 3:
             centres = sums.by_block(logits) / sums.by_block(np.ones_like(logits))
@@ -267,17 +298,9 @@ class ProcessSmoother:
     def __call__(self, raw: ProcessSlices, scale: float) -> ProcessSlices:
         """Returns the smoothed sums of folds that were scaled up by `scale` for missing ones."""
         nominal, shifts, terms = raw
-        if self._density is not None:
-            model = self._density(nominal, scale)
-            nominal = model + self._density.raw_share * (nominal - model)
+        if self.density is not None:
+            nominal = self.density(nominal, scale)
         if self._shifts is not None:
             before = self._by_block(raw.nominal[SUMW])
             shifts = self._shifts(before, self._by_block(nominal[SUMW]), shifts)
         return ProcessSlices(nominal, shifts, terms)
-
-    def raw_slopes(self, slopes: Array) -> Array:
-        """Turns a figure's slopes in the smoothed yields into its slopes in the raw ones."""
-        if self._density is None:
-            return slopes
-        through_model = self._density.raw_slopes(slopes)
-        return through_model + self._density.raw_share * (slopes - through_model)

@@ -23,9 +23,6 @@ from .region import Region
 from .response import Jacobian
 from .simulation import Processes
 
-#: Without a model, more background processes than this would take too long to smooth.
-_MOST_TO_SMOOTH = 30
-
 #: The cuts of each of an analysis's `regions`.
 Cuts = tuple[StoredThresholds, ...]
 
@@ -38,8 +35,8 @@ class Signal(NamedTuple):
 
 
 class Analysis:
-    """The regions that are categorized, and the fit model. Any other regions enter the fit uncut,
-    and only if there is a model."""
+    """The regions that are categorized, and the fit model. Any other regions enter the fit uncut;
+    control regions do so only if there is a model."""
 
     def __init__(
         self,
@@ -66,7 +63,9 @@ class Analysis:
         self.quadratic: frozenset[str] = frozenset()
         self.counts_mc = counts_mc or not self.measured
         coefficients = self.parameters.coefficients
-        self._others = [ProcessSums(other, coefficients) for other in others] if model else []
+        self._others = [
+            ProcessSums(o, coefficients) for o in others if model or not o.layout.control
+        ]
         self.uncut_regions = cache(self._uncut_regions)
         if model is not None:
             self._check_model()
@@ -108,19 +107,6 @@ class Analysis:
         couples_regions = len(self.regions) > 1 and len(self.model.hypotheses) > 1
         has_dips = any(r.events is None and r.sums.dense.dips.any() for r in self.regions)
         return any(parts) or couples_regions or has_dips
-
-    @cached_property
-    def smooths_figures(self) -> bool:
-        """Whether held-out figures are of smoothed yields. Raw ones serve a single background
-        without nuisance parameters, and a function is smooth already."""
-        backgrounds = {
-            record.dataset.process
-            for region in self.regions
-            for record in region.sums.records
-            if record.dataset.role != "data" and record.dataset.process not in region.sums.signals
-        }
-        several = 1 < len(backgrounds) <= _MOST_TO_SMOOTH
-        return (self.has_nuisances or several) and not self.has_function
 
     def signal_processes(self, patterns: tuple[str, ...]) -> frozenset[str]:
         """Returns the signals of any region that match."""
@@ -223,20 +209,20 @@ class Problem:
         """
         simulation = region.simulation(cuts.combination)
         sums = simulation.by_process(self.processes)
-        if unseen is None or self.analysis.has_function:
-            processes = sums.without(left_out)
-        else:
-            processes = simulation.smoothed(self.processes, left_out, unseen)
+        unseen = None if self.analysis.has_function else unseen
+        processes = simulation.slices(self.processes, left_out, unseen)
         yields = sums.in_categories(processes, to_slice_positions(Thresholds(cuts), sums.dense))
-        return replace(yields, bin_edges=cuts.bin_edges)
+        return yields.under(cuts)
 
     def channels(
-        self, cuts: Cuts, left_out: LeftOut = (), unseen: LeftOut | None = None
+        self, cuts: Cuts, unseen: LeftOut | None = None, noisy_shifts: Sequence[str] = ()
     ) -> Channels:
-        """Returns the fit that these cuts lead to, from the `yields` of all regions."""
-        analysis = self.analysis
-        pairs = zip(analysis.regions, cuts, strict=True)
-        regions = [self.yields(*pair, left_out, unseen) for pair in pairs]
-        regions = self.with_its_signal([*regions, *analysis.uncut_regions(left_out)])
-        model = analysis.model.model_copy(update={"show_data": (), "hypotheses": {}})
-        return prepare_channels(regions, model, complete=False)
+        """Returns the fit that these cuts lead to, from the `yields` of all regions and folds."""
+        pairs = zip(self.analysis.regions, cuts, strict=True)
+        regions = [replace(self.yields(*p, (), unseen), noisy_shifts=noisy_shifts) for p in pairs]
+        return self.channels_of([*regions, *self.analysis.uncut_regions(())])
+
+    def channels_of(self, regions: Sequence[RegionYields]) -> Channels:
+        """Returns the fit of its signal to the yields of all regions."""
+        model = self.analysis.model.model_copy(update={"show_data": (), "hypotheses": {}})
+        return prepare_channels(self.with_its_signal(regions), model, complete=False)

@@ -1,68 +1,45 @@
-"""Estimates of the signal and background in each slice, from all folds or from some."""
-
-from dataclasses import replace
-from functools import cached_property
+"""log(s / b) in each slice, as a curve that rises with the score."""
 
 import numpy as np
+from scipy.optimize import isotonic_regression
+from scipy.special import logit
 
-from .._util.arrays import Array
+from .._util.arrays import Array, divide
 from ..histograms.dense import (
     BACKGROUND,
+    BACKGROUND_VARIANCE,
     SIGNAL,
-    YIELDS_AND_VARIANCES,
+    SIGNAL_VARIANCE,
     DenseSums,
-    LeftOut,
-    score_as_p,
 )
-from .logistic import LogisticFit, Regression
+from .densities import smoothed_density
+from .event_counts import settled
 
-#: The regression takes nearby events to weigh alike. Where they do not, the labels know better.
-_LEAST_RAW_SHARE = 0.2
+_LEAST_PURITY = 1e-9
 
 
-class PurityEstimates:
-    """They are by bin, or with `by_fine_bin` by fine bin. Each regression is fitted once."""
+def smoothed_yields(dense: DenseSums) -> Array:
+    """Returns the signal and the background by bin and slice, each from its density model."""
+    sums = dense.grid.sum_fine_bins(dense.total)
+    classes = [SIGNAL, SIGNAL_VARIANCE], [BACKGROUND, BACKGROUND_VARIANCE]
+    grid = dense.grid.divided(1)
+    return np.array([smoothed_density(sums[rows], dense.middles, grid)[0] for rows in classes])
 
-    def __init__(
-        self, dense: DenseSums, training_ratio: float | None = None, *, by_fine_bin: bool = False
-    ) -> None:
-        grid = dense.grid.fine_bins if by_fine_bin else dense.grid.divided(1)
-        folds = dense.folds if by_fine_bin else dense.grid.sum_fine_bins(dense.folds)
-        self.dense = replace(dense, folds=folds, grid=grid)
-        self._training_ratio = training_ratio or 1.0
-        self._fits: dict[LeftOut, LogisticFit] = {}
 
-    @cached_property
-    def _regression(self) -> Regression:
-        return Regression(self.dense.grid, self.dense.middles)
+def rising_log_ratio(yields: Array) -> Array:
+    """Returns log(s / b) by bin and slice, by isotonic regression with the two classes balanced.
 
-    def _fit(self, left_out: LeftOut) -> LogisticFit:
-        if left_out not in self._fits:
-            self._fits[left_out] = self._regression(self.dense.without(left_out))
-        return self._fits[left_out]
-
-    def sums(self, purity: str | None, left_out: LeftOut = ()) -> Array:
-        """Returns the yields and variances. None mixes the calibrated estimate with the labels:
-        the more of them, the more the regression leaves unexplained."""
-        raw = self.dense.without(left_out)
-        if purity == "labels":
-            return raw[YIELDS_AND_VARIANCES]
-        if purity == "score":
-            return score_as_p(raw, self._training_ratio)[YIELDS_AND_VARIANCES]
-        fit = self._fit(left_out)
-        if purity == "calibrated":
-            return fit.sums
-        return fit.sums + max(fit.raw_share, _LEAST_RAW_SHARE) * (
-            raw[YIELDS_AND_VARIANCES] - fit.sums
-        )
-
-    def log_ratio(self, purity: str | None, left_out: LeftOut = ()) -> Array:
-        """Returns log(s / b) in each slice, which rises with the score."""
-        if purity != "score":
-            return self._fit(left_out).log_ratio
-        raw = self.dense.without(left_out)
-        shift = score_shift(raw, self._training_ratio)
-        return np.tile(self.dense.middles + shift, (raw.shape[1], 1))
+    A bin that lacks one class takes that class's shape from all bins together.
+    """
+    yields = settled(yields)
+    totals = yields.sum(axis=2, keepdims=True)
+    shapes = np.where(totals > 0, yields, yields.sum(axis=1, keepdims=True))
+    signal, background = divide(shapes, shapes.sum(axis=2, keepdims=True))
+    pairs = zip(divide(signal, signal + background), signal + background + 1e-300, strict=True)
+    purity = np.array([isotonic_regression(p, weights=weights).x for p, weights in pairs])
+    totals = np.maximum(totals, _LEAST_PURITY * totals.max(axis=1, keepdims=True) + 1e-300)
+    level = np.log(totals[SIGNAL] / totals[BACKGROUND])
+    return logit(purity.clip(_LEAST_PURITY, 1 - _LEAST_PURITY)) + level
 
 
 def score_shift(sums: Array, training_ratio: float) -> float:

@@ -14,6 +14,7 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 
 from .._util.arrays import ODD_OFFSET, Array, divide
+from .._util.numerics import newton_minimum
 from ..categorizer.combination import MOST_EXPONENT
 from ..histograms.by_dataset import SUMW
 from ..histograms.dense import LeftOut
@@ -67,10 +68,22 @@ class Recalibrator:
     @property
     def signal_outputs(self) -> list[int]:
         """The outputs that respond most to a signal; at least the one that favours signals most."""
-        is_signal = self._events.is_signal
-        responding = np.flatnonzero(is_signal[self._means.argmax(axis=1)]).tolist()
-        contrast = self._means[:, is_signal].mean(axis=1) - self._means[:, ~is_signal].mean(axis=1)
-        return responding or [int(contrast.argmax())]
+        responding = np.flatnonzero(self._events.is_signal[self._means.argmax(axis=1)]).tolist()
+        return responding or self.rising_outputs[:1]
+
+    @cached_property
+    def rising_outputs(self) -> list[int]:
+        """The outputs that are higher for the signal than for the background, the clearest first.
+        It holds at least one."""
+        view = self._events.nominal
+        signal, background = (
+            np.average(
+                view.outputs, axis=1, weights=np.abs(view.weight) * (view.label == label) + 1e-300
+            )
+            for label in (1, 0)
+        )
+        order = np.argsort(background - signal, kind="stable").tolist()
+        return [k for k in order if signal[k] > background[k]] or order[:1]
 
     @cached_property
     def _order(self) -> Array:
@@ -141,33 +154,26 @@ class Recalibrator:
     def _fitted(
         self, design: Array, base: Array, process: Array, weight: Array, prior: Array
     ) -> Array:
-        """Returns the best coefficients, by Fisher scoring with its step halved as needed."""
+        """Returns the best coefficients, by Fisher scoring."""
         of_its_process = self._members[process].T
         same_process = self._members.T @ self._members
         count, terms = prior.shape
         # A quarter of the events tell the curvature well enough.
         products = (design[:, None, ::4] * design[:, ::4] * (4 * weight[::4])).reshape(terms**2, -1)
 
-        def cost(values: Array) -> tuple[float, Array, Array]:
+        def cost(values: Array) -> tuple[float, tuple[Array, Array]]:
             shares = softmax(values @ design + base, axis=0).clip(1e-200)
             likelihood = (shares * of_its_process).sum(axis=0)
             penalty = _RIDGE * np.square(values - prior).sum() / 2
-            return float(penalty - weight @ np.log(likelihood)), shares, likelihood
+            return float(penalty - weight @ np.log(likelihood)), (shares, likelihood)
 
-        values = prior
-        current, shares, likelihood = cost(values)
-        for _ in range(50):
+        def derivatives(values: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            shares, likelihood = state
             residuals = shares * (of_its_process / likelihood - 1) * weight
-            gradient = residuals @ design.T - _RIDGE * (values - prior)
             some = shares[:, ::4]
             pairs = some[:, None] * some * (same_process[..., None] / (same_process @ some) - 1)
             blocks = (pairs.reshape(count**2, -1) @ products.T).reshape(count, count, terms, terms)
             curvature = blocks.swapaxes(1, 2).reshape(prior.size, -1) + _RIDGE * np.eye(prior.size)
-            step = np.linalg.solve(curvature, gradient.ravel()).reshape(count, terms)
-            if (gradient * step).sum() < 0.05:
-                break
-            while (trial := cost(values + step))[0] > current and np.abs(step).max() > 1e-6:
-                step /= 2
-            values = values + step
-            current, shares, likelihood = trial
-        return values
+            return _RIDGE * (values - prior) - residuals @ design.T, curvature
+
+        return newton_minimum(prior, cost, derivatives, 0.05)

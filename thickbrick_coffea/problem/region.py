@@ -1,15 +1,13 @@
 """One signal region whose events are to be categorized."""
 
-from collections.abc import Mapping
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
-from .._util.arrays import Array
+from .._util.numerics import cumulative_shares, quantile_places
 from ..categorizer.combination import Combination
 from ..categorizer.thresholds import StoredThresholds, Thresholds
-from ..fit.description import StoredModel, matches
+from ..fit.description import StoredModel
 from ..histograms.dense import SIGNAL, LeftOut
 from ..histograms.score_sums import ScoreSums
 from ..histograms.yields import RegionYields
@@ -74,7 +72,7 @@ class Region:
         yields = sums.in_categories(
             sums.without(()), to_slice_positions(Thresholds(cuts), sums.dense)
         )
-        return replace(yields, bin_edges=cuts.bin_edges_on(self.grid), rich_in=cuts.rich_in)
+        return yields.under(cuts)
 
     @cached_property
     def microcells(self) -> Microcells:
@@ -87,9 +85,8 @@ class Region:
         if self.events:
             return self.microcells.yields(left_out)
         sums = self.simulation(None).by_process(None)
-        signal = np.cumsum(np.abs(sums.dense.total[SIGNAL]), axis=1)
-        levels = signal[:, -1:] * np.arange(1, _QUANTILES) / _QUANTILES
-        cuts = np.pad((signal[:, None] < levels[..., None]).sum(axis=2), [(0, 0), (1, 1)])
+        shares = cumulative_shares(sums.dense.total[SIGNAL])
+        cuts = quantile_places(shares, np.arange(_QUANTILES + 1) / _QUANTILES)
         cuts[:, -1] = sums.dense.width
         return sums.in_categories(sums.without(left_out), cuts[:, None])
 
@@ -98,16 +95,3 @@ class Region:
         """All its yields, with each block of slices as a category."""
         sums = self.simulation(self.plain_score).by_process(None)
         return sums.in_blocks(sums.without(()))
-
-    def backgrounds(
-        self, selectors: Mapping[str, float], combination: Combination | None, left_out: LeftOut
-    ) -> Array:
-        """Returns Σw and Σw² of the backgrounds that each pattern matches, shaped
-        (pattern, 2, fine bin, slice)."""
-        sums = self.simulation(combination).by_process(None)
-        totals = np.zeros((len(selectors), *sums.processes[0].nominal.shape[1:]))
-        for process, slices in zip(sums.processes, sums.without(left_out), strict=True):
-            for row, pattern in enumerate(selectors):
-                if process.role == "background" and matches(process.name, [pattern]):
-                    totals[row] += slices.nominal
-        return totals

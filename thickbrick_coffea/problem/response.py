@@ -23,6 +23,8 @@ class Jacobian:
         processes = [process for region in regions for process in region.yields]
         variations = {name for process in processes for name in process.sums} - {NOMINAL}
         self._systematics = Systematics(model, variations, complete=False)
+        #: For each parameter that moves a shape, the systematics that it stands for.
+        self.shapes: dict[str, set[str]] = {}
         acting = (self._by_name(region, process) for region in regions for process in region.yields)
         #: The parameters that move any yield.
         self.names = sorted({name for slopes in acting for name in slopes})
@@ -55,5 +57,7 @@ class Jacobian:
         for name, members in self._systematics.members(process).items():
             up, down = shifts_of(members, shifts, process.by_dataset)
             if np.abs([up, down]).max() > 1e-12 * np.abs(nominal).max():
-                add(self._systematics.parameter(name, place), (up - down) / 2)
+                parameter = self._systematics.parameter(name, place)
+                self.shapes.setdefault(parameter, set()).add(name)
+                add(parameter, (up - down) / 2)
         return slopes

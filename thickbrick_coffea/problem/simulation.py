@@ -1,7 +1,8 @@
 """One signal region's simulation, on one score. All that is costly to work out is kept here."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Hashable
 from functools import cache, cached_property
+from typing import Any
 
 from .._util.arrays import Array
 from ..histograms.dense import DenseSums, LeftOut
@@ -9,7 +10,6 @@ from ..histograms.process_sums import ProcessSlices, ProcessSums
 from ..histograms.score_sums import ScoreSums
 from ..samples.parameters import Parameters
 from .densities import ProcessSmoother
-from .purity import PurityEstimates
 
 #: Some signal processes. None stands for all of them.
 Processes = frozenset[str] | None
@@ -31,11 +31,12 @@ class Simulation:
         self.sums = sums
         self.smoothable = smoothable
         self._parameters = parameters
-        self._training_ratio = training_ratio
+        self.training_ratio = training_ratio
         self.by_process = cache(self._by_process)
         self._signed = cache(self._as_filled)
         self.dense = cache(self._dense)
-        self.purity = cache(self._purity)
+        #: For the arrays that other parts derive from it, under keys of their own.
+        self.derived: dict[Hashable, Any] = {}
         self._smoothers: dict[tuple[ProcessKey, LeftOut], ProcessSmoother] = {}
         self._smoothed: dict[tuple[ProcessKey, LeftOut, LeftOut], ProcessSlices] = {}
 
@@ -56,9 +57,6 @@ class Simulation:
         """Returns the fine bins of each bin in which the signal is clearly negative."""
         return self._signed(signals).dips
 
-    def _purity(self, signals: Processes, by_fine_bin: bool) -> PurityEstimates:
-        return PurityEstimates(self.dense(signals), self._training_ratio, by_fine_bin=by_fine_bin)
-
     def _scale(self, left_out: LeftOut) -> float:
         folds = self.sums.layout.folds
         return folds / (folds - len(left_out))
@@ -76,12 +74,13 @@ class Simulation:
                     self._smoothers[key] = ProcessSmoother(sums, raw, self._scale(unseen), moves)
         return [self._smoothers[key] for key in keys]
 
-    def smoothed(
-        self, signals: Processes, left_out: LeftOut, unseen: LeftOut
+    def slices(
+        self, signals: Processes, left_out: LeftOut, unseen: LeftOut | None
     ) -> list[ProcessSlices]:
-        """Returns each process without some folds, smoothed if the score allows it."""
+        """Returns each process without some folds. It is raw, or smoothed by models that were set
+        up without the `unseen` folds, if the score allows that."""
         sums = self.by_process(signals)
-        if not self.smoothable:
+        if unseen is None or not self.smoothable:
             return sums.without(left_out)
         keys = [((process.name, process.year), left_out, unseen) for process in sums.processes]
         if any(key not in self._smoothed for key in keys):

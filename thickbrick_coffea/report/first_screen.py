@@ -1,13 +1,13 @@
 """The answers at the top of the page: which cuts, what they gain, and what could go wrong."""
 
-import re
-from collections.abc import Iterable
+from collections.abc import Mapping
+from typing import Any
 
 from .._util.errors import listing
 from .._util.estimate import Estimate, number
+from .._util.notes import Kind, Note, once_each
 from .._util.summary import Summary
-from ..histograms.diagnostics import BACKWARDS
-from ..objectives.sceptical import FLOOR
+from ..objectives.figures import FLOOR
 from ..training.tables import about_movement, hypothesis_of, percent, table_of_gains
 from .study import Study
 
@@ -20,13 +20,13 @@ def which_cuts(study: Study) -> tuple[str, list[str]]:
     shown = f"This page is of {study.kind_of_cuts}."
     if "recommendation" not in study.figures:
         return shown, [study.record.get("verdict", "They were not trained, so no gain is known.")]
-    advice = study.figures["recommendation"].partition(" They are the result's")[0]
+    advice = study.figures.get("advice", study.figures["recommendation"])
     flat = study.figures.get("flat_cuts") if len(study.cuts) == 1 else None
     numbered = "; ".join(f"{c}: {words}" for c, words in enumerate(flat or ()))
     rule = "With the best flat cuts, an event goes to the last category that it passes"
     in_words = [f"{rule} ({numbered})."] if flat else []
     reason = [] if "learned" in study.record else [study.figures["reason"]]
-    return advice.replace("these cuts", "the learned cuts"), [shown, *reason, *in_words]
+    return advice, [shown, *reason, *in_words]
 
 
 def gains(study: Study) -> tuple[str, Summary | None]:
@@ -37,31 +37,24 @@ def gains(study: Study) -> tuple[str, Summary | None]:
     return study.figures["verdict"], table_of_gains(study.figures, categories)
 
 
+def remarks(record: Mapping[str, Any], key: str) -> list[Note]:
+    """Returns the "notes" or the "warnings" of a record. Earlier releases stored only the texts."""
+    known = {note: note for note in (Note(**fields) for fields in record.get("remarks", []))}
+    return [known.get(text) or Note(text) for text in record.get(key, [])]
+
+
 def warnings(study: Study) -> list[str]:
-    of_training = study.figures.get("warnings", [])
+    of_training = remarks(study.figures, "warnings")
     of_input = [*study.sums.warnings, *(study.templates.warnings if study.templates else ())]
     if "learned" in study.record:
         of_training = [
-            f"Of the learned cuts: {text}" for text in of_training if text not in of_input
+            Note.of(note, text=f"Of the learned cuts: {note.text}")
+            for note in of_training
+            if note not in of_input
         ]
-    texts = [*of_training, *of_input, *(study.fit.warnings if study.fit else ())]
-    return once_each(
-        text for text in texts if not (study.description.measure and BACKWARDS in text)
-    )
-
-
-def once_each(texts: Iterable[str]) -> list[str]:
-    """Returns the texts without repeats, and what is said of several regions only once."""
-    regions: dict[str, list[str]] = {}
-    for text in texts:
-        match = re.fullmatch(r"Region ('.*?'): (.*)", text, re.DOTALL)
-        regions.setdefault(match[2] if match else text, []).extend(
-            match.groups()[:1] if match else ()
-        )
-    return [
-        f"In {listing(dict.fromkeys(names), 20)}: {text}" if names else text
-        for text, names in regions.items()
-    ]
+    notes = map(Note.of, [*of_training, *of_input, *(study.fit.warnings if study.fit else ())])
+    is_measurement = study.description.measure
+    return once_each(n for n in notes if not (is_measurement and n.kind == Kind.BACKWARDS))
 
 
 def risks(study: Study) -> list[str]:
@@ -71,7 +64,7 @@ def risks(study: Study) -> list[str]:
     if by_fit := {n: Estimate(*fit["gain"]) for n, fit in fits.items() if any(fit["gain"] or ())}:
         worst = min(by_fit, key=by_fit.__getitem__)
         texts.append(
-            f"Of three fits that trust the model less, the learned cuts gain least over flat ones "
+            f"Of the fits that trust the model less, the learned cuts gain least over flat ones "
             f"with {worst}: {percent(by_fit[worst])}, held out."
         )
     constraints = study.fit.constraints if study.fit else {}
@@ -84,8 +77,8 @@ def risks(study: Study) -> list[str]:
     tight = [f"{n} to {c:.0%}" for n, c in constraints.items() if c < FLOOR and n in constrained]
     if tight:
         texts.append(
-            f"The fit narrows these uncertainties much: {listing(tight)}. Check that you believe "
-            "that."
+            f"The fit constrains these uncertainties strongly: {listing(tight)}. Check that you "
+            "believe that."
         )
     return texts + _about_the_difference(study) + about_movement(study.figures)
 
@@ -105,7 +98,9 @@ def _about_the_difference(study: Study) -> list[str]:
     reasons = ["A fit takes the noise of the simulation for real"]
     has_shapes = any(s.systematics for c in study.channels.channels for s in c.samples.values())
     if study.fit.significance < held_out[0] and (study.model or not has_shapes):
-        reasons = ["The fit has the chance fluctuations of this simulation, which training smooths"]
+        reasons = [
+            "The fit has the chance fluctuations of this simulation, which training smooths"
+        ]
     elif has_shapes:
         reasons.append(
             "above all in the shifted templates"

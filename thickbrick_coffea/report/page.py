@@ -13,6 +13,7 @@ import jinja2
 from .._io.files import PathLike, atomic, refuse_existing, within, write_text
 from .._util.errors import InputError, check_flag, check_positive
 from .._util.names import safe_names
+from .._util.notes import once_each
 from .._version import __version__
 from ..categorizer.categorizer import Categorizer
 from ..fit.model import FitModel
@@ -105,7 +106,7 @@ def write_html(
     advice, about_cuts = first_screen.which_cuts(study)
     verdict, gains = first_screen.gains(study)
     warnings = first_screen.warnings(study)
-    notes = first_screen.once_each([*study.record.get("notes", []), *study.channels.notes])
+    notes = once_each([*first_screen.remarks(study.record, "notes"), *study.channels.notes])
     template = resources.files(__package__).joinpath("page.html").read_text("utf-8")
     page = (
         jinja2.Environment(autoescape=True)

@@ -10,6 +10,7 @@ from matplotlib.ticker import MaxNLocator, NullLocator
 
 from .._util.arrays import Array, divide
 from .._util.errors import InputError
+from .._util.numerics import cumulative_shares, quantile_places
 from .._util.public import unwrap
 from ..categorizer.categorizer import Categorizer
 from ..categorizer.curves import CLOSED
@@ -73,8 +74,8 @@ def plot_thresholds(
     fine_bins, bounded = dense.grid.fine_bins, dense.slices.score_range != "logit"
     with drawing(ax) as ax:
         order, edges = unroll(ax, fine_bins)
-        share = np.cumsum(sum(np.abs(q).sum(axis=0) / np.abs(q).sum() for q in dense.total[YIELDS]))
-        low, high = np.searchsorted(share, [0.01, 1.9995])
+        shares = cumulative_shares(np.abs(dense.total[YIELDS]).sum(axis=1)).mean(axis=0)
+        low, high = quantile_places(shares, [0.005, 0.99975])
         bounds = np.unique(np.linspace(low, high + 1, 41).astype(int))
         logits = dense.logits[bounds]
         density = np.add.reduceat(dense.total[YIELDS, order, : bounds[-1]], bounds[:-1], axis=-1)

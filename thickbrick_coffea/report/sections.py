@@ -63,7 +63,13 @@ def _cuts(study: Study, scan: Scan | None) -> Section:
                 else " Pale events change their category if a fold is left out of the training."
             )
         draw = partial(plots.plot_thresholds, categorizer, sums)
-        section.figures.append(Figure(f"cuts{end}", caption, draw))
+        # Without x, the plot of the templates shows the cuts too.
+        is_shown = not (stored.is_score_alone and is_one_score and study.templates)
+        section.figures += [Figure(f"cuts{end}", caption, draw)] * is_shown
+        section.lead = [
+            *section.lead,
+            *(f"{name}: " * bool(place) + t for t in stored.edges_in_words),
+        ]
         section.folded_tables.append(tables.retitled(summary_of(categorizer), place))
         if is_one_score and not study.description.measure:
             scalar = wrap(TrainingSums, on_one_score(stored, unwrap(sums))[1])
@@ -111,8 +117,16 @@ def _yields(study: Study) -> Section:
             "model": study.model,
             "hypothesis": study.hypothesis,
         }
-        for c, category in enumerate(region.categorizer.names):
-            place = ", ".join(filter(None, [name, category * (not unwrap(region).layout.control)]))
+        layout = unwrap(region).layout
+        is_one_plot = layout.categorizer.is_score_alone and not layout.control
+        if is_one_plot:
+            draw = partial(template_plots.draw_along_the_score, region, **options)
+            caption = f"The templates{f' of {name}' * bool(name)}, with a bin for each category."
+            section.figures.append(
+                Figure("_".join(filter(None, ("templates", name))), caption, draw)
+            )
+        for c, category in enumerate(() if is_one_plot else region.categorizer.names):
+            place = ", ".join(filter(None, [name, category * (not layout.control)]))
             draw = partial(template_plots.plot_templates, region, c, **options)
             file = f"templates_{name + '_' * bool(name)}{c}"
             section.figures.append(Figure(file, f"The templates of {place}.", draw))
@@ -144,6 +158,8 @@ def _shapes(study: Study) -> Section:
     section = Section("The backgrounds' shapes")
     for name, end in _regions_with_signal(study):
         categorizer, place = study.cuts[name], study.place(name)
+        if not unwrap(categorizer).stored.fits_x:
+            continue
         caption = (
             f"How the cuts{place} change the shape of the total background. The legend gives the "
             "size of the change from 0 to 1, and in brackets what MC statistics alone would give."

@@ -6,6 +6,7 @@ import numpy as np
 from hist.intervals import poisson_interval
 from matplotlib.axes import Axes
 from matplotlib.patheffects import withStroke
+from matplotlib.ticker import NullLocator
 
 from .._util.arrays import Array, divide
 from .._util.errors import check_count
@@ -163,6 +164,42 @@ def plot_templates(
         words = [layout.region, layout.categorizer.names[category] * (not layout.control)]
         place = ", ".join(filter(None, words))
         ax.text(0.96, 0.95, place, transform=ax.transAxes, ha="right", va="top", parse_math=False)
+    return ax
+
+
+def draw_along_the_score(
+    templates: Templates, *, unblind: bool, model: FitModel | None, hypothesis: str | None, ax: Axes
+) -> Axes:
+    """All categories of a region side by side, for a fit without x."""
+    inner = unwrap(templates)
+    description = stored_model(model or templates.model)
+    stored = inner.layout.categorizer
+    edges = np.arange(stored.categories + 1.0)
+    ax.set_xlim(edges[0], edges[-1])
+    ax.xaxis.set_minor_locator(NullLocator())
+    if stored.score_edges:
+        ticks = edges[int(not stored.reject) :][: len(stored.score_edges)]
+        ax.set_xticks(ticks, [f"{edge:.3g}" for edge in stored.score_edges], rotation=45)
+    else:
+        ax.set_xticks(edges[:-1] + 0.5, list(map(str, range(stored.categories))))
+    ax.set_xlabel("score" if stored.score_edges else "category")
+    sums = {name: process.sums[NOMINAL].sum(axis=2) for name, process in inner.yields.items()}
+    _draw_stack(
+        ax,
+        edges,
+        _by_role(templates, sums, description, hypothesis),
+        visible_data(templates, model, unblind).min(axis=1),
+        _relative_systematics(templates, description)[:, 0],
+    )
+    ax.text(
+        0.96,
+        0.95,
+        inner.layout.region,
+        transform=ax.transAxes,
+        ha="right",
+        va="top",
+        parse_math=False,
+    )
     return ax
 
 

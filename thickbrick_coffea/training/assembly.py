@@ -1,11 +1,12 @@
 """The one place where a training becomes its result."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
 from .._util.errors import listing
 from .._util.estimate import Estimate
+from .._util.notes import Note, by_severity, warning
 from .._util.public import wrap
 from ..categorizer.by_region import Categorizers
 from ..categorizer.categorizer import Categorizer
@@ -15,19 +16,19 @@ from ..fit.expected import ExpectedFit, about_the_limit, expected_fit
 from ..fit.model import FitModel
 from ..histograms.dense import YIELDS
 from ..objectives.distances import rewards_signal
-from ..objectives.figures import DISCOVERY, EXCLUSION, FitFigures, Measure
-from ..objectives.sceptical import FLOOR, FLOORED, SCEPTICAL_FITS
+from ..objectives.figures import ALONG_X, BY_CATEGORY, DISCOVERY, EXCLUSION, FLOOR, FLOORED, Measure
 from ..paper.lloyd_options import Lloyd
 from ..problem.problem import Problem
 from . import diagnostics
-from .cross_validation import HeldOut
+from .candidates import Candidate
 from .evaluation import CellYields, Evaluation, all_cells
-from .measurement import about_measurement, measured_figures, precision
-from .options import AUTO, EFFICIENCY, FLAT, QUANTILES
+from .held_out import HeldOut
+from .measurement import about_measurement, error_on, measured_figures
+from .options import AUTO, EFFICIENCY, FLAT
 from .result import HypothesisResult, RegionResult, ScepticalFit, TrainingResult
-from .selection import Training
+from .selection import SCORE_ALONE, Training, fits_x
 from .strength import cells_by_region, limit_from
-from .tables import naming_x, percent
+from .tables import name_of_x, percent
 
 #: A gain that is smaller than this is not worth a warning about what it rests on.
 _NOTABLE_GAIN = 0.02
@@ -37,104 +38,90 @@ def build_result(
     training: Training,
     model: FitModel | None,
     *,
-    alone: dict[str, Training],
+    alone: dict[str, Candidate],
     uncut: dict[str, Categorizer],
     strength: float,
     notes: list[str],
-    warnings: list[str],
 ) -> TrainingResult:
     """Returns the result of a training, with the notes and warnings that are known so far.
 
-    With several hypotheses, `alone` holds a training for each by itself, and the figures are
-    stated for `strength` times each one's signal. `uncut` holds the signal regions that were not
-    trained.
+    With several hypotheses, `alone` holds cuts for each by itself, and the figures are stated for
+    `strength` times each one's signal. `uncut` holds the signal regions that were not trained.
     """
     analysis = training.problem.analysis
-    cuts = training.cuts(training.chosen)
-    flat = training.baseline.cuts(FLAT)
-    hypotheses = {
-        name: _of_hypothesis(training, single, strength) for name, single in alone.items()
-    }
+    chosen, rival = training.chosen, training.best_rival
+    noisy, rivals_noisy = (_noisy_shifts(training, candidate) for candidate in (chosen, rival))
+    hypotheses = {n: _of_hypothesis(training, c, strength, noisy) for n, c in alone.items()}
     problem = training.problem
     if hypotheses:
         worst = max(hypotheses, key=lambda name: (hypotheses[name].loss or Estimate(0, 0)).value)
         problem = alone[worst].problem.at(strength)
 
-    cells = cells_by_region(problem, cuts)
+    cells = cells_by_region(problem, chosen.cuts())
     figures = _held_out_figures(training, problem) if analysis.folds else {}
     if hypotheses and figures:
         figures["limit"] = hypotheses[worst].limit
-    leaks = [
-        text
-        for options, region in zip(training.by_region, analysis.regions, strict=True)
-        for text in diagnostics.about_leaks(options, region.sums)
-    ]
-    notes = notes + [text for options in training.by_region for text in options.idle(analysis)]
-    warnings = warnings + (leaks if figures else [])
+    places = training.trainer.places
+    leaks = [text for r, options in places for text in diagnostics.about_leaks(options, r.sums)]
+    notes = notes + [text for region, options in places for text in options.idle(analysis, region)]
+    notes += leaks if figures else []
     for place, region in enumerate(analysis.regions):
-        prefix = f"Region {region.name!r}: " if len(cuts) > 1 else ""
-        region_notes, region_warnings = diagnostics.about_region(training, place, cells[place])
-        notes += [prefix + text for text in region_notes]
-        warnings += [prefix + text for text in region_warnings]
+        about = diagnostics.about_region(training, place, cells[place])
+        notes += [Note.of(note, region=region.name if len(cells) > 1 else "") for note in about]
     if cost := figures.get("cost"):
         notes.append(
             f"Beside the default training, these cuts cost {percent(cost)} in sensitivity."
         )
 
     if model is not None:
-        channels = problem.channels(cuts)
+        channels = problem.channels(chosen.cuts(), noisy_shifts=noisy)
+        flat_channels = problem.channels(rival.cuts(), noisy_shifts=rivals_noisy)
         fit = _expected_fit(problem, channels, "learned")
-        is_constrained = any(
-            sample.systematics or sample.rates
-            for channel in channels.channels
-            for sample in channel.samples.values()
-        )
-        sceptical = _sceptical_fits(training, problem) if is_constrained else {}
+        sceptical = _sceptical_fits(training, problem)
         figures["expected_fit"] = fit
-        figures["flat_expected_fit"] = _expected_fit(problem, problem.channels(flat), "best flat")
+        figures["flat_expected_fit"] = _expected_fit(problem, flat_channels, "best flat")
         figures["sceptical_fits"] = sceptical
-        fit_notes, fit_warnings = diagnostics.about_fit(
-            analysis, channels, fit, training.chosen == FLAT
-        )
-        notes += fit_notes
+        notes += diagnostics.about_fit(analysis, channels, fit, chosen.is_flat)
         if analysis.measured:
             figures |= measured_figures(training, fit)
-            measured_notes, measured_warnings = about_measurement(training)
-            notes += measured_notes
-            warnings += measured_warnings
-        (warnings if training.options.exclusion or analysis.measured else notes).extend(
-            [] if hypotheses else fit.warnings
-        )
-        warnings += fit_warnings + _about_constraints(
-            fit, figures.get("gain"), sceptical, analysis.model.free
-        )
+            notes += about_measurement(training)
+        is_the_aim = bool(training.options.exclusion or analysis.measured)
+        notes += [Note(text, is_warning=is_the_aim) for text in fit.warnings if not hypotheses]
+        notes += _about_constraints(fit, figures.get("gain"), sceptical, analysis.model.free)
     elif training.options.exclusion:
-        warnings += about_the_limit(*all_cells(cells)[YIELDS])
+        notes += map(warning, about_the_limit(*all_cells(cells)[YIELDS]))
     for name, hypothesis in hypotheses.items():
-        warnings += [f"{name}: {text}" for text in hypothesis.expected_fit.warnings]
+        notes += [warning(f"{name}: {text}") for text in hypothesis.expected_fit.warnings]
 
-    categorizers = Categorizers(_categorizers(training, training.chosen) | uncut)
-    # Flat cuts on the purity of several outputs are not the flat cuts that people know.
-    on_largest = any(options.usual_score for options in training.baseline.by_region)
-    run = training.trained(training.chosen)[0].run
+    method = chosen.family
+    if chosen.is_flat and training.options.method in (AUTO, FLAT):
+        # Flat cuts on the purity of several outputs are not the flat cuts that people know.
+        method = "purity" if any(o.usual_score for o in rival.trainer.by_region) else FLAT
+    run = chosen.trained(())[0].run
+    categorizers = Categorizers(_categorizers(chosen, noisy) | uncut)
     return TrainingResult(
         categorizers=categorizers,
-        flat_categorizers=Categorizers(_categorizers(training.baseline, FLAT) | uncut),
+        flat_categorizers=Categorizers(_categorizers(rival, rivals_noisy) | uncut),
         regions=_region_results(training, problem, cells),
-        method="purity" if training.chosen == FLAT and on_largest else training.chosen,
-        reason=naming_x(training.reason, categorizers.values()),
+        method=method,
+        reason=diagnostics.reason_for(training, name_of_x(categorizers.values())),
+        best_rival=rival.family,
         signal_strength=problem.signal.strength,
         hypothesis=problem.hypothesis,
         model=model,
         hypotheses=hypotheses,
         independent=not leaks,
-        candidates={name: score.estimate() for name, score in training.scores.items()},
+        noisy_shifts=noisy,
         history=run.steps if run else [],
         stopped=run.stopped if run else "",
-        notes=list(dict.fromkeys(notes)),
-        warnings=list(dict.fromkeys(warnings)),
+        **by_severity(notes),
         **figures,
     )
+
+
+def _noisy_shifts(training: Training, candidate: Candidate) -> list[str]:
+    validations = map(candidate.validation, training.problem.hypotheses())
+    return sorted({name for v in validations for name in v.noisy_shifts(training.gain_measure)})
 
 
 def _expected_fit(problem: Problem, channels: Channels, kind: str) -> ExpectedFit:
@@ -146,20 +133,20 @@ def _region_results(
     training: Training, problem: Problem, cells: list[CellYields]
 ) -> dict[str, RegionResult]:
     analysis = problem.analysis
-    flat_cells = cells_by_region(problem, training.baseline.cuts(FLAT))
+    flat_cells = cells_by_region(problem, training.best_rival.cuts())
     results = {}
     for place, region in enumerate(analysis.regions):
         share = None
         if analysis.folds and len(analysis.regions) > 1:
             measure = training.gain_measure if analysis.measured else DISCOVERY
             whole, without = (
-                training.held_out(training.chosen, replace(measure, without=left_out), problem)
+                training.chosen.held_out(replace(measure, without=left_out), problem)
                 for left_out in (None, place)
             )
             share = (whole - without).share_of(whole)
         movements = (
-            diagnostics.movement(problem, region, [cuts[place] for cuts in by_fold])
-            for by_fold in (training.by_fold(training.chosen), training.baseline.by_fold(FLAT))
+            diagnostics.movement(problem, region, [cuts[place] for cuts in candidate.by_fold])
+            for candidate in (training.chosen, training.best_rival)
         )
         results[region.name] = RegionResult(
             wrap(Evaluation, cells[place]), wrap(Evaluation, flat_cells[place]), share, *movements
@@ -167,16 +154,17 @@ def _region_results(
     return results
 
 
-def _categorizers(training: Training, candidate: str) -> dict[str, Categorizer]:
+def _categorizers(candidate: Candidate, noisy_shifts: list[str]) -> dict[str, Categorizer]:
     """Returns a candidate's cuts on all folds, with those that were trained without each."""
     categorizers = {}
-    for place, region in enumerate(training.problem.analysis.regions):
-        cuts = training.cuts(candidate)[place]
-        by_fold = [fold[place] for fold in training.by_fold(candidate)]
+    for place, region in enumerate(candidate.problem.analysis.regions):
+        cuts = candidate.cuts()[place]
+        by_fold = [fold[place] for fold in candidate.by_fold]
         changes: dict[str, Any] = {
             "fold_thresholds": tuple(fold.thresholds for fold in by_fold),
             "fold_rules": region.sums.fold_rules,
             "sentinels": region.sums.layout.sentinels,
+            "training": {"noisy_shifts": noisy_shifts},
         }
         if cuts.combination and region.events:
             sets = tuple(each.combination.sets[0] for each in (cuts, *by_fold) if each.combination)
@@ -189,78 +177,99 @@ def _categorizers(training: Training, candidate: str) -> dict[str, Categorizer]:
 def _compared(
     training: Training, measure: Measure, problem: Problem | None = None
 ) -> tuple[HeldOut, HeldOut]:
-    """Returns a held-out figure of the chosen cuts, and of the best flat ones."""
-    chosen = training.held_out(training.chosen, measure, problem)
-    return chosen, training.baseline.held_out(FLAT, measure, problem)
+    """Returns a held-out figure of the chosen cuts, and of their best rival."""
+    chosen = training.reported(training.chosen, measure, problem)
+    return chosen, training.reported(training.best_rival, measure, problem)
 
 
 def _held_out_figures(training: Training, problem: Problem) -> dict[str, Any]:
     analysis = problem.analysis
-    options = training.options
-    figure, flat_figure = _compared(training, training.gain_measure)
-    figures: dict[str, Any] = {"gain": figure.gain_over(flat_figure)}
-    quantiles = training.quantiles
-    figures["gain_over_quantiles"] = figure.gain_over(
-        quantiles.held_out(QUANTILES, training.gain_measure)
-    )
+    options, chosen = training.options, training.chosen
+    figure = chosen.held_out(training.gain_measure)
+
+    def gain_over(other: Candidate) -> Estimate | None:
+        return figure.gain_over(other.held_out(training.gain_measure))
+
+    def significance(candidate: Candidate) -> Estimate:
+        return training.reported(candidate, DISCOVERY, problem).root()
+
+    figures: dict[str, Any] = {
+        "gain": gain_over(training.best_rival),
+        "gain_over_quantiles": gain_over(training.quantiles),
+        "gains_over_rivals": {name: gain_over(rival) for name, rival in training.rivals.items()},
+    }
+    if options.method == AUTO:
+        figures["candidates"] = {
+            name: training.reported(candidate, options.measure(analysis)).estimate()
+            for name, candidate in training.candidates.items()
+        }
     if not analysis.measured:
-        figures["quantile_significance"] = quantiles.held_out(QUANTILES, DISCOVERY, problem).root()
-        squared, flat_squared = _compared(training, DISCOVERY, problem)
-        figures |= {"significance": squared.root(), "flat_significance": flat_squared.root()}
-    names = analysis.of_interest
-    figures["errors"] = {name: precision(training, training.chosen, name).error() for name in names}
-    figures["flat_errors"] = {n: precision(training.baseline, FLAT, n).error() for n in names}
-    figures["quantile_errors"] = {n: precision(quantiles, QUANTILES, n).error() for n in names}
+        figures["significance"] = significance(chosen)
+        figures["flat_significance"] = significance(training.best_rival)
+        figures["quantile_significance"] = significance(training.quantiles)
+        figures["rivals"] = {name: significance(rival) for name, rival in training.rivals.items()}
+    if training.score_alone:
+        figures["gain_over_score_alone"] = gain_over(training.score_alone)
+    for key, candidate in (
+        ("", chosen),
+        ("flat_", training.best_rival),
+        ("quantile_", training.quantiles),
+    ):
+        figures[f"{key}errors"] = {
+            n: error_on(training, candidate, n) for n in analysis.of_interest
+        }
     if analysis.has_model and not (analysis.has_function or analysis.measured):
-        plain = training.held_out(training.chosen, Measure(profiled=False), problem)
+        plain = chosen.held_out(Measure(profiled=False), problem)
         figures["significance_without_systematics"] = plain.root()
     if analysis.has_model and options.exclusion and problem == training.problem:
-        exclusion = training.held_out(training.chosen, EXCLUSION)
-        figures["limit"] = limit_from(exclusion, problem.signal.strength)
+        figures["limit"] = limit_from(training.reported(chosen, EXCLUSION), problem.signal.strength)
     if (options.smooth and not analysis.has_function) or options.method == EFFICIENCY:
         with_mc = analysis.counts_mc if analysis.measured else rewards_signal(options.distance)
-        default = training.with_options(
+        default = training.trainer.with_options(
             method=AUTO, lloyd=Lloyd(), smooth=analysis.has_function, mc_statistics=with_mc
         )
-        change = figure.gain_over(default.held_out(default.chosen, training.gain_measure))
+        change = gain_over(Training(default, training.size).chosen)
         figures["cost"] = change and Estimate(-change.value, change.uncertainty)
     return figures
 
 
 def _sceptical_fits(training: Training, problem: Problem) -> dict[str, ScepticalFit]:
+    """Returns those that differ from the fit as it is stated."""
     analysis = problem.analysis
-    both = training.cuts(training.chosen), training.baseline.cuts(FLAT)
-    in_sample = [
-        FitFigures(problem.channels(cuts).channels, cuts, **analysis.fit_options)
-        for cuts in (() if analysis.folds else both)
-    ]
-
-    def compared(measure: Measure) -> Sequence[HeldOut]:
-        unfolded = [HeldOut(figure_of(measure).value, {}) for figure_of in in_sample]
-        return unfolded or _compared(training, measure, problem)
-
+    has_shapes = bool(analysis.jacobian.shapes)
+    differs = {
+        BY_CATEGORY: has_shapes,
+        ALONG_X: has_shapes and fits_x(training.trainer) and training.size.price != SCORE_ALONE,
+        FLOORED: bool((analysis.jacobian.prior == 1).any()),
+    }
     fits = {}
-    for name in SCEPTICAL_FITS:
-        figure, flat_figure = compared(Measure(strengths=analysis.of_interest, sceptical=name))
+    for name in filter(differs.get, differs):
+        measure = Measure(strengths=analysis.of_interest, sceptical=name)
+        figure, flat_figure = _compared(training, measure, problem)
         fits[name] = ScepticalFit(gain=figure.gain_over(flat_figure) if analysis.folds else None)
         if analysis.of_interest:
             fits[name] = fits[name]._replace(error=figure.error(), flat_error=flat_figure.error())
         if not analysis.measured:
-            z, flat_z = (squared.root() for squared in compared(Measure(sceptical=name)))
+            z, flat_z = (z2.root() for z2 in _compared(training, Measure(sceptical=name), problem))
             fits[name] = fits[name]._replace(significance=z, flat_significance=flat_z)
     return fits
 
 
-def _of_hypothesis(training: Training, alone: Training, strength: float) -> HypothesisResult:
+def _of_hypothesis(
+    training: Training, alone: Candidate, strength: float, noisy_shifts: list[str]
+) -> HypothesisResult:
     """Returns how a hypothesis fares with the shared cuts. `alone` is at its limit or discovery."""
-    training.progress(f"Judging the cuts for {listing(sorted(alone.problem.processes or ()))}")
     at_goal = alone.problem
+    training.trainer.progress(f"Judging the cuts for {listing(sorted(at_goal.processes or ()))}")
     as_given = at_goal.at(strength)
-    fit = _expected_fit(as_given, as_given.channels(training.cuts(training.chosen)), "learned")
+    channels = as_given.channels(training.chosen.cuts(), noisy_shifts=noisy_shifts)
+    fit = _expected_fit(as_given, channels, "learned")
     if not at_goal.analysis.folds:
         return HypothesisResult(expected_fit=fit)
-    figure, flat_figure = _compared(training, training.gain_measure, at_goal)
-    best = alone.held_out(alone.chosen, training.gain_measure)
+    figure, flat_figure, best = (
+        candidate.held_out(training.gain_measure, at_goal)
+        for candidate in (training.chosen, training.best_rival, alone)
+    )
     alone.forget()
     at_limit = at_goal if training.options.exclusion else at_goal.at(fit.limit * strength)
     limit, flat_limit = (
@@ -269,7 +278,7 @@ def _of_hypothesis(training: Training, alone: Training, strength: float) -> Hypo
     )
     return HypothesisResult(
         expected_fit=fit,
-        significance=training.held_out(training.chosen, DISCOVERY, as_given).root(),
+        significance=training.reported(training.chosen, DISCOVERY, as_given).root(),
         limit=limit,
         flat_limit=flat_limit,
         loss=best.gain_over(figure),
@@ -283,8 +292,8 @@ def _about_constraints(
     sceptical: dict[str, ScepticalFit],
     free: Collection[str],
 ) -> list[str]:
-    """Returns a warning if half of the gain goes when no parameter may be narrowed much."""
-    floored = sceptical[FLOORED].gain if sceptical else None
+    """Returns a warning if half of the gain goes when no parameter may be constrained much."""
+    floored = sceptical[FLOORED].gain if FLOORED in sceptical else None
     tight = [
         f"{name} (to {constraint:.0%} of its prior)"
         for name, constraint in fit.constraints.items()
@@ -292,8 +301,9 @@ def _about_constraints(
     ]
     if not (gain and floored and tight) or gain.value < max(_NOTABLE_GAIN, 2 * floored.value):
         return []
-    return [
+    text = (
         f"The gain over flat cuts rests on the fit constraining {listing(tight)}. That holds only "
         "if one parameter really describes this uncertainty in all cells. If in doubt, split it "
         "into several, and train again."
-    ]
+    )
+    return [warning(text)]

@@ -1,336 +1,325 @@
-"""Figures on events that the cuts have not seen, with their uncertainty from MC statistics.
+"""The achieved figures of some cuts, with their uncertainty from MC statistics.
 
-One fold has too few events for a fit, and pooling the folds would blur cuts that differ. So each
-fold judges the cuts that were trained without it by its jackknife pseudo-value,
-
-    K·figure(all folds) − (K − 1)·figure(the other folds),
-
-and these are averaged. To first order only the held-out events count in that, and the bias that
-noise gives a figure cancels, in the variations too. In the square of a derivative, for one, only
-products of different folds' derivatives remain.
+Each fold judges the cuts that were trained without it, and the fit to the other folds' templates.
+That fit is linear. What the full likelihood adds to it is taken over as a factor, from the smoothed
+yields of the cuts that were trained on all folds.
 """
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import replace
 from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtr, stdtrit
+from scipy.linalg import block_diag
 
-from .._util.arrays import Array, add_values, divide
-from .._util.estimate import Estimate
+from .._util.arrays import Array, divide
+from .._util.numerics import cumulative_shares, quantile_places
 from ..categorizer.thresholds import StoredThresholds, Thresholds
-from ..cuts.search import CellRequirements
-from ..fit.background_function import BackgroundFunction
-from ..histograms.by_dataset import SUMW, SUMW2
-from ..histograms.dense import (
-    BACKGROUND,
-    BACKGROUND_VARIANCE,
-    SIGNAL,
-    SIGNAL_VARIANCE,
-    merged_cells,
-)
-from ..objectives.figures import FitFigures, Measure, curvature_in_signal, figure_of_cells
-from ..problem.densities import ProcessSmoother
+from ..fit.background_function import BackgroundFunction, with_fitted_background
+from ..fit.likelihood import Likelihood
+from ..histograms.by_dataset import SUMW
+from ..histograms.dense import BACKGROUND, SIGNAL, SIGNAL_VARIANCE, LeftOut, merged_cells
+from ..histograms.yields import RegionYields
+from ..objectives.achieved import Achieved, Fold, LinearFit
+from ..objectives.figures import ALONG_X, BY_CATEGORY, FLOOR, FLOORED, UNPROFILED, Measure
 from ..problem.placement import shares_of_slices, to_slice_positions
-from ..problem.problem import Cuts, Problem
+from ..problem.problem import Analysis, Cuts, Problem
 from ..problem.region import Region
-from ..problem.slices import VARIANCE
+from ..problem.slices import VARIANCE, rows_of_cells, rows_of_slices
+from ..samples.records import NOMINAL
+from .held_out import HeldOut
 
-# A fit cannot use a cell with under five effective background events, so neither do we.
-_FITTABLE = CellRequirements(0.0, 5**-0.5)
-
-
-@dataclass(frozen=True)
-class HeldOut:
-    """A held-out figure. Sums and differences are paired: events that both treat alike cancel."""
-
-    value: float
-    #: How far one standard deviation of each independent sum would move it.
-    shifts: dict[Hashable, Array]
-    #: From `jackknife`: the same figure on all events, with their noise left in it.
-    in_sample: float = 0.0
-
-    def __add__(self, other: HeldOut) -> HeldOut:
-        return HeldOut(self.value + other.value, add_values(self.shifts, other.shifts))
-
-    def __mul__(self, factor: float) -> HeldOut:
-        return HeldOut(self.value * factor, {k: v * factor for k, v in self.shifts.items()})
-
-    def __sub__(self, other: HeldOut) -> HeldOut:
-        return self + other * -1
-
-    @property
-    def uncertainty(self) -> float:
-        return float(sum(np.vdot(shifts, shifts) for shifts in self.shifts.values()) ** 0.5)
-
-    def estimate(self) -> Estimate:
-        """Returns the figure itself."""
-        return Estimate(self.value, self.uncertainty)
-
-    def root(self) -> Estimate:
-        """Returns Z, if this is Z². Its error stays finite where Z² is compatible with zero."""
-        root = max(self.value, 0.0) ** 0.5
-        return Estimate(root, self.uncertainty / (max(2 * root, self.uncertainty**0.5) or 1.0))
-
-    def error(self) -> Estimate:
-        """Returns the error on a strength, if this is its precision."""
-        root, uncertainty = self.root()
-        return Estimate(1 / root, uncertainty / root**2) if root else Estimate(np.inf, np.inf)
-
-    def share_of(self, whole: HeldOut) -> Estimate | None:
-        """Returns this figure over another that it is a part of."""
-        if whole.value <= 0:
-            return None
-        share = self.value / whole.value
-        return Estimate(share, (self - whole * share).uncertainty / whole.value)
-
-    def gain_over(self, other: HeldOut) -> Estimate | None:
-        """Returns Z / Z_other − 1, if both are Z²."""
-        if self.value <= 0 or other.value <= 0:
-            return None
-        ratio = (self.value / other.value) ** 0.5
-        relative = self * (1 / self.value) - other * (1 / other.value)
-        return Estimate(ratio - 1, ratio * relative.uncertainty / 2)
+#: The share of a fit's precision on a parameter that may come from the noise in its shifts.
+_MOST_NOISE = 0.1
 
 
-class _Sample(NamedTuple):
-    """A process, or all of the signal or background. Its arrays end in (fine bin, slice)."""
+class _Cells(NamedTuple):
+    """Some yields of one region."""
 
-    name: Hashable
-    is_signal: bool
-    #: Σw and Σw² on all folds, and on those that trained the cuts.
-    sums: tuple[Array, Array]
-    #: The raw Σw² of the held-out fold.
-    variance: Array
-    smoother: ProcessSmoother | None = None
+    #: Shaped (row, category, bin). A run of merged bins lies in its first.
+    rows: Array
+    #: The derivatives in the coefficients of a background function, shaped (coefficient, cell).
+    free: Array
+
+    @classmethod
+    def of(cls, problem: Problem, region: RegionYields) -> _Cells:
+        model = problem.analysis.model
+        free = np.zeros((0, region.categories * region.grid.size))
+        if problem.analysis.has_function and not region.control:
+            region, _ = with_fitted_background(region, model)
+            fitted = region.yields[-1].sums[NOMINAL][SUMW]
+            free = BackgroundFunction(region.grid, model).derivatives(fitted)
+        rows = rows_of_cells(problem, region).reshape(-1, region.categories, region.grid.size)
+        first = region.grid.first_of_each_run(region.bin_edges) if region.bin_edges else None
+        return cls(merged_cells(rows.swapaxes(1, 2), first).swapaxes(1, 2), free)
 
 
-class _Judged(NamedTuple):
-    """A figure under the cuts that were trained without one fold."""
+class _FoldCells(NamedTuple):
+    """What a `Fold` holds of one region."""
 
-    on_all_folds: float
-    on_the_others: float
-    shifts: dict[Hashable, Array]
+    templates: _Cells
+    whole: _Cells
+    nominal: Array
+
+    @classmethod
+    def of(cls, problem: Problem, raw: Sequence[_Cells], smoothed: Sequence[_Cells]) -> _FoldCells:
+        """Takes the cells without the fold, and with it. What a fold adds to the smoothed yields
+        is its own estimate of them."""
+        rest, whole = (cells.rows[: VARIANCE + 1].reshape(VARIANCE + 1, -1) for cells in smoothed)
+        return cls(raw[0], raw[1], rest + len(problem.analysis.folds) * (whole - rest))
 
 
 class _RegionInFold:
-    """One region's held-out fold, and the cuts that were trained without it."""
+    """One region under the cuts that were trained without some folds."""
 
-    def __init__(self, problem: Problem, region: Region, fold: int, cuts: StoredThresholds) -> None:
+    def __init__(
+        self, problem: Problem, region: Region, left_out: LeftOut, cuts: StoredThresholds
+    ) -> None:
         self._problem = problem
         self._region = region
-        self._analysis = problem.analysis
-        self._fold = fold
+        self._left_out = left_out
         self._cuts = cuts
         self._simulation = region.simulation(cuts.combination)
         self._dense = self._simulation.dense(problem.processes)
-        positions = to_slice_positions(Thresholds(cuts), self._dense)
-        self._shares = shares_of_slices(positions, self._dense.width)
-        self._samples = list(self._all_samples())
+        self._positions = to_slice_positions(Thresholds(cuts), self._dense)
+        self._first = cuts.first_of_each_run(region.grid)
+        shares = shares_of_slices(self._positions, self._dense.width).swapaxes(1, 2)
 
-    def _all_samples(self) -> Iterator[_Sample]:
-        processes = self._problem.processes
-        held_out = (self._fold,)
-        if not self._analysis.smooths_figures:
-            sums = self._dense.total, self._dense.without(held_out)
-            for role, variance in ((SIGNAL, SIGNAL_VARIANCE), (BACKGROUND, BACKGROUND_VARIANCE)):
-                pair = sums[0][[role, variance]], sums[1][[role, variance]]
-                name = processes if role == SIGNAL else "background"
-                yield _Sample(name, role == SIGNAL, pair, self._dense.folds[self._fold, variance])
-            return
-        simulation = self._simulation
-        whole = simulation.smoothed(processes, (), held_out)
-        rest = simulation.smoothed(processes, held_out, held_out)
-        smoothers = simulation.smoothers(processes, held_out) if simulation.smoothable else None
-        # The dense sums hold a dip as a peak, and so must these.
-        as_peaks = np.ones((2, self._dense.folds.shape[2], 1))
-        as_peaks[SUMW, simulation.dips(processes)] = -1
-        for i, process in enumerate(simulation.by_process(processes).processes):
-            signs = as_peaks if process.role == "signal" else 1
-            yield _Sample(
-                (process.name, process.year or ""),
-                process.role == "signal",
-                (signs * whole[i].nominal, signs * rest[i].nominal),
-                process.nominal[self._fold, SUMW2],
-                smoothers[i] if smoothers else None,
-            )
+        def cells(without: LeftOut, unseen: LeftOut | None) -> _Cells:
+            if problem.analysis.has_function:
+                return _Cells.of(problem, problem.yields(region, cuts, without, None))
+            rows = self._rows(without, unseen)
+            by_bin = region.grid.sum_fine_bins((rows.swapaxes(0, 1) @ shares).swapaxes(0, 1))
+            merged = merged_cells(by_bin, self._first).swapaxes(1, 2)
+            return _Cells(merged, np.zeros((0, merged[0].size)))
 
-    def _in_cells(self, sums: Array) -> Array:
-        return self._dense.grid.sum_fine_bins(np.einsum("qbs,bcs->qbc", sums, self._shares))
+        raw = cells(left_out, None), cells((), None)
+        smoothed = (
+            raw
+            if problem.analysis.has_function
+            else (cells(left_out, left_out), cells((), left_out))
+        )
+        self.cells = _FoldCells.of(problem, raw, smoothed)
 
-    def shifts_in_a_fit(self, slopes: Array, background: Array) -> dict[Hashable, Array]:
-        """Like `shifts`, where the background of the cells may be a fitted function."""
-        if self._analysis.has_function:
-            function = BackgroundFunction(self._dense.grid.divided(1), self._analysis.model)
-            slopes = slopes.copy()
-            slopes[BACKGROUND] = function.slopes_in_events(background, slopes[BACKGROUND])
-        return self.shifts(slopes)
+    def _rows(self, without: LeftOut, unseen: LeftOut | None) -> Array:
+        unseen = None if self._problem.analysis.has_function else unseen
+        return rows_of_slices(
+            self._problem, self._simulation, without, unseen, nuisances=unseen is None
+        )
 
-    def without_nuisances(self, measure: Measure) -> _Judged:
-        """Returns what the region adds to a figure that is a sum over cells."""
-        # For all folds and for the rest: the signal, the background, and the variance of each.
-        cells = np.zeros((2, 4, self._dense.grid.size, self._cuts.categories))
-        strength = self._problem.signal.strength
-        for sample in self._samples:
-            by_cell = np.array([self._in_cells(sums) for sums in sample.sums])
-            if sample.is_signal:
-                cells[:, [SIGNAL, -1]] += by_cell * [[[strength]], [[strength**2]]]
-            else:
-                cells[:, [BACKGROUND, VARIANCE]] += by_cell
-        first = self._cuts.first_of_each_run(self._dense.grid)
-        bins = np.arange(cells.shape[2])[:, None] if first is None else first
-        merged = np.array([merged_cells(subset, first) for subset in cells])
-        joins = _joining_thin_cells(merged[1, BACKGROUND], merged[1, VARIANCE])
-        joined = np.einsum("kqbc,bcd->kqbd", merged, joins)
-
-        def by_own_cell(values: Array) -> Array:
-            spread = np.einsum("...bd,bcd->...bc", values, joins)
-            return spread[..., bins, np.arange(cells.shape[3])]
-
-        (whole, slopes), (rest, _) = (figure_of_cells(measure.statistic, c[:-1]) for c in joined)
-        shifts = self.shifts(by_own_cell(slopes))
-        if any(sample.smoother for sample in self._samples):
-            return _Judged(whole, rest, shifts)
-        correction, noise = _against_overfitting(measure, joined, len(self._analysis.folds))
-        as_slopes = np.zeros_like(slopes)
-        as_slopes[BACKGROUND] = noise
-        shifts |= {(key, "curvature"): v for key, v in self.shifts(by_own_cell(as_slopes)).items()}
-        return _Judged(whole + correction, rest, shifts)
-
-    def shifts(self, slopes: Array) -> dict[Hashable, Array]:
-        """Returns what one σ of each of the fold's sums adds to a figure with these slopes."""
-        shifts: dict[Hashable, Array] = {}
-        for sample in self._samples:
-            if sample.is_signal:
-                by_cell = self._problem.signal.strength * slopes[SIGNAL]
-            else:
-                # A further event adds to the cell's MC variance too.
-                yields, variance = self._in_cells(sample.sums[0])
-                by_cell = slopes[BACKGROUND] + slopes[VARIANCE] * divide(variance, yields)
-            by_slice = np.einsum("bc,bcs->bs", by_cell[self._dense.grid.parent_bins], self._shares)
-            if sample.smoother is not None:
-                by_slice = sample.smoother.raw_slopes(by_slice)
-            shifts[self._region.name, self._fold, sample.name] = self._by_independent_sum(
-                sample, by_slice
-            )
-        return shifts
-
-    def _by_independent_sum(self, sample: _Sample, slopes: Array) -> Array:
-        """Scores that are made from several outputs share no slices, so their events pair."""
+    def shifts(self, by_signal: Array, by_background: Array) -> dict[Hashable, Array]:
+        """Returns what one σ of each of the fold's sums adds to a figure with these derivatives,
+        which are by cell."""
+        (fold,) = self._left_out
+        categories = np.arange(self._cuts.categories)
+        bins = self._region.grid.parent_bins
+        home = bins[:, None] if self._first is None else self._first[bins]
+        by_cell = np.array([by_background, self._problem.signal.strength * by_signal])
+        by_cell = by_cell.reshape(2, len(categories), -1)[:, categories, home]
+        shares = shares_of_slices(self._positions, self._dense.width)
+        by_slice = (by_cell.swapaxes(0, 1) @ shares).swapaxes(0, 1)
         events = self._region.events
         if events is None or self._cuts.combination is None:
-            return slopes * np.sqrt(sample.variance)
-        inside = events.nominal.fold == self._fold
-        if isinstance(sample.name, tuple):
-            name, year = sample.name
-            inside &= np.isin(events.process, events.places([name])) & (events.year == year)
-        elif sample.is_signal and self._problem.processes is not None:
-            inside &= np.isin(events.process, events.places(self._problem.processes))
-        else:
-            inside &= events.nominal.label == sample.is_signal
+            background = self._rows((), self._left_out)[VARIANCE].clip(0) / len(self._dense.folds)
+            shifts = by_slice * np.sqrt([background, self._dense.folds[fold, SIGNAL_VARIANCE]])
+            return {
+                (self._region.name, fold): shifts[0],
+                (self._region.name, fold, self._problem.processes): shifts[1],
+            }
+        # Scores that are made from several outputs share no slices, so their events pair.
+        inside = events.nominal.fold == fold
         view = events.subset(inside)
         score = events.score(self._cuts.combination, view)
         slices = np.searchsorted(self._dense.edges[1:-1], score, side="right")
-        return slopes[view.bin, slices] * view.weight
+        wanted = events.places(self._problem.processes or events.processes)
+        counts = (view.label == 0) | np.isin(events.process[inside], wanted)
+        shifts = by_slice[view.label.astype(np.intp), view.bin, slices] * view.weight * counts
+        return {(self._region.name, fold): shifts}
 
 
-def _against_overfitting(measure: Measure, cells: Array, folds: int) -> tuple[float, Array]:
-    """Returns what leaves only held-out events in a pseudo-value's second order, and its noise.
-
-    Cuts on raw sums seek out the noise of the folds that train them. The jackknife takes that
-    noise to be of the usual size, and would subtract too much. A figure scales with the yields,
-    so only the noise in s / b counts.
-    """
-    (signal, background, variance, signal_variance), rest = cells
-    curvature = curvature_in_signal(measure.statistic, cells[0, :-1])
-    ratio = divide(signal, background)
-    observed = (folds - 1) * curvature * (rest[SIGNAL] - ratio * rest[BACKGROUND]) ** 2
-    expected = curvature * (signal_variance + ratio**2 * variance)
-    noise = divide(np.sqrt(2 * folds) * expected, np.sqrt(variance.clip(0)))
-    return float((observed - expected).sum()), noise
-
-
-def _joining_thin_cells(background: Array, variance: Array) -> Array:
-    """Returns, by bin, the matrix that adds each cell that no fit could use to the next below.
-
-    What is left joins the lowest usable cell. A bin with none has no figure.
-    """
-    bins, categories = background.shape
-    carried = np.zeros((2, bins))
-    usable = np.zeros((bins, categories), bool)
-    for c in reversed(range(categories)):
-        carried += [background[:, c], variance[:, c]]
-        usable[:, c] = _FITTABLE.admit(*carried)
-        carried[:, usable[:, c]] = 0
-    home = np.where(usable, np.arange(categories), usable.argmax(axis=1)[:, None])
-    return np.eye(categories)[np.maximum.accumulate(home, axis=1)] * usable[:, None]
+def linear_fit(analysis: Analysis, measure: Measure, prior: Array) -> LinearFit:
+    """Returns the fit that gives a figure, for the rows of `_for_measure`."""
+    names = analysis.of_interest if measure.strengths else ()
+    powers = [
+        (name in measure.strengths) / len(measure.strengths) / (1 + (name in analysis.quadratic))
+        for name in names
+    ]
+    profiles = measure.sceptical != UNPROFILED
+    return LinearFit(
+        measure.signal_share,
+        analysis.counts_mc,
+        len(names),
+        np.array(powers or [1.0]),
+        prior,
+        profiles,
+    )
 
 
-class _Fold:
-    """One held-out fold of all regions, and the cuts that were trained without it."""
+def without_noise(analysis: Analysis, measure: Measure, folds: Sequence[Fold]) -> HeldOut:
+    """Returns the precision that unlimited simulation would give. Noise adds as much to what a fit
+    claims as it takes from what the fit achieves, so it is their geometric mean."""
+    achieved = linear_fit(analysis, measure, analysis.jacobian.prior).achieved(folds)
+    return HeldOut(achieved.value, {"folds": achieved.scatter}) * _noise_factor(achieved)
 
-    def __init__(self, problem: Problem, fold: int, cuts: Cuts) -> None:
-        self._problem = problem
-        self._fold = fold
-        self._cuts = cuts
 
-    @cached_property
-    def _regions(self) -> list[_RegionInFold]:
-        pairs = zip(self._problem.analysis.regions, self._cuts, strict=True)
-        return [_RegionInFold(self._problem, region, self._fold, cuts) for region, cuts in pairs]
-
-    @cached_property
-    def _fits(self) -> list[FitFigures]:
-        """The fit on all folds, and on those that trained the cuts."""
-        held_out = (self._fold,)
-        fits = (self._problem.channels(self._cuts, without, held_out) for without in ((), held_out))
-        options = self._problem.analysis.fit_options
-        return [FitFigures(fit.channels, self._cuts, **options) for fit in fits]
-
-    def judged(self, measure: Measure) -> list[_Judged]:
-        """Returns parts that add up to the figure."""
-        if not (measure.profiled and self._problem.analysis.has_nuisances):
-            regions = (r for i, r in enumerate(self._regions) if i != measure.without)
-            return [region.without_nuisances(measure) for region in regions]
-        whole, rest = (figure_of(measure) for figure_of in self._fits)
-        shifts: dict[Hashable, Array] = {}
-        if not self._problem.analysis.measured:
-            for region, *cells in zip(self._regions, whole.slopes, whole.background, strict=True):
-                shifts |= region.shifts_in_a_fit(*cells)
-        return [_Judged(whole.value, rest.value, shifts)]
+def _noise_factor(achieved: Achieved) -> float:
+    return float(np.sqrt(divide(achieved.claimed, achieved.value)))
 
 
 class CrossValidation:
-    """Gives any figure of a problem, from the cuts that were trained without each fold."""
+    """Gives any figure of a problem's cuts. Without folds, it is in sample."""
 
-    def __init__(self, problem: Problem, cuts: Sequence[Cuts]) -> None:
-        self._folds = [_Fold(problem, *pair) for pair in enumerate(cuts)]
-        self._is_measurement = bool(problem.analysis.measured)
+    def __init__(self, problem: Problem, cuts: Callable[[LeftOut], Cuts]) -> None:
+        """`cuts` gives those that were trained without some folds."""
+        self._problem = problem
+        self._analysis = problem.analysis
+        self._cuts = cuts
         self.figure = cache(self._figure)
+        self.expected = cache(self._expected)
+
+    @cached_property
+    def _folds(self) -> list[tuple[list[_RegionInFold], list[_FoldCells]]]:
+        """For each fold, its categorized regions, and the `cells` of all regions."""
+        folds = []
+        each: list[LeftOut] = [(fold,) for fold in self._analysis.folds]
+        for left_out in each or [()]:
+            pairs = zip(self._analysis.regions, self._cuts(left_out), strict=True)
+            regions = [_RegionInFold(self._problem, region, left_out, c) for region, c in pairs]
+            uncut = zip(self._uncut(left_out), self._uncut(()), strict=True)
+            folds.append(
+                (
+                    regions,
+                    [r.cells for r in regions]
+                    + [_FoldCells.of(self._problem, pair, pair) for pair in uncut],
+                )
+            )
+        return folds
+
+    def _uncut(self, left_out: LeftOut) -> list[_Cells]:
+        return [_Cells.of(self._problem, r) for r in self._analysis.uncut_regions(left_out)]
+
+    def _for_measure(self, regions: Sequence[_Cells], measure: Measure) -> tuple[Array, Array]:
+        """Returns the rows of all cells, and the free columns. Uncounted cells are empty."""
+        analysis = self._analysis
+        controls = [False] * len(analysis.regions) + [r.control for r in analysis.uncut_regions(())]
+        counts = [
+            i != measure.without and (measure.profiled or not c) for i, c in enumerate(controls)
+        ]
+        rows = np.hstack(
+            [r.rows.reshape(len(r.rows), -1) * c for r, c in zip(regions, counts, strict=True)]
+        )
+        kept = VARIANCE + 1 + len(analysis.of_interest) * bool(measure.strengths)
+        jacobian = rows[VARIANCE + 1 + len(analysis.of_interest) :] * measure.profiled
+        free = block_diag(*(region.free for region in regions))
+        return np.r_[rows[:kept], jacobian], free
+
+    def _split(self, how: str | None, regions: Sequence[_Cells]) -> Array:
+        """Returns the share of a shape uncertainty that each of its parameters has in each cell."""
+        categorized = len(self._analysis.regions)
+        pieces = []
+        for place, (rows, _) in enumerate(regions):
+            categories, bins = rows.shape[1:]
+            if how == BY_CATEGORY:
+                pieces.append(np.eye(categories).repeat(bins, axis=1))
+            elif (
+                place >= categorized
+                or (grid := self._analysis.regions[place].grid).smooth_axis is None
+            ):
+                # Following both parameters, the uncertainty keeps its size.
+                pieces.append(np.full((2, categories * bins), 0.5**0.5))
+            else:
+                signal = np.abs(grid.along_x(rows[SIGNAL].sum(axis=0)[None])).sum(axis=(0, 1))
+                median = max(quantile_places(cumulative_shares(signal), [0.5])[0], 1)
+                below = grid.centres[grid.smooth_axis] < grid.x.edges[median]
+                pieces.append(np.tile([below, ~below], categories))
+        return block_diag(*pieces) if how == BY_CATEGORY else np.hstack(pieces)
+
+    def _achieved(self, measure: Measure) -> tuple[Achieved, list[Fold]]:
+        jacobian = self._analysis.jacobian
+        is_split = np.isin(jacobian.names, list(jacobian.shapes)) & (
+            measure.sceptical in (BY_CATEGORY, ALONG_X)
+        )
+        prior = jacobian.prior
+        folds = []
+        for _, regions in self._folds:
+            templates, whole, nominal = zip(*regions, strict=True)
+            rows, free = self._for_measure(templates, measure)
+            fold = Fold(rows, self._for_measure(whole, measure)[0], np.hstack(nominal), free)
+            if is_split.any():
+                pieces = self._split(measure.sceptical, whole)
+                prior = np.r_[jacobian.prior[~is_split], np.ones(is_split.sum() * len(pieces))]
+                split = [_with_shapes_split(own, is_split, pieces) for own in fold[:2]]
+                fold = fold._replace(templates=split[0], whole=split[1])
+            folds.append(fold)
+        return linear_fit(self._analysis, measure, prior).achieved(folds), folds
+
+    @cached_property
+    def _smoothed(self) -> list[RegionYields]:
+        pairs = zip(self._analysis.regions, self._cuts(()), strict=True)
+        regions = [self._problem.yields(region, cuts, (), ()) for region, cuts in pairs]
+        return [*regions, *self._analysis.uncut_regions(())]
+
+    @cached_property
+    def _likelihood(self) -> Likelihood:
+        channels = self._problem.channels_of(self._smoothed).channels
+        return Likelihood(channels, **self._analysis.fit_options)
+
+    def _expected(self, measure: Measure) -> tuple[float, float]:
+        """Returns a figure of the smoothed yields of all folds, in full and in the linear fit."""
+        regions = [_Cells.of(self._problem, region) for region in self._smoothed]
+        rows, free = self._for_measure(regions, measure)
+        prior = self._analysis.jacobian.prior
+        linear = linear_fit(self._analysis, measure, prior).claimed(rows, free)
+        if measure.strengths:
+            return linear, linear
+        if measure.profiled and self._analysis.has_nuisances:
+            return measure.of_likelihood(self._likelihood), linear
+        return measure.of_cells(rows), linear
+
+    def noisy_shifts(self, measure: Measure) -> list[str]:
+        """Returns the systematics whose noise a fit would take for a constraint."""
+        jacobian = self._analysis.jacobian
+        if not (jacobian.shapes and self._analysis.folds):
+            return []
+        fit = linear_fit(self._analysis, measure, jacobian.prior)
+        shares = dict(
+            zip(jacobian.names, fit.noise_shares(self._achieved(measure)[1]), strict=True)
+        )
+        noisy = (names for name, names in jacobian.shapes.items() if shares[name] > _MOST_NOISE)
+        return sorted(set().union(*noisy))
+
+    def noise_share(self, measure: Measure) -> float:
+        """Returns the share of the precision that a fit claims which is noise."""
+        return 1 - float(divide(1, _noise_factor(self._achieved(measure)[0])))
 
     def _figure(self, measure: Measure) -> HeldOut:
-        count = len(self._folds)
-        parts = [part for fold in self._folds for part in fold.judged(measure)]
-        if self._is_measurement:
-            return jackknife(*np.array([(p.on_all_folds, p.on_the_others) for p in parts]).T)
-        on_all = sum(part.on_all_folds for part in parts) / count
-        # The other folds' sums are scaled up to the size of all.
-        optimism = (count - 1) * (sum(part.on_the_others for part in parts) / count - on_all)
-        value = on_all - optimism
-        if 0 < on_all < 2 * optimism:
-            # A held-out event of large weight lowers a figure as 1 / b, which never reaches zero.
-            value = on_all**2 / (4 * optimism)
-        return HeldOut(value, {key: s for part in parts for key, s in part.shifts.items()})
+        if measure.sceptical == FLOORED:
+            # The variance is (1 − f²) of the profiled one, and f² of the unprofiled one.
+            parts = [self.figure(replace(measure, sceptical=name)) for name in (None, UNPROFILED)]
+            shares = divide([1 - FLOOR**2, FLOOR**2], [part.value for part in parts])
+            value = divide(shares.all(), shares.sum())
+            factors = divide(value**2 * shares, [part.value for part in parts]).tolist()
+            return parts[0] * factors[0] + parts[1] * factors[1]
+        achieved, folds = self._achieved(measure)
+        shifts: dict[Hashable, Array] = {"folds": achieved.scatter}
+        for k, (regions, cells) in enumerate(self._folds if self._analysis.folds else ()):
+            # A further event adds to its cell's MC variance too.
+            weight = divide(folds[k].whole[VARIANCE], folds[k].whole[BACKGROUND])
+            by_background = achieved.by_variance[k] * (1 + weight * self._analysis.counts_mc)
+            by_signal = achieved.by_signal[k] + achieved.by_variance[k] * measure.signal_share
+            ends = np.cumsum([own.nominal.shape[1] for own in cells])
+            by_region = np.split(np.array([by_signal, by_background]), ends, axis=1)
+            for region, derivatives in zip(regions, by_region, strict=False):
+                shifts |= region.shifts(*derivatives)
+        factor = float(divide(*self.expected(replace(measure, sceptical=None, without=None))))
+        factor *= 1.0 if self._analysis.counts_mc else _noise_factor(achieved)
+        return HeldOut(achieved.value, shifts) * factor
 
 
-def jackknife(on_all: Array, on_the_others: Array) -> HeldOut:
-    """Returns the mean of the folds' pseudo-values. The sums do not hold the variance of a
-    derivative, so the uncertainty is taken from how these scatter, with Student's factor."""
-    count = len(on_all)
-    values = count * on_all - (count - 1) * on_the_others
-    scatter = (values - values.mean()) * stdtrit(count - 1, ndtr(1)) / np.sqrt(count * (count - 1))
-    return HeldOut(float(values.mean()), {"folds": scatter}, float(on_all.mean()))
+def _with_shapes_split(rows: Array, is_split: Array, pieces: Array) -> Array:
+    first, jacobian = np.split(rows, [len(rows) - len(is_split)])
+    split = (jacobian[is_split, None] * pieces).reshape(-1, rows.shape[1])
+    return np.r_[first, jacobian[~is_split], split]

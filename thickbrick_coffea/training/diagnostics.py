@@ -1,23 +1,22 @@
 """The notes and warnings of a training: what a physicist should know about its cuts."""
 
-from collections.abc import Iterable
-from dataclasses import replace
 from itertools import combinations
 from typing import Any
 
 import numpy as np
 
-from .._util.arrays import Array
+from .._util.arrays import Array, divide
 from .._util.errors import listing
+from .._util.notes import Kind, Note, warning
 from .._util.public import unwrap
 from ..binning.grid import Grid
 from ..categorizer.categorizer import Categorizer
 from ..categorizer.thresholds import StoredThresholds, Thresholds
-from ..cuts.search import CellRequirements
+from ..cuts.guards import guards_of
+from ..cuts.rebinning import MAX_BINS_TO_CHOOSE_FROM
+from ..cuts.search import CellRequirements, passes_guard
 from ..fit.channels import Channels
-from ..fit.description import matches
 from ..fit.expected import ExpectedFit, describe_fits
-from ..histograms.by_dataset import SUMW2
 from ..histograms.dense import (
     BACKGROUND,
     BACKGROUND_VARIANCE,
@@ -29,66 +28,98 @@ from ..histograms.dense import (
     sums_above,
 )
 from ..histograms.score_sums import ScoreSums
-from ..histograms.yields import RegionYields, Yields
 from ..objectives.distances import rewards_signal
 from ..paper.lloyd_runs import reassigned_share
 from ..problem.calibration import PurityCurves
-from ..problem.placement import to_slice_positions
+from ..problem.placement import cells_at, to_slice_positions
 from ..problem.problem import Analysis, Problem
 from ..problem.region import Region
-from ..samples.records import NOMINAL
 from .evaluation import CellYields
-from .optimise import Optimiser
-from .options import EFFICIENCY, FLAT, Options
+from .options import AUTO, CURVES, EFFICIENCY, FLAT, FLAT_SIGNAL, FREE, LLOYD, TRANSFO_D, Options
 from .sculpting import sculpting_of, shape_distance
-from .selection import Training
+from .selection import SCORE_ALONE, USUAL_PRICE, Training
 
+_DESCRIPTIONS = {
+    FLAT_SIGNAL: "flat cuts by the rule of flat signal",
+    TRANSFO_D: "flat cuts by the rule TransfoD",
+    FLAT: "optimised flat cuts",
+    EFFICIENCY: "cuts with the same background efficiency in every bin",
+    CURVES: "cuts whose background efficiency depends on {x}",
+    FREE: "the best cuts in each bin",
+}
 #: As Jensen–Shannon distances.
 _NOTABLE_SCULPTING = 0.1
 _STRONG_SCULPTING = 0.2
 _WORTH_REBINNING = 0.03
 
 
-def about_region(training: Training, place: int, cells: CellYields) -> tuple[list[str], list[str]]:
+def reason_for(training: Training, x: str) -> str:
+    """Returns why the chosen cuts were taken, in a sentence."""
+    chosen = training.chosen
+    trained = chosen.trained(())[0]
+    combination = trained.cuts.combination
+    if training.options.method != AUTO:
+        parts = [f"Method {training.options.method}, as asked"]
+    elif chosen.family == LLOYD:
+        parts = ["Used Lloyd's algorithm on the purities of all processes"]
+    else:
+        description = _DESCRIPTIONS[chosen.family].format(x=x)
+        if chosen.family == CURVES and combination and combination.scales:
+            description = f"boundaries that shift smoothly with {x}"
+        why = "no others do clearly better" if chosen.is_flat else "no simpler cuts do as well"
+        parts = [f"Chose {description}: {why}"]
+    if training.size.price == SCORE_ALONE:
+        parts.append(f"bins of {x} add nothing measurable, so each category is one bin")
+    if trained.bandwidths:
+        parts.append("bandwidth " + ", ".join(f"{width:.3g}" for width in trained.bandwidths))
+    if trained.run:
+        parts.append(f"stopped: {trained.run.stopped}")
+    return "; ".join(parts) + "."
+
+
+def about_region(training: Training, place: int, cells: CellYields) -> list[str]:
     """Returns the notes and the warnings on the cells that the chosen cuts make of one region."""
     problem = training.problem
-    region = problem.analysis.regions[place]
-    options = training.by_region[place]
+    region, options = training.trainer.places[place]
     has_function = problem.analysis.has_function
-    remarks = [(about_order(training, place), list[str]())]
+    trained = training.chosen.trained(())[place]
+    notes = about_guards(problem, region, options, trained.cuts)
+    if not trained.ordered:
+        notes.append(
+            "S/B does not rise from each category to the next. Either bins of x that cannot be "
+            "divided put their signal into the lowest category, or there are more categories than "
+            "the simulation can tell apart."
+        )
     # A fit with a function needs no single cell.
     if not has_function:
-        wanted = options.counts(training.categories[place]) + options.frozen_categories
-        remarks.append(about_cells(cells, wanted, options.requirements, region.grid))
-        remarks.append(about_sculpting(cells))
-        remarks.append((about_rebinning(training, place, cells), []))
-    if options.requirements.min_events:
-        yields = problem.yields(region, training.cuts(training.chosen)[place], (), None)
-        remarks.append(about_processes(options.requirements, yields, not has_function))
-    notes = [text for texts, _ in remarks for text in texts]
-    warnings = [text for _, texts in remarks for text in texts]
+        wanted = options.counts(training.size.categories[place]) + options.frozen_categories
+        notes += about_cells(cells, wanted, options.requirements, region.grid)
+        notes += about_sculpting(cells) if trained.cuts.fits_x else []
+        notes += about_rebinning(training, place, cells)
 
     if options.smooth and region.grid.subdivisions < 4 and not has_function:
         notes.append("Figures for curves are rough unless the sums have subdivisions=4 or more.")
     if (dips := region.simulation(region.plain_score).dips(problem.processes)).any():
         bins = region.grid.describe(np.unique(region.grid.parent_bins[dips]))
         notes.append(
-            f"The signal is negative in {bins}. The fit keeps that sign, but the search for cuts, "
-            "in_sample and the figures without systematics take the dip as a peak of equal size."
+            f"The signal is negative in {bins}. The fit keeps that sign, but the search for cuts "
+            "and in_sample take the dip as a peak of equal size."
         )
     if options.purity == "score":
-        estimates = region.simulation(None).purity(problem.processes, False)
-        warnings += PurityCurves(estimates, "score").warnings
+        simulation = region.simulation(None)
+        curves = PurityCurves(simulation.dense(problem.processes), simulation.training_ratio)
+        notes += map(warning, curves.warnings)
     if region.events:
         notes += region.events.notes
-        if not (training.baseline.by_region[place].usual_score or problem.analysis.measured):
+        usual_score = training.best_rival.trainer.by_region[place].usual_score
+        if not (usual_score or problem.analysis.measured):
             notes.append("The flat cuts are those on the combined score.")
-    return notes, warnings
+    return notes
 
 
 def about_cells(
     yields: CellYields, wanted: Array | int, requirements: CellRequirements, grid: Grid
-) -> tuple[list[str], list[str]]:
+) -> list[str]:
     """Returns notes on the bins that could not have all their categories, and warnings."""
     filled = (yields.cells[BACKGROUND_VARIANCE] > 0).sum(axis=1)
     broken = requirements.broken(yields.in_the_fit).any(axis=1)
@@ -124,45 +155,50 @@ def about_cells(
         "rejected: {}. Widen them, loosen the requirements, or pass reject=True.",
         broken,
     )
-    return notes, warnings
+    return notes + list(map(warning, warnings))
 
 
-def about_processes(
-    requirements: CellRequirements, yields: RegionYields, is_by_bin: bool
-) -> tuple[list[str], list[str]]:
-    """Returns a note on the bins in which no cut can leave enough events of a process, and a
+def about_guards(
+    problem: Problem, region: Region, options: Options, cuts: StoredThresholds
+) -> list[str]:
+    """Returns a note on the bins in which no cut can leave enough events of a background, and a
     warning on other cells that have too few."""
-    backgrounds = [process for process in yields.yields if process.role == "background"]
-    first = yields.grid.first_of_each_run(yields.bin_edges) if yields.bin_edges else None
-
-    def in_the_fit(processes: Iterable[Yields]) -> Array:
-        zero = np.zeros((2, yields.grid.size, yields.categories))
-        cells = sum((process.sums[NOMINAL].swapaxes(1, 2) for process in processes), zero)
-        return merged_cells(cells, first) if is_by_bin else cells.sum(axis=1, keepdims=True)
-
-    occupied = in_the_fit(backgrounds)[SUMW2] > 0
-    notes = []
-    warnings = []
-    for pattern, least in requirements.min_events.items():
-        cells = in_the_fit(
-            process for process in backgrounds if matches(process.process, [pattern])
+    simulation = region.simulation(cuts.combination)
+    dense = simulation.dense(problem.processes)
+    positions = to_slice_positions(Thresholds(cuts), dense)
+    first = cuts.first_of_each_run(region.grid)
+    notes: list[str] = []
+    for guard in guards_of(simulation, options.requirements.min_events, ()):
+        cells = merged_cells(cells_at(dense, positions, guard.rows), first)
+        cells = cells.sum(axis=1, keepdims=True) if problem.analysis.has_function else cells
+        failing = ~passes_guard(cells, guard.least_events).all(axis=1)
+        totals = cells.sum(axis=2) if first is None else cells.sum(axis=(1, 2))
+        possible = passes_guard(np.r_[totals[:2], np.ones_like(totals[:1])], guard.least_events)
+        lack = f"under {guard.least_events:g} simulated events of {guard.name!r}"
+        waived, broken = (
+            region.grid.describe(np.flatnonzero(failing & (possible == p))) for p in (0, 1)
         )
-        enough = CellRequirements(0.0, least**-0.5).admit
-        failing = (occupied & ~enough(*cells)).any(axis=1)
-        possible = enough(*cells.sum(axis=2)) if first is None else enough(*cells.sum(axis=(1, 2)))
-        lack = f"under {least:g} simulated events of {pattern!r}"
-        if (bins := np.flatnonzero(failing & ~possible)).size:
-            where = yields.grid.describe(bins)
-            notes.append(f"min_events is waived where all scores together have {lack}: {where}.")
-        if (bins := np.flatnonzero(failing & possible)).size:
-            warnings.append(
-                f"Some cells have {lack}, since these cuts cannot follow min_events exactly: "
-                f"{yields.grid.describe(bins)}. Ask for more, or use steps on one score."
+        if failing.any() and not guard.is_asked_for:
+            where = region.grid.describe(np.flatnonzero(failing))
+            text = (
+                f"Some cells have next to no simulated events of {guard.name!r}, which is expected "
+                f"to be a main background there: {where}. Their background may be far too low. "
+                "Use wider bins or fewer categories, or simulate more."
             )
-    return notes, warnings
+            notes.append(warning(text))
+            continue
+        if (failing & ~possible).any():
+            notes.append(f"min_events is waived where all scores together have {lack}: {waived}.")
+        if (failing & possible).any():
+            text = (
+                f"Some cells have {lack}, since these cuts cannot follow min_events exactly: "
+                f"{broken}. Ask for more, or use steps on one score."
+            )
+            notes.append(warning(text))
+    return notes
 
 
-def about_sculpting(yields: CellYields) -> tuple[list[str], list[str]]:
+def about_sculpting(yields: CellYields) -> list[str]:
     """Returns a note on the categories whose background changes shape, and a warning on those in
     which it becomes like the signal's."""
     signal, inclusive = np.maximum(yields.inclusive[YIELDS], 0)
@@ -177,61 +213,45 @@ def about_sculpting(yields: CellYields) -> tuple[list[str], list[str]]:
         (like_signal if is_strong else changed).append(category)
     mend = 'To leave the shape as it is, train with method="constant_efficiency".'
     note = f"The cuts change the shape of the background in category {listing(changed)}. {mend}"
-    warning = (
+    strong = (
         f"The cuts sculpt the background of category {listing(like_signal)}: its shape becomes "
         f"like the signal's. The fit then depends on the simulation having that shape right. {mend}"
     )
-    return [note] if changed else [], [warning] if like_signal else []
-
-
-def about_order(training: Training, place: int) -> list[str]:
-    """Returns a note if no candidate has its categories in the order of their S/B."""
-    if training.trained(training.chosen)[place].ordered:
-        return []
-    return [
-        "S/B does not rise from each category to the next, with any cuts that were tried. The "
-        "score hardly tells them apart: use fewer, or check that it rises with the signal."
-    ]
+    return [note] * bool(changed) + [warning(strong)] * bool(like_signal)
 
 
 def about_rebinning(training: Training, place: int, yields: CellYields) -> list[str]:
     """Returns a note if wider bins would gain much. It is a quick estimate, in sample."""
-    options = training.by_region[place]
-    analysis = training.problem.analysis
-    region = analysis.regions[place]
+    region, options = training.trainer.places[place]
     special = options.rebin or options.smooth or any(options.regional) or options.split
     plain = region.events is None and rewards_signal(options.distance)
-    if special or not plain or region.grid.smooth_axis is None:
+    if (
+        special
+        or not plain
+        or region.grid.smooth_axis is None
+        or region.grid.x.size > MAX_BINS_TO_CHOOSE_FROM
+    ):
         return []
     cells = yields.cells
     # Only cells near their limits can be held back by the requirements.
     if options.requirements.admit(cells[BACKGROUND] / 3, cells[BACKGROUND_VARIANCE] / 3).all():
         return []
-    quick = replace(options, method=EFFICIENCY, rebin=True, mc_statistics=True, purity=None)
-    wider = Optimiser(training.problem, region, quick, training.categories[place], ())(EFFICIENCY)
-    if len(analysis.regions) > 1:
-        # The trained cuts' objective counts the other regions too, so it cannot be compared.
-        narrow = replace(quick, rebin=False)
-        rivals = [Optimiser(training.problem, region, narrow, training.categories[place], ())(FLAT)]
-    else:
-        rivals = training.baseline.trained(FLAT)[:1]
-        rivals += [] if options.is_the_papers else training.trained(training.chosen)
-    as_they_are = max(rival.objective / rival.share for rival in rivals)
-    gain = np.expm1(min(wider.objective / wider.share - as_they_are, 10) / 2)
-    if not gain > _WORTH_REBINNING:
+    rival = training.best_rival
+    wider = rival.trainer.candidate(FLAT, rival.size._replace(price=USUAL_PRICE))
+    measure = training.gain_measure
+    kept = max(candidate.expected(measure) for candidate in (training.chosen, rival))
+    cost = 1 - np.sqrt(np.clip(divide(kept, wider.expected(measure)), 0, 1))
+    if not _WORTH_REBINNING < cost < 1:
         return []
     return [
-        f"The requirements on each cell cost about {gain:.0%} of the sensitivity, because the bins "
+        f"The requirements on each cell cost about {cost:.0%} of the sensitivity, because the bins "
         "are thin. Train with rebin=True to choose wider ones."
     ]
 
 
-def about_fit(
-    analysis: Analysis, channels: Channels, fit: ExpectedFit, is_flat: bool
-) -> tuple[list[str], list[str]]:
+def about_fit(analysis: Analysis, channels: Channels, fit: ExpectedFit, is_flat: bool) -> list[str]:
     """Returns notes on the fit that the cuts were trained for, and warnings."""
-    repairs = [note for note in channels.notes if note.startswith(("Smoothed", "The "))]
-    notes = [note for note in repairs if "of a scan" not in note]
+    notes = [note for note in channels.notes if Note.of(note).kind == Kind.REPAIR]
     notes += describe_fits(fit.background_fits)
     model = analysis.model
     layouts = [region.sums.layout for region in analysis.regions]
@@ -248,12 +268,12 @@ def about_fit(
         notes.append(f"The other signal regions count as one category each: {listing(uncut)}.")
     most = model.max_spurious_signal
     failing = [name for name, function in fit.background_fits.items() if not function.passes(most)]
-    warning = (
+    text = (
         f"The background function finds a spurious signal of over {most:g} times the error on μ in "
         f"{listing(failing)}. Fill the sums with more subdivisions, raise its degree, or narrow "
         "the axis."
     )
-    return notes, [warning] if failing else []
+    return notes + [warning(text)] * bool(failing)
 
 
 def movement(problem: Problem, region: Region, by_fold: list[StoredThresholds]) -> float | None:
@@ -287,9 +307,11 @@ def about_leaks(options: Options, sums: ScoreSums) -> list[str]:
     if isinstance(options.lloyd.start, Categorizer):
         given["start"] = unwrap(options.lloyd.start)
     return [
-        f"The categorizer given as {name} may have been trained on these events, divided into "
-        "other folds. Then no event is truly held out, the figures are too high, and no gain is "
-        "claimed. Train it on these very sums."
+        warning(
+            f"The categorizer given as {name} may have been trained on these events, divided into "
+            "other folds. Then no event is truly held out, the figures are too high, and no gain is "
+            "claimed. Train it on these very sums."
+        )
         for name, earlier in given.items()
         if _may_have_seen(earlier, sums)
     ]

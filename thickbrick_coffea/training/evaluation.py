@@ -27,7 +27,7 @@ from ..histograms.training_sums import TrainingSums, trainable_sums
 from ..objectives.distances import PAPER_DISTANCES
 from ..problem.events import on_one_score
 from ..problem.placement import cells_at, constant_in_fine_bins, to_slice_positions
-from ..problem.purity import PurityEstimates
+from ..problem.purity import smoothed_yields
 from ..samples.selection import OFF_AXIS
 from .sculpting import Sculpting, sculpting_of
 
@@ -94,8 +94,7 @@ class Evaluation(Public[CellYields], Summarised):
         """The distances for C → ∞, from the calibrated p. Raw labels would bias them upward."""
         if self._inner.sliced is None:
             raise InputError("The limit C → ∞ needs slices. Fill the sums without a categorizer.")
-        finest = PurityEstimates(self._inner.sliced).sums("calibrated")
-        return _distances(finest, signed=True)
+        return _distances(smoothed_yields(self._inner.sliced), signed=True)
 
     def significance(self, *, mc_statistics: bool = True) -> float:
         """The expected discovery significance.

@@ -10,14 +10,18 @@ import numpy as np
 from .._util.arrays import Array, divide
 from .._util.errors import listing
 from .._util.estimate import Estimate
+from .._util.notes import warning
 from ..fit.expected import ExpectedFit
 from ..fit.likelihood import Likelihood
 from ..histograms.dense import BACKGROUND, BACKGROUND_VARIANCE, SIGNAL, LeftOut
+from ..objectives.achieved import Fold
+from ..objectives.figures import Measure
 from ..problem.problem import Problem
 from ..problem.region import Region
-from ..problem.slices import rows_of_cells, rows_of_finest
+from ..problem.slices import VARIANCE, rows_of_cells, rows_of_finest
 from ..samples.selection import MOVED
-from .cross_validation import HeldOut, jackknife
+from .candidates import Candidate, Trainer
+from .cross_validation import without_noise
 from .selection import Training
 
 #: The share of a parameter's information in the templates that may be noise.
@@ -26,9 +30,14 @@ _MOST_NOISE = 0.1
 _NOTABLE_DRIFT = 0.03
 
 
-def precision(training: Training, candidate: str, name: str) -> HeldOut:
-    """Returns the held-out precision of one parameter of interest."""
-    return training.held_out(candidate, replace(training.gain_measure, strengths=(name,)))
+def of_parameter(training: Training, name: str) -> Measure:
+    """Returns the figure that is the precision of one parameter of interest."""
+    return replace(training.gain_measure, strengths=(name,))
+
+
+def error_on(training: Training, candidate: Candidate, name: str) -> Estimate:
+    """Returns the held-out error on one parameter of interest."""
+    return candidate.held_out(of_parameter(training, name)).error()
 
 
 def for_the_right_terms(training: Training) -> Training:
@@ -38,16 +47,14 @@ def for_the_right_terms(training: Training) -> Training:
     analysis = problem.analysis
     errors = None
     if analysis.folds:
-        errors = {
-            n: precision(training, training.chosen, n).error().value for n in analysis.measured
-        }
-    channels = problem.channels(training.cuts(training.chosen)).channels
+        errors = {n: error_on(training, training.chosen, n).value for n in analysis.measured}
+    channels = problem.channels(training.chosen.cuts()).channels
     fit = Likelihood(channels, mc_statistics=analysis.counts_mc, quadratic=())
     quadratic = fit.without_interference(errors) | analysis.quadratic
     if quadratic == analysis.quadratic:
         return training
     again = Problem(analysis.with_quadratic(quadratic), problem.signals)
-    return Training(again, training.by_region, training.categories, training.progress)
+    return Training(Trainer(again, training.by_region, training.trainer.progress), training.size)
 
 
 def measured_figures(training: Training, fit: ExpectedFit) -> dict[str, Any]:
@@ -57,40 +64,37 @@ def measured_figures(training: Training, fit: ExpectedFit) -> dict[str, Any]:
         return {"intervals": fit.intervals}
     intervals = {}
     for name, in_sample in fit.intervals.items():
-        factor = precision(training, training.chosen, name).error().value / fit.errors[name]
+        factor = error_on(training, training.chosen, name).value / fit.errors[name]
         intervals[name] = in_sample.scaled(factor)
     return {"intervals": intervals, "finest_errors": _finest_errors(training)}
 
 
 def _finest_errors(training: Training) -> dict[str, Estimate]:
     """Returns the errors of very many categories, which need no training and meet no
-    requirements."""
+    requirements, without what the noise of their templates would cost."""
     problem = training.problem
     analysis = problem.analysis
-    objective = training.options.objective(
-        analysis, len(analysis.measured), analysis.jacobian.prior
-    )
 
-    def precisions(left_out: LeftOut) -> Array:
+    def rows_without(left_out: LeftOut) -> Array:
         rows = [rows_of_finest(problem, region, left_out) for region in analysis.regions]
         others = [rows_of_cells(problem, yields) for yields in analysis.uncut_regions(left_out)]
-        return objective.precisions(np.hstack(rows + others))
+        return np.hstack(rows + others)
 
-    on_all = precisions(())
-    without = np.array([precisions((fold,)) for fold in analysis.folds])
+    whole = rows_without(())
+    folds = [
+        Fold(rows_without((k,)), whole, whole[: VARIANCE + 1], whole[:0]) for k in analysis.folds
+    ]
     return {
-        name: jackknife(np.full(len(without), on_all[k]), without[:, k]).error()
-        for k, name in enumerate(analysis.measured)
+        name: without_noise(analysis, of_parameter(training, name), folds).error()
+        for name in analysis.measured
     }
 
 
-def about_measurement(training: Training) -> tuple[list[str], list[str]]:
+def about_measurement(training: Training) -> list[str]:
     """Returns notes and warnings."""
     analysis = training.problem.analysis
-    notes = []
-    warnings = [
-        text for region in analysis.regions for text in _about_stale_scores(training, region)
-    ]
+    stale = (text for region in analysis.regions for text in _about_stale_scores(training, region))
+    notes: list[str] = list(map(warning, stale))
     if analysis.quadratic:
         notes.append(
             f"The yields have next to no slope in {listing(sorted(analysis.quadratic))}. The cuts "
@@ -100,15 +104,15 @@ def about_measurement(training: Training) -> tuple[list[str], list[str]]:
     if not analysis.counts_mc:
         notes.append("As asked, the errors leave out MC statistics. The exported fits count them.")
     for name in analysis.measured if analysis.folds else ():
-        figure = precision(training, training.chosen, name)
-        if (noise := 1 - divide(max(figure.value, 0), figure.in_sample)) > _MOST_NOISE:
-            warnings.append(
+        validation = training.chosen.validation(training.problem)
+        if (noise := validation.noise_share(of_parameter(training, name))) > _MOST_NOISE:
+            text = (
                 f"About {noise:.0%} of what the templates seem to tell of {name} is the noise of "
-                "the simulation. The held-out error has that taken out, but a fit with these "
-                "templates will scatter more than it says. Use more simulation, fewer cells, or "
-                "samples that lie further apart."
+                "the simulation, so a fit with them will scatter more than it says. Use more "
+                "simulation, fewer cells, or samples that lie further apart."
             )
-    return notes, warnings
+            notes.append(warning(text))
+    return notes
 
 
 def _about_stale_scores(training: Training, region: Region) -> list[str]:

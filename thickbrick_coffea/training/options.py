@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from ..binning.grid import Grid
 from ..categorizer.categorizer import Categorizer
 from ..categorizer.thresholds import MAX_CATEGORIES
 from ..cuts.frozen import Split
+from ..cuts.rebinning import MAX_BINS_TO_CHOOSE_FROM
 from ..cuts.search import CellRequirements
 from ..fit.asimov import asimov_exclusion, asimov_q0
 from ..fit.description import StoredModel
@@ -26,18 +27,21 @@ from ..paper.lloyd_options import Lloyd
 from ..problem.problem import Analysis
 from ..problem.region import Region
 
-AUTO, EXACT, LLOYD, FLAT, EFFICIENCY = METHODS = (
+AUTO, EXACT, LLOYD, FLAT, EFFICIENCY, FLAT_SIGNAL, TRANSFO_D = METHODS = (
     "auto",
     "exact",
     "lloyd",
     "flat",
     "constant_efficiency",
+    "flat_signal",
+    "transfo_d",
 )
 #: These are candidates of "auto", but no methods to ask for.
 CURVES = "curves"
 FREE = "free"
-#: The rival that most people use.
-QUANTILES = "quantiles"
+#: The rules that analysts use, and with them the flat cuts that are optimised.
+RULES = (TRANSFO_D, FLAT_SIGNAL)
+FLAT_FAMILIES = (*RULES, FLAT)
 PURITIES = ("labels", "calibrated", "score")
 DEFAULT_MAX_MC_UNCERTAINTY = 0.3
 
@@ -60,8 +64,8 @@ class Options:
     split: Split | None
     #: Whether the aim is to exclude the signal, not to discover it.
     exclusion: bool
-    #: What to cut on, in place of the purity of several outputs.
-    usual_score: Literal["largest", "summed"] | None = None
+    #: The name of a score that needs no training, to cut on in place of the purity of the outputs.
+    usual_score: str | None = None
 
     @classmethod
     def of(
@@ -105,7 +109,7 @@ class Options:
         if check_flag("mc_statistics", mc_statistics) and not rewards_signal(distance):
             raise InputError(f"{distance.name!r} is no significance. Leave mc_statistics out.")
         if mc_statistics is None:
-            mc_statistics = (method in (AUTO, FLAT) or rebin) and rewards_signal(distance)
+            mc_statistics = (method in (AUTO, *FLAT_FAMILIES) or rebin) and rewards_signal(distance)
             mc_statistics = mc_statistics or bool(model.measure)
         if reject and not rewards_signal(distance):
             raise InputError(
@@ -115,6 +119,11 @@ class Options:
         if (smooth or rebin) and grid.smooth_axis is None:
             asked = "rebin=True needs" if rebin else "A kernel and smooth=True need"
             raise InputError(f"{asked} a continuous axis, which these sums lack. Leave that out.")
+        if rebin and grid.x.size > MAX_BINS_TO_CHOOSE_FROM:
+            raise InputError(
+                f"rebin=True chooses among at most {MAX_BINS_TO_CHOOSE_FROM:,} bins, but "
+                f"{grid.x.name!r} has {grid.x.size:,}. Fill the sums on a coarser axis."
+            )
         if outputs and (purity == "score" or not isinstance(lloyd.start, str)):
             raise InputError(
                 'With several outputs there is no purity="score" and no given start, since the '
@@ -165,9 +174,9 @@ class Options:
         """Returns the number of categories in each bin, given the general one."""
         return np.array([count or categories for count in self.regional])
 
-    def uses_centres(self, analysis: Analysis) -> bool:
+    def uses_centres(self, analysis: Analysis, region: Region) -> bool:
         """Returns whether the categories are regions in the space of several outputs."""
-        several = analysis.has_outputs and analysis.strengths
+        several = region.events and analysis.strengths
         return bool(several and self.method in (AUTO, LLOYD) and not self.split)
 
     def uses_nuisances(self, analysis: Analysis) -> bool:
@@ -176,33 +185,32 @@ class Options:
         blind = self.is_the_papers or analysis.has_function or not is_significance
         return analysis.has_nuisances and not blind
 
-    def couples_regions(self, analysis: Analysis) -> bool:
-        """Returns whether the best cuts of one region depend on those of the others."""
-        is_trained = self.method != QUANTILES
-        return is_trained and (self.uses_nuisances(analysis) or self.uses_centres(analysis))
+    def couples_regions(self, analysis: Analysis, region: Region) -> bool:
+        """Returns whether the best cuts of a region depend on those of the others."""
+        return self.uses_nuisances(analysis) or self.uses_centres(analysis, region)
 
     @property
     def frozen_categories(self) -> int:
         """How many categories of the frozen cuts stay as they are."""
         return self.split.frozen.categories - 1 if self.split else 0
 
-    def candidates(self, analysis: Analysis) -> list[str]:
+    def families(self, analysis: Analysis, region: Region) -> tuple[str, ...]:
         """Returns the families of cuts to train, from the simplest to the most flexible."""
-        if self.uses_centres(analysis):
-            return [LLOYD]
-        if self.method not in (AUTO, CURVES):
-            return [self.method]
-        if all(region.grid.size == 1 for region in analysis.regions):
-            return [FLAT]
+        if self.uses_centres(analysis, region):
+            return (LLOYD,)
+        if self.method not in (AUTO, FLAT):
+            return (self.method,)
+        # The grid of quantiles is the only rule for several outputs.
+        flat = (FLAT_SIGNAL, FLAT) if analysis.measured and region.events else FLAT_FAMILIES
+        if self.method == FLAT or region.grid.size == 1:
+            return flat
         if analysis.has_function:
-            return [FLAT, EFFICIENCY]
-        if self.method == CURVES:
-            return [CURVES]
+            return (*flat, EFFICIENCY)
         if analysis.has_nuisances or len(analysis.model.hypotheses) > 1:
-            return [FLAT, CURVES]
+            return (*flat, CURVES)
         if not (self.smooth or self.rebin) and self.purity in (None, "labels"):
-            return [FLAT, EFFICIENCY, CURVES, FREE]
-        return [FLAT, EFFICIENCY, CURVES]
+            return (*flat, EFFICIENCY, CURVES, FREE)
+        return (*flat, EFFICIENCY, CURVES)
 
     def statistic(self, analysis: Analysis) -> Statistic:
         """Returns what a cell adds to the objective by itself."""
@@ -222,7 +230,7 @@ class Options:
     def objective(
         self, analysis: Analysis, signals: int, prior: Array, fixed: Array | None = None
     ) -> Objective:
-        """Returns what the search maximises, for rows as `SlicedSums` describes them."""
+        """Returns what the search maximises, for the rows of `problem.slices`."""
         weights = [0.5 if name in analysis.quadratic else 1.0 for name in analysis.measured]
         return Objective(
             self.statistic(analysis),
@@ -242,7 +250,9 @@ class Options:
 
     def measure(self, analysis: Analysis) -> Measure:
         """Returns the figure by which candidates are compared on held-out events."""
-        return self.aim(analysis) if analysis.has_nuisances else Measure(self.statistic(analysis))
+        if analysis.has_nuisances or self.distance is Distance.named("kl"):
+            return self.aim(analysis)
+        return Measure(self.statistic(analysis))
 
     def baseline(self, analysis: Analysis, region: Region) -> Options:
         """Returns the options of the best flat cuts, which a training is compared with."""
@@ -258,17 +268,16 @@ class Options:
             if analysis.measured
             else rewards_signal(self.distance),
             reject=self.reject or bool(frozen and frozen.reject),
-            purity="labels" if on_largest else self.purity,
             smooth=analysis.has_function,
             regional=tuple(count and count + self.frozen_categories for count in self.regional),
             split=None,
             usual_score="largest" if on_largest else None,
         )
 
-    def idle(self, analysis: Analysis) -> list[str]:
+    def idle(self, analysis: Analysis, region: Region) -> list[str]:
         """Returns a note on each option that does not act on the cuts."""
         notes = []
-        centres = self.uses_centres(analysis)
+        centres = self.uses_centres(analysis, region)
         if analysis.has_function:
             given = {
                 "rebin": self.rebin,
@@ -324,7 +333,7 @@ def checked_requirements(
     if not isinstance(min_events or {}, Mapping):
         raise InputError('Give min_events by process, as in {"top": 10, "DY*": 20}.')
     by_process = {
-        str(pattern): check_positive(f"min_events of {pattern!r}", events)
+        str(pattern): check_positive(f"min_events of {pattern!r}", events, or_zero=True)
         for pattern, events in (min_events or {}).items()
     }
     return CellRequirements(least, most, by_process)

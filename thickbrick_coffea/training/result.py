@@ -8,6 +8,7 @@ import numpy as np
 
 from .._util.errors import InputError, listing
 from .._util.estimate import Estimate, number
+from .._util.notes import Note
 from .._util.public import unwrap, wrap
 from .._util.summary import Summarised, Summary
 from ..categorizer.by_region import Categorizers
@@ -22,9 +23,10 @@ from ..paper.lloyd_runs import Step
 from .evaluation import Evaluation, all_cells
 from .strength import factor_needed
 from .tables import (
+    RIVALS,
     about_movement,
     flat_cuts_in_words,
-    naming_x,
+    name_of_x,
     percent,
     table_of_gains,
     table_of_hypotheses,
@@ -96,7 +98,8 @@ class HypothesisResult:
 @dataclass(frozen=True, repr=False, kw_only=True)
 class TrainingResult(Summarised):
     """The trained cuts and the evidence for them. Every Z counts the background's MC statistics,
-    and is that of the whole fit, with all its signal regions."""
+    and is that of the whole fit, with all its signal regions. Held-out figures are *achieved*: they
+    are what a fit to these templates gives on events that the templates have not seen."""
 
     #: The trained cuts of each signal region.
     categorizers: Categorizers
@@ -108,20 +111,31 @@ class TrainingResult(Summarised):
     method: str
     #: Why that one, in words.
     reason: str
+    #: The family of the best flat cuts: the rule "transfo_d" or "flat_signal", or "flat" for the
+    #: optimised ones.
+    best_rival: str | None = None
     #: The factor on the signal to which all figures refer.
     signal_strength: float
     #: The hypothesis to which they refer: of several, the one that loses most by sharing the cuts.
     hypothesis: str | None = None
     #: Z on held-out events; None without folds, and for a measurement.
     significance: Estimate | None = None
-    #: The same for the best flat cuts under the same requirements.
+    #: The same for the best flat cuts, with as many categories and under the same requirements.
     flat_significance: Estimate | None = None
-    #: The held-out Z over that of flat cuts, less one, with its paired uncertainty.
+    #: The held-out Z over that of the best flat cuts, less one, with its paired uncertainty.
     gain: Estimate | None = None
     #: The held-out Z of cuts that give each category an equal share of the signal.
     quantile_significance: Estimate | None = None
     #: Like `gain`, over those cuts.
     gain_over_quantiles: Estimate | None = None
+    #: The held-out Z of each flat family, by the names of `best_rival`.
+    rivals: dict[str, Estimate] = field(default_factory=dict)
+    #: Like `gain`, over each of those.
+    gains_over_rivals: dict[str, Estimate | None] = field(default_factory=dict)
+    #: If x is fitted: like `gain`, over a fit of the score alone in ten bins of a rule.
+    gain_over_score_alone: Estimate | None = None
+    #: The systematics whose shifts are too noisy to use as they are. The exports smooth them.
+    noisy_shifts: list[str] = field(default_factory=list)
     #: The fit that it was trained for. With one, the held-out figures have its parameters profiled.
     model: FitModel | None = None
     #: That fit on the sums that it was trained on, with its limit, impacts and constraints.
@@ -145,8 +159,8 @@ class TrainingResult(Summarised):
     finest_errors: dict[str, Estimate] = field(default_factory=dict)
     #: Those of `expected_fit`, widened as the held-out errors are beside its errors.
     intervals: dict[str, Intervals] = field(default_factory=dict)
-    #: With nuisance parameters: the `significance`, `flat_significance` and `gain` in each of three
-    #: fits that trust the model less, by its name.
+    #: With nuisance parameters: the `significance`, `flat_significance` and `gain` in each of up to
+    #: three fits that trust the model less, by its name.
     sceptical_fits: dict[str, ScepticalFit] = field(default_factory=dict)
     #: False if a categorizer that it started from may have seen the held-out events.
     independent: bool = True
@@ -213,11 +227,19 @@ class TrainingResult(Summarised):
             return f"{figures} in sample, which is optimistic. No events were held out."
         if not self.independent:
             return f"{figures}, which may be too high: the events were seen before."
-        comparison = naming_x(self._comparison(), self.categorizers.values())
+        x = name_of_x(self.categorizers.values())
+        comparison = self._comparison(x)
         if self.hypotheses:
             comparison = f"On average over the hypotheses, {comparison[0].lower()}{comparison[1:]}"
-        if gain := self.gain_over_quantiles:
+        if (gain := self.gain_over_quantiles) and any(gain) and gain != self.gain:
             comparison += f" Over cuts at quantiles, the gain is {percent(gain)}."
+        if (gain := self.gain_over_score_alone) and gain.value < -max(
+            gain.uncertainty, _LEAST_CLAIM
+        ):
+            comparison += (
+                f" Fitting the score alone, in ten bins, would achieve more than fitting {x}: "
+                f"beside that, these cuts give {percent(gain)}."
+            )
         return f"{figures} on held-out events. {comparison}"
 
     def _figures(self) -> str:
@@ -230,16 +252,20 @@ class TrainingResult(Summarised):
             )
         return f"Z = {self.significance or number(in_sample_z(self)[0])}"
 
-    def _comparison(self) -> str:
+    def _comparison(self, x: str) -> str:
         gain = self.gain
-        these = "Cuts that depend on x"
+        is_flat = self.method in RIVALS
+        these = "These cuts" if is_flat else f"Cuts that depend on {x}"
         usual = "the best flat cuts"
         if score := _usual_score(self):
             these = "Categories from all outputs"
             usual = f"flat cuts on {score}"
         if gain is None:
             return "There is too little signal or simulation to compare with flat cuts."
+        if gain == (0, 0) and not any(unwrap(c).grid.size > 1 for c in self.categorizers.values()):
+            return "No other bins of the score that were tried achieve clearly more."
         if gain == (0, 0):
+            these = f"Cuts that depend on {x}" if is_flat else these
             return f"{these} bring no measurable gain, so these are flat."
         if self.gains:
             return f"{these} gain {percent(gain)} over {usual}."
@@ -257,8 +283,10 @@ class TrainingResult(Summarised):
         """Returns whether to use these cuts and not the flat ones, and why."""
         if self.gain is None:
             return True, "nothing was found that they could be compared with"
-        if self.method == "flat":
+        if self.method == "flat" and self.gain == (0, 0):
             return True, "they are flat"
+        if self.gain.value < 0 and _is_clear(self.gain):
+            return False, "they achieve more"
         gains = {name: fit.gain for name, fit in self.sceptical_fits.items() if fit.gain}
         clear = {name: gain for name, gain in gains.items() if _is_clear(gain) and self.independent}
         for name, gain in sorted(clear.items(), key=lambda item: item[1]):
@@ -321,15 +349,22 @@ class TrainingResult(Summarised):
             )
         lines += describe_correlations(self.correlations)
         lines += about_movement(record)
+        lines += [
+            (f"{name}: " if len(self.regions) > 1 else "") + edges
+            for name, cuts in self.categorizers.items()
+            for edges in unwrap(cuts).stored.edges_in_words
+        ]
         sculpting = "; ".join(
             (f"{name}: " if len(self.regions) > 1 else "")
             + ", ".join(f"{s.distance:.3f} ({s.noise:.3f})" for s in region.in_sample.sculpting)
             for name, region in self.regions.items()
+            if unwrap(self.categorizers[name]).stored.fits_x
         )
-        lines.append(
-            "The learned cuts change each category's background shape by this much, from 0 to 1 "
-            f"(and noise alone would): {sculpting}."
-        )
+        if sculpting:
+            lines.append(
+                "The learned cuts change each category's background shape by this much, from 0 to "
+                f"1 (and noise alone would): {sculpting}."
+            )
         lines += self.notes + [f"Warning: {text}" for text in self.warnings]
         tables = filter(None, (table_of_hypotheses(record), table_of_sceptical_fits(record)))
         more = [*tables, Summary("In words", (), (), lines)]
@@ -396,7 +431,7 @@ def figures_of(result: TrainingResult) -> dict[str, Any]:
         figures["in_sample_significance_without_systematics"] = _without_systematics(cells)
     for name in ("reason", "verdict", "recommendation", "stopped", "notes", "warnings"):
         figures[name] = getattr(result, name)
-    for name in ("hypothesis", "independent", "movement", "flat_movement"):
+    for name in ("hypothesis", "independent", "best_rival", "movement", "flat_movement"):
         figures[name] = getattr(result, name)
     for name in (
         "significance",
@@ -406,8 +441,16 @@ def figures_of(result: TrainingResult) -> dict[str, Any]:
         "gain",
         "quantile_significance",
         "gain_over_quantiles",
+        "gain_over_score_alone",
     ):
         figures[name] = _as_list(getattr(result, name))
+    these, why = result._advice()  # noqa: SLF001
+    figures["advice"] = f"Use the {'learned' if these else 'flat'} cuts: {why}."
+    figures["rivals"] = {
+        name: [_as_list(z), _as_list(result.gains_over_rivals[name])]
+        for name, z in result.rivals.items()
+    }
+    figures["remarks"] = [vars(Note.of(note)) for note in (*result.notes, *result.warnings)]
     for name in ("errors", "flat_errors", "quantile_errors", "finest_errors"):
         figures[name] = {k: list(e) for k, e in getattr(result, name).items() if e.value < np.inf}
     if result.intervals and result.expected_fit and result.flat_expected_fit:
@@ -470,9 +513,10 @@ def with_record(result: TrainingResult, options: dict[str, dict[str, Any]]) -> T
         if result.flat_categorizers:
             in_words = flat_cuts_in_words(unwrap(result.flat_categorizers[name]))
         learned = figures | {"flat_cuts": in_words}
-        trained[name] = recorded(categorizer, options[name] | learned)
+        trained[name] = recorded(categorizer, dict(categorizer.training) | options[name] | learned)
         if result.flat_categorizers:
             record = options[name] | of_flat | {"learned": learned}
-            flat[name] = recorded(result.flat_categorizers[name], record)
+            cuts = result.flat_categorizers[name]
+            flat[name] = recorded(cuts, dict(cuts.training) | record)
     flat_categorizers = Categorizers(flat) if flat else None
     return replace(result, categorizers=Categorizers(trained), flat_categorizers=flat_categorizers)

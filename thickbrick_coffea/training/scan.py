@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from .._util.errors import InputError, listing
+from .._util.errors import InputError, check_count, listing
 from .._util.estimate import number
 from .._util.summary import Summarised, Summary
+from ..categorizer.thresholds import MAX_CATEGORIES
 from ..fit.hypotheses import signal_in_words
 from ..histograms.training_sums import TrainingSums
 from .result import TrainingResult, in_sample_z
@@ -38,9 +39,12 @@ class Scan(Summarised):
             return Summary(
                 f"Held-out errors with the learned cuts, for {signal}", ["categories", *names], rows
             )
+        # With several hypotheses, each result states its figures for the one that loses most.
+        is_mixed = len({result.hypothesis for result in self.results.values()}) > 1
+        signal = "the signal that each row names" if is_mixed else signal
         rows = [
             [
-                str(c),
+                f"{c}, for {r.hypothesis}" if is_mixed else str(c),
                 *(str(z or "-") for z in (r.significance, r.flat_significance)),
                 number(in_sample_z(r)[0]),
             ]
@@ -55,7 +59,7 @@ class Scan(Summarised):
                 "With endless categories and simulation, and no systematics, Z is "
                 f"{number(self.limit)}."
             ]
-            if self.limit > 0
+            if self.limit > 0 and not is_mixed
             else [],
         )
 
@@ -72,10 +76,12 @@ def scan(sums: TrainingSums, categories: Iterable[int] = range(1, 7), **options:
     Returns:
         A `Scan`, which prints the significance against the number of categories.
     """
+    counts = [check_count("categories", count, 1, MAX_CATEGORIES) for count in categories]
     results = {}
-    for count in categories:
+    for count in counts:
         result = results[count] = train(sums, count, **options)
-        options["signal_strength"] = result.signal_strength
+        if not result.hypotheses:
+            options["signal_strength"] = result.signal_strength
     if not results:
         raise InputError("Give scan some numbers of categories, such as range(1, 7).")
     # Categories of the outputs' space have no finer slices that would tell the limit.

@@ -1,184 +1,86 @@
-"""Trains the candidates on all folds and without each, and chooses among them."""
+"""Chooses the family of cuts, the number of categories and the bins, by what each achieves."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property, reduce
-from operator import add
-from typing import Any
+from functools import cached_property
 
-import numpy as np
-
-from .._util.arrays import divide
-from .._util.errors import listing
-from .._util.logs import Progress
-from ..categorizer.thresholds import StoredThresholds
-from ..histograms.dense import LeftOut
-from ..histograms.yields import RegionYields
+from ..objectives.distances import rewards_signal
 from ..objectives.figures import DISCOVERY, Measure
-from ..problem.problem import Cuts, Problem
-from .cross_validation import CrossValidation, HeldOut
-from .optimise import Optimiser, Trained
-from .options import AUTO, CURVES, EFFICIENCY, FLAT, FREE, LLOYD, QUANTILES, Options
+from ..problem.problem import Problem
+from .candidates import Candidate, Size, Trainer
+from .held_out import HeldOut
+from .options import AUTO, CURVES, FLAT, FLAT_FAMILIES, FLAT_SIGNAL, FREE, RULES, TRANSFO_D
 
-_DESCRIPTIONS = {
-    FLAT: "flat cuts, moved only where a cell would have too little background",
-    EFFICIENCY: "cuts with the same background efficiency in every bin",
-    CURVES: "cuts whose background efficiency is a smooth curve in x",
-    FREE: "the best cuts in each bin",
-}
-#: Simpler cuts are taken if they lose no more than this share of Z², which is half as much of Z.
-_TOLERANCE = 0.002
-#: Cuts of constant efficiency may lose more, since they keep the background's shape.
-_WORTH_OF_SHAPE = 0.01
+#: The numbers of categories that "auto" tries, and those that it starts from: with x, and without.
+COUNTS = (1, 2, 3, 4, 5, 6, 8, 10, 14, 20)
+USUAL_COUNT, USUAL_COUNT_OF_SCORE_ALONE = 3, 10
+#: The prices of a bin of x that `rebin` tries, and the one that it starts from.
+_PRICES = (1e-2, 2e-3, 4e-4, 5e-5)
+USUAL_PRICE = 4e-4
+#: The price at which x is not fitted at all.
+SCORE_ALONE = 1.0
+
+#: What more flexible cuts, finer bins and further categories must add, as shares of Z².
+_WORTH_OF_FLEXIBILITY, _WORTH_OF_BINS, _WORTH_OF_CATEGORIES = 0.002, 0.004, 0.02
 #: Cuts that follow a peak do badly if its true place is another. So for a sampled parameter they
-#: must gain this share of the precision, which is half as much of the error.
+#: must add this share of the precision.
 _WORTH_OF_FLATNESS = 0.04
-#: Held-out events overrule the smoothed yields by so many standard deviations.
-_EVIDENCE = 3.0
-#: So many regions are trained in turn, or each once if there are more.
-_TURNS = 6
-#: Further categories must add this share of Z², which is half as much of Z.
-_WORTH_OF_A_CATEGORY = 0.02
+#: In standard deviations: the lead that tells two choices apart, and the one that is clear.
+_EVIDENCE, _CLEAR_EVIDENCE = 0.5, 2.0
+#: With shape uncertainties and so many categories, TransfoD is the default. The figure is then
+#: too noisy to pick the best of many, and optimised cuts follow the noise of the shifts.
+_MANY_CATEGORIES = 8
+
+
+def _figure(candidate: Candidate) -> HeldOut:
+    """Returns what choices are made by. Without folds, or a significance, it is in sample."""
+    analysis = candidate.problem.analysis
+    options = candidate.trainer.by_region[0]
+    measure = options.measure(analysis)
+    if analysis.folds and (rewards_signal(options.distance) or analysis.of_interest):
+        return candidate.held_out(measure)
+    return HeldOut(candidate.expected(measure), {})
+
+
+def _beats(one: Candidate, other: Candidate, worth: float, evidence: float = _EVIDENCE) -> bool:
+    """Returns whether a candidate leads another by a share of its figure, and measurably."""
+    lead = _figure(one) - _figure(other)
+    # All of a loss may fall on one hypothesis.
+    least = worth * abs(_figure(other).value) / len(one.problem.signals)
+    return lead.value > max(least, evidence * lead.uncertainty)
+
+
+def _is_default(candidate: Candidate) -> bool:
+    many = max(candidate.size.categories) >= _MANY_CATEGORIES
+    analysis = candidate.problem.analysis
+    is_search = analysis.jacobian.shapes and not analysis.of_interest
+    return bool(candidate.family == TRANSFO_D and many and is_search)
+
+
+def _best(candidates: Sequence[Candidate]) -> Candidate:
+    """Returns the first of those with the highest figure, if they are equal but for rounding."""
+    top = max(_figure(candidate).value for candidate in candidates)
+    return next(c for c in candidates if not _figure(c).value < top - 1e-9 * abs(top))
 
 
 class Training:
-    """The candidates for one problem and one number of categories in each region. Each is trained
-    on demand, in all regions alike."""
+    """The candidates of one size, and the choice among them."""
 
     def __init__(
-        self,
-        problem: Problem,
-        by_region: Sequence[Options],
-        categories: Sequence[int],
-        progress: Progress,
+        self, trainer: Trainer, size: Size, families: Sequence[str] = (), family: str = ""
     ) -> None:
-        self.problem = problem
-        self.by_region = tuple(by_region)
-        #: The first region's options, for those that all regions share.
-        self.options = by_region[0]
-        self.categories = tuple(categories)
-        self.progress = progress
-        self.candidates = self.options.candidates(problem.analysis)
-        self._trained: dict[LeftOut, dict[str, list[Trained]]] = {}
-        self._validations: dict[tuple[str, Problem], CrossValidation] = {}
-
-    def with_options(self, **changes: Any) -> Training:
-        """Returns the same training with other options in all regions."""
-        by_region = [replace(options, **changes) for options in self.by_region]
-        return Training(self.problem, by_region, self.categories, self.progress)
-
-    def trained(self, candidate: str, left_out: LeftOut = ()) -> list[Trained]:
-        """Returns a candidate in each region, as trained without some folds."""
-        if left_out not in self._trained:
-            folds = f"without fold {left_out[0] + 1}" if left_out else "on all folds"
-            self.progress(f"Training {listing(self.categories)} categories {folds}")
-            places = zip(
-                self.problem.analysis.regions, self.by_region, self.categories, strict=True
-            )
-            optimisers = [Optimiser(self.problem, *place, left_out) for place in places]
-            self._trained[left_out] = {
-                name: self._region_by_region(optimisers, name, left_out) for name in self.candidates
-            }
-        return self._trained[left_out][candidate]
-
-    def _region_by_region(
-        self, optimisers: Sequence[Optimiser], candidate: str, left_out: LeftOut
-    ) -> list[Trained]:
-        """Trains each region in turn, with the latest cuts of all the others in its fit."""
-        analysis = self.problem.analysis
-        is_coupled = len(optimisers) > 1 and self.options.couples_regions(analysis)
-        yields: dict[int, RegionYields] = {}
-
-        def keep(i: int, cuts: StoredThresholds) -> None:
-            yields[i] = self.problem.yields(analysis.regions[i], cuts, left_out, left_out)
-
-        for i in range(1, len(optimisers) if is_coupled else 0):
-            keep(i, optimisers[i].at_quantiles())
-        trained: dict[int, Trained] = {}
-        # Among few regions, each one's cuts matter much to the others, so they take more turns.
-        rounds = max(_TURNS // len(optimisers), 1) if is_coupled else 1
-        turns = list(enumerate(optimisers)) * rounds
-        for turn, (i, optimiser) in enumerate(turns, 1):
-            others = [region for place, region in yields.items() if place != i]
-            like = self.cuts(candidate)[i] if left_out else None
-            if not self.options.uses_centres(analysis):
-                trained[i] = optimiser(candidate, others, like)
-            elif analysis.regions[i].events is None:
-                trained[i] = optimiser(CURVES if self.options.method == AUTO else LLOYD, others)
-            else:
-                trained[i] = optimiser.centres(others, self.baseline.cuts(FLAT, left_out)[i], like)
-            if is_coupled and turn < len(turns):
-                keep(i, trained[i].cuts)
-        return list(trained.values())
-
-    def cuts(self, candidate: str, left_out: LeftOut = ()) -> Cuts:
-        """Returns a candidate's cuts, as trained without some folds."""
-        return tuple(region.cuts for region in self.trained(candidate, left_out))
-
-    def by_fold(self, candidate: str) -> list[Cuts]:
-        """Returns a candidate's cuts, as trained without each fold in turn."""
-        return [self.cuts(candidate, (fold,)) for fold in self.problem.analysis.folds]
-
-    def objective(self, candidate: str) -> float:
-        """Returns a candidate's objective on the smoothed yields. A difference is a share of the
-        categorized regions' Z²."""
-        regions = self.trained(candidate)
-        if len(regions) == 1:
-            return regions[0].objective / regions[0].share
-        if self.options.couples_regions(self.problem.analysis):
-            # The last region that was trained had all the others' cuts in its fit.
-            return next(r.objective for r in reversed(regions) if r.objective > -np.inf)
-        return float(np.logaddexp.reduce([region.objective for region in regions]))
-
-    def held_out(self, candidate: str, measure: Measure, problem: Problem | None = None) -> HeldOut:
-        """Returns a candidate's figure for a problem: by default, the sum over its hypotheses."""
-        figures = []
-        for single in [problem] if problem else self.problem.hypotheses():
-            if (candidate, single) not in self._validations:
-                validation = CrossValidation(single, self.by_fold(candidate))
-                self._validations[candidate, single] = validation
-            figures.append(self._validations[candidate, single].figure(measure))
-        return reduce(add, figures)
-
-    def forget(self) -> None:
-        """Frees the memory of the figures that were worked out."""
-        self._validations.clear()
-
-    @cached_property
-    def baseline(self) -> Training:
-        """The training that has the best flat cuts among its candidates. Of several outputs, they
-        are on whichever of the usual scores does better."""
-        analysis = self.problem.analysis
-        pairs = list(zip(self.by_region, analysis.regions, strict=True))
-        flat = [options.baseline(analysis, region) for options, region in pairs]
-        if FLAT in self.candidates and flat == [replace(o, method=FLAT) for o in self.by_region]:
-            return self
-        frozen = (options.frozen_categories for options in self.by_region)
-        rival = Training(self.problem, flat, list(map(add, self.categories, frozen)), self.progress)
-        usual = (
-            region.combinations
-            for options, region in zip(flat, analysis.regions, strict=True)
-            if options.usual_score
-        )
-        if (
-            not analysis.folds
-            or analysis.strengths
-            or all(c and c.summed is c.largest for c in usual)
-        ):
-            return rival
-        rivals = rival, rival.with_options(usual_score="summed", purity=self.options.purity)
-        return max(rivals, key=lambda training: training.held_out(FLAT, self.gain_measure).value)
-
-    @cached_property
-    def quantiles(self) -> Training:
-        """The training whose cuts give each category an equal share of the signal."""
-        score = "largest" if self.problem.analysis.strengths else "summed"
-        is_measurement = self.problem.analysis.measured
-        return self.baseline.with_options(
-            method=QUANTILES, usual_score=None if is_measurement else score
-        )
+        """By default, it chooses among all `families`. With a `family`, the choice is made."""
+        self._family = family
+        self.trainer = trainer
+        self.size = size
+        self.problem = trainer.problem
+        self.by_region = trainer.by_region
+        #: For the options that all regions share.
+        self.options = trainer.by_region[0]
+        families = families or trainer.families
+        self.candidates = {name: trainer.candidate(name, size) for name in families}
 
     @property
     def gain_measure(self) -> Measure:
@@ -187,96 +89,191 @@ class Training:
         several = analysis.of_interest or len(self.problem.signals) > 1
         return self.options.aim(analysis) if several else DISCOVERY
 
-    @cached_property
-    def _eligible(self) -> list[str]:
-        """The candidates that meet the requirements and whose S/B rises with the category, as far
-        as there are any."""
-        allowed = [n for n in self.candidates if all(r.allowed for r in self.trained(n))]
-        ordered = [n for n in allowed if all(r.ordered for r in self.trained(n))]
-        return ordered or allowed or self.candidates
-
-    def simplest(self, worth_of_shape: float = _WORTH_OF_SHAPE) -> str:
-        """Returns the simplest candidate that does about as well as any on the smoothed yields."""
-        # Free cuts follow the noise of the raw sums, which only held-out events can judge.
-        smooth = [name for name in self._eligible if name != FREE] or self.candidates[:1]
-        best = max(self.objective(name) for name in smooth)
-
-        def suffices(name: str) -> bool:
-            # All of a loss may fall on one hypothesis.
-            loss = (best - self.objective(name)) * len(self.problem.signals)
-            return not loss > max(_TOLERANCE, worth_of_shape if name == EFFICIENCY else 0)
-
-        return next(filter(suffices, smooth))
+    @staticmethod
+    def _best_flat(candidates: Sequence[Candidate]) -> Candidate:
+        allowed = [c for c in candidates if all(r.allowed for r in c.trained(()))] or candidates
+        best = _best(allowed)
+        if _is_default(default := allowed[0]) and not _beats(best, default, 0, _CLEAR_EVIDENCE):
+            return default
+        return best
 
     @cached_property
-    def presumed(self) -> str:
-        """The simplest candidate. A constant efficiency may not lose more than can be measured."""
-        if self.problem.analysis.parameters.samples and FLAT in self._eligible:
-            return FLAT
-        if not {EFFICIENCY, CURVES} <= self.scores.keys():
-            return self.simplest()
-        lead = self.scores[CURVES] - self.scores[EFFICIENCY]
-        noise = float(divide(lead.uncertainty, abs(self.scores[CURVES].value)))
-        return self.simplest(min(noise, _WORTH_OF_SHAPE))
-
-    @cached_property
-    def scores(self) -> dict[str, HeldOut]:
-        """The held-out objective of each candidate, if there is a choice."""
+    def chosen(self) -> Candidate:
+        """The simplest candidate that no other beats. Flat cuts count as equally simple."""
+        if self._family or len(self.candidates) == 1:
+            return self.candidates[self._family or next(iter(self.candidates))]
         analysis = self.problem.analysis
-        if self.options.method != AUTO or not analysis.folds:
-            return {}
-        return {
-            name: self.held_out(name, self.options.measure(analysis)) for name in self.candidates
-        }
+        flat = self._best_flat([c for c in self.candidates.values() if c.is_flat])
+        # Free cuts follow the noise of the raw sums, which only held-out events can judge.
+        others = [
+            candidate
+            for candidate in self.candidates.values()
+            if not candidate.is_flat and (analysis.folds or candidate.family != FREE)
+            if all(region.allowed and region.ordered for region in candidate.trained(()))
+        ]
+        is_usable = all(region.allowed for region in flat.trained(())) or not others
+        eligible = [flat] * is_usable + others
+        worth = _WORTH_OF_FLATNESS if analysis.parameters.samples else _WORTH_OF_FLEXIBILITY
 
-    @cached_property
-    def chosen(self) -> str:
-        """The presumed candidate, unless held-out events clearly favour another."""
-        better = []
-        tolerance = _WORTH_OF_FLATNESS if self.problem.analysis.parameters.samples else _TOLERANCE
-        for name in self._eligible if self.scores else ():
-            presumed = self.scores[self.presumed]
-            lead = self.scores[name] - presumed
-            if lead.value > max(_EVIDENCE * lead.uncertainty, tolerance * abs(presumed.value)):
-                better.append(name)
-        return max(better, key=lambda name: self.scores[name].value, default=self.presumed)
+        def beats(later: int, place: int) -> bool:
+            one, simpler = eligible[later], eligible[place]
+            must_be_clear = one.family == FREE or _is_default(simpler)
+            return _beats(one, simpler, worth, _CLEAR_EVIDENCE if must_be_clear else _EVIDENCE)
+
+        place = 0
+        while beating := [k for k in range(place + 1, len(eligible)) if beats(k, place)]:
+            place = beating[0]
+        return eligible[place]
 
     @property
-    def reason(self) -> str:
-        """Why the chosen cuts were taken, in a sentence."""
-        trained = self.trained(self.chosen)[0]
-        description = _DESCRIPTIONS.get(self.chosen)
-        if self.chosen == CURVES and trained.cuts.combination and trained.cuts.combination.scales:
-            description = "boundaries that shift smoothly with x"
-        if self.options.uses_centres(self.problem.analysis):
-            parts = ["Used Lloyd's algorithm on the purities of all processes"]
-        elif self.options.method != AUTO:
-            parts = [f"Method {self.options.method}, as asked"]
-        elif self.chosen != self.presumed:
-            parts = [f"Chose {description}: they did clearly best on held-out events"]
-        else:
-            why = (
-                "no simpler cuts do as well"
-                if self.chosen == CURVES
-                else "no others do clearly better"
-            )
-            parts = [f"Chose {description}: {why}"]
-        if trained.bandwidths:
-            parts.append("bandwidth " + ", ".join(f"{width:.3g}" for width in trained.bandwidths))
-        if trained.run:
-            parts.append(f"stopped: {trained.run.stopped}")
-        return "; ".join(parts) + "."
+    def presumed(self) -> Candidate:
+        """A candidate that does about as well as any, and needs no held-out events to tell."""
+        smooth = [c for name, c in self.candidates.items() if name != FREE]
+        return self.candidates.get(CURVES) or smooth[-1]
+
+    @cached_property
+    def rivals(self) -> dict[str, Candidate]:
+        """The flat families with as many categories. Of several outputs, they cut on whichever
+        usual score does best in sample."""
+        analysis = self.problem.analysis
+        flat = [options.baseline(analysis, region) for region, options in self.trainer.places]
+        frozen = (options.frozen_categories for options in self.by_region)
+        size = self.size._replace(
+            categories=tuple(map(sum, zip(self.size.categories, frozen, strict=True)))
+        )
+        trainers = [Trainer(self.problem, flat, self.trainer.progress)]
+        if flat == [replace(options, method=FLAT) for options in self.by_region]:
+            trainers = [self.trainer]
+        elif any(options.usual_score for options in flat) and not analysis.strengths:
+            combinations = (region.combinations for region in analysis.regions)
+            scores = dict.fromkeys(name for own in combinations if own for name in own.usual)
+            trainers = [trainers[0].with_options(usual_score=name) for name in scores]
+        if len(trainers) > 1:
+            measure = self.gain_measure
+            trainers = [max(trainers, key=lambda t: t.candidate(FLAT, size).expected(measure))]
+        names = [
+            name for name in FLAT_FAMILIES if name in trainers[0].with_options(method=FLAT).families
+        ]
+        return {name: trainers[0].candidate(name, size) for name in names}
+
+    @cached_property
+    def best_rival(self) -> Candidate:
+        """The flat cuts that the method "flat" would give."""
+        if self.chosen.family != self.options.method and self.chosen in self.rivals.values():
+            return self.chosen
+        return self._best_flat(list(self.rivals.values()))
+
+    @property
+    def quantiles(self) -> Candidate:
+        """The cuts that give each category an equal share of the signal."""
+        return self.rivals[FLAT_SIGNAL]
+
+    @cached_property
+    def score_alone(self) -> Candidate | None:
+        """The usual rule on the score alone, if x is fitted and need not be."""
+        analysis = self.problem.analysis
+        special = analysis.has_function or analysis.of_interest or self.size.price == SCORE_ALONE
+        if (
+            special
+            or not fits_x(self.trainer)
+            or any(o.split or any(o.regional) for o in self.by_region)
+        ):
+            return None
+        rule = _best([self.rivals[name] for name in RULES])
+        size = Size((USUAL_COUNT_OF_SCORE_ALONE,) * len(self.by_region), SCORE_ALONE)
+        return rule.trainer.candidate(TRANSFO_D if analysis.jacobian.shapes else rule.family, size)
+
+    def reported(
+        self, candidate: Candidate, measure: Measure, problem: Problem | None = None
+    ) -> HeldOut:
+        """Returns a candidate's figure on the scale that results state.
+
+        Two things lower a figure below the linear fit's claim: the noise of the templates, and the
+        curvature of the likelihood in parameters that are pulled far. Choices count both. The
+        stated figure of the chosen cuts is the achieved one, unless the full likelihood gives less even
+        without noise, and the other candidates keep their ratios to it.
+        """
+        figure = candidate.held_out(measure, problem)
+        stated = replace(measure, sceptical=None, without=None)
+        problems = [problem] if problem else self.problem.hypotheses()
+        if len(problems) > 1 or not (measure.profiled and self.problem.analysis.jacobian.names):
+            return figure
+        full, linear = self.chosen.validation(problems[0]).expected(stated)
+        value = self.chosen.held_out(stated, problem).value
+        return figure * max(min(linear / full, full / value), 1) if full > 0 < value else figure
 
 
-def select_n_categories(trainings: Sequence[Training]) -> Training:
-    """Returns the first that neither of the next two beats by both 1% and a standard deviation."""
+def fits_x(trainer: Trainer) -> bool:
+    """Returns whether any region has several bins of a continuous variable."""
+    grids = (region.grid for region in trainer.problem.analysis.regions)
+    return any(grid.smooth_axis is not None and grid.x.size > 1 for grid in grids)
 
-    def figure(training: Training) -> HeldOut:
-        return training.held_out(training.chosen, training.gain_measure)
 
-    for i, training in enumerate(trainings):
-        least = _WORTH_OF_A_CATEGORY * abs(figure(training).value)
-        leads = (figure(more) - figure(training) for more in trainings[i + 1 : i + 3])
-        if not any(lead.value > max(least, lead.uncertainty) for lead in leads):
+def _walk(ladder: Sequence[Candidate], start: int, worth: float) -> Candidate:
+    """Returns the simplest on a ladder of sizes that does as well as any near it.
+
+    It climbs while one of the next two is better, and else descends while nothing is lost. A
+    default is only left on clear evidence.
+    """
+    place = start
+    while True:
+        evidence = _CLEAR_EVIDENCE if _is_default(ladder[place]) else _EVIDENCE
+        ahead = range(place + 1, min(place + 3, len(ladder)))
+        better = next((k for k in ahead if _beats(ladder[k], ladder[place], worth, evidence)), None)
+        if better is None:
             break
-    return training
+        place = better
+    best = ladder[place]
+    for simpler in reversed(ladder[:start] if place == start else ()):
+        if _is_default(best):
+            loss = _figure(best) - _figure(simpler)
+            is_worse = loss.value + _CLEAR_EVIDENCE * loss.uncertainty > worth * _figure(best).value
+        else:
+            is_worse = _beats(best, simpler, worth)
+        if is_worse:
+            break
+        place -= 1
+        best = _best([best, simpler])
+    return ladder[place]
+
+
+def select(trainer: Trainer, categories: Sequence[int | str]) -> Training:
+    """Returns the training of the best size. "auto" in `categories` is one number for all."""
+    analysis = trainer.problem.analysis
+    rebin = trainer.by_region[0].rebin and not analysis.has_function
+
+    def counts_with(automatic: int) -> tuple[int, ...]:
+        return tuple(automatic if count == AUTO else int(count) for count in categories)
+
+    def with_best_price(count: int) -> Size:
+        size = Size(counts_with(count), USUAL_PRICE if rebin else None)
+        if not (rebin and analysis.folds):
+            return size
+        # The bins depend little on the family, so the quickest one tries them.
+        family = FLAT_SIGNAL if FLAT_SIGNAL in trainer.families else trainer.families[0]
+        ladder = [trainer.candidate(family, size._replace(price=price)) for price in _PRICES]
+        return _walk(ladder, _PRICES.index(USUAL_PRICE), _WORTH_OF_BINS).size
+
+    def with_best_count(size: Size, start: int, families: Sequence[str] = ()) -> Training:
+        family = Training(trainer, size, families).chosen.family
+        ladder = [
+            trainer.candidate(family, size._replace(categories=counts_with(c))) for c in COUNTS
+        ]
+        return Training(
+            trainer, _walk(ladder, COUNTS.index(start), _WORTH_OF_CATEGORIES).size, families
+        )
+
+    if AUTO not in categories:
+        return Training(trainer, with_best_price(0))
+    many = USUAL_COUNT_OF_SCORE_ALONE
+    if not fits_x(trainer) and TRANSFO_D in trainer.families:
+        return with_best_count(Size(counts_with(many)), many)
+    with_x = with_best_count(with_best_price(USUAL_COUNT), USUAL_COUNT)
+    if not (rebin and TRANSFO_D in trainer.families):
+        return with_x
+    alone = Size(counts_with(many), SCORE_ALONE)
+    rule = Training(trainer, alone, RULES).chosen
+    evidence = _CLEAR_EVIDENCE if _is_default(rule) else _EVIDENCE
+    if _beats(with_x.chosen, rule, _WORTH_OF_BINS, evidence):
+        return with_x
+    return with_best_count(alone, many, FLAT_FAMILIES)

@@ -3,7 +3,6 @@
 The records of earlier releases lack some of the entries.
 """
 
-import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -22,6 +21,8 @@ from ..fit.intervals import Intervals
 
 Record = Mapping[str, Any]
 LEARNED, FLAT_CUTS, QUANTILE_CUTS = "learned cuts", "best flat cuts", "cuts at quantiles"
+#: Each flat family in words.
+RIVALS = {"transfo_d": "TransfoD", "flat_signal": "flat signal", "flat": "optimised flat cuts"}
 
 
 def percent(share: Estimate) -> str:
@@ -78,7 +79,9 @@ def _table_of_significances(record: Record, size: str) -> Summary:
     rows = [row(LEARNED, "", None)]
     if record.get("flat_in_sample_significance") is not None:
         rows.append(row(FLAT_CUTS, "flat_", record.get("gain")))
-    if record.get("quantile_significance"):
+    for name, (significance, gain) in record.get("rivals", {}).items():
+        rows.append([f"  {RIVALS[name]}", _cell(significance), _gain(gain), "-", "-"])
+    if record.get("quantile_significance") and not record.get("rivals"):
         rows.append(row(QUANTILE_CUTS, "quantile_", record["gain_over_quantiles"]))
     if record.get("in_sample_significance_without_systematics") not in (
         None,
@@ -136,7 +139,7 @@ def _table_of_errors(record: Record, size: str) -> Summary:
 
 
 def table_of_gains(record: Record, categories: int) -> Summary:
-    """Returns the figures of the learned cuts, beside those of their two rivals."""
+    """Returns the figures of the learned cuts, beside those of their rivals."""
     counts = [f"{r['categories']} in {name}" for name, r in record.get("regions", {}).items()]
     size = f"these categories: {', '.join(counts)}" if counts else f"{categories} categories"
     if record.get("errors") or record.get("intervals"):
@@ -203,11 +206,10 @@ def about_movement(record: Record) -> list[str]:
     ]
 
 
-def naming_x(text: str, categorizers: Iterable[Categorizer]) -> str:
-    """Returns the text with x replaced by the names of the axes, if all regions share them."""
+def name_of_x(categorizers: Iterable[Categorizer]) -> str:
+    """Returns the names of the axes if all regions share them, or else "x"."""
     names = {" and ".join(unwrap(categorizer).grid.names) for categorizer in categorizers}
-    name = (names.pop() if len(names) == 1 else "") or "x"
-    return re.sub(r"\bx\b", lambda _: name, text)
+    return (names.pop() if len(names) == 1 else "") or "x"
 
 
 def flat_cuts_in_words(flat: Thresholds) -> list[str]:

@@ -1,36 +1,32 @@
 """`train`: from sums to a categorizer, with no further look at the events."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from .._util.errors import InputError, check_flag, suggestion, warn
 from .._util.logs import Progress, log
+from .._util.notes import Kind, warning
 from .._util.public import unwrap
 from ..categorizer.categorizer import Categorizer
 from ..fit.description import matches
 from ..fit.hypotheses import about_added_signals
 from ..fit.model import FitModel, stored_model
-from ..histograms.diagnostics import BACKWARDS
 from ..histograms.training_sums import TrainingSums
 from ..objectives.distances import Distance
 from ..paper.lloyd_options import Lloyd
 from ..problem.problem import Analysis, Cuts, Problem
 from ..problem.region import Region
 from .assembly import build_result
+from .candidates import Candidate, Size, Trainer
 from .diagnostics import background_by_fold
 from .measurement import for_the_right_terms
-from .options import AUTO, CURVES, DEFAULT_MAX_MC_UNCERTAINTY, LLOYD, Options
+from .options import AUTO, DEFAULT_MAX_MC_UNCERTAINTY, LLOYD, Options
 from .result import TrainingResult, with_record
-from .selection import Training, select_n_categories
+from .selection import COUNTS, USUAL_COUNT, USUAL_PRICE, Training, select
 from .signal_regions import given_by_region, ranges_in, regions_to_train
 from .strength import solve_strength
-
-_MOST_AUTOMATIC_CATEGORIES = 10
-#: For the first estimate of a strength, while the number of categories is still to be chosen.
-_TRIAL_CATEGORIES = 3
 
 
 def train(
@@ -55,7 +51,7 @@ def train(
     progress: bool = True,
     min_events: Mapping[str, float] | None = None,
 ) -> TrainingResult:
-    """Learns score thresholds that depend on x, and judges them on held-out events.
+    """Learns the cuts on the score that achieve the most, and judges them on held-out events.
 
     Args:
         sums: From `TrainingProcessor` or `TrainingSums.from_arrays`.
@@ -65,12 +61,14 @@ def train(
         reject: Whether events may be left out of all categories.
         distance: neyman, pearson, kl, reverse_kl, jeffreys, bhattacharyya, classify, or a
             `Distance`.
-        method: auto, exact, lloyd (or a `Lloyd` with options), flat, or constant_efficiency.
+        method: auto, exact, lloyd (or a `Lloyd` with options), flat, constant_efficiency, or one of
+            the analysts' rules: flat_signal and transfo_d.
         min_background: The least expected background in any cell. It must be above zero anyway.
         max_mc_uncertainty: The most relative MC error of the background in any cell, or None. For a
             measurement, it is relative to the signal and the background together.
         mc_statistics: Whether that error enters the objective. By default it does under "auto"
-            and "flat". For measured parameters, False leaves it out of their errors too.
+            and for flat cuts. For measured parameters, False gives the errors of unlimited
+            simulation.
         signal_strength: A factor on the signal, or "discovery" or "limit" to solve for it.
         purity: Where p_c comes from: labels, calibrated or score. By default exact and lloyd
             take the labels, a kernel the calibrated p, and the other methods a mixture of both.
@@ -84,13 +82,15 @@ def train(
         model: The fit to train for. Z then has its nuisance parameters profiled, and control
             regions count. With `signal_strength="limit"`, the limit is minimised instead, and
             if the model measures parameters, their errors are.
-        rebin: Choose each category's bins too. The axis of the sums is the finest allowed.
+        rebin: Choose each category's bins too. The axis of the sums is the finest allowed, and may
+            have up to 2,000 bins.
         progress: Whether a training that takes long shows its steps on the terminal.
         min_events: The least number of effective simulated events in any cell, by name or pattern
             of a background, as `{"top": 10}`. It is waived in a bin that has fewer in all.
+            Besides, every cell needs events of each main background, unless that has a 0 here.
 
     Returns:
-        A `TrainingResult`: the categorizer, and its significance beside that of flat cuts.
+        A `TrainingResult`: the categorizer, and what it achieves beside its rivals.
 
     >>> toy = tb.toy_sample(20_000, signal=100, background=1000)
     >>> sums = tb.TrainingSums.from_arrays(toy.x, toy.p, toy.label, toy.weight, axis=toy.axis)
@@ -144,19 +144,18 @@ def train(
         analysis, list(by_region.values()), list(counts.values()), wanted, steps
     )
 
-    if is_automatic:
-        chosen = training.categories[list(counts.values()).index(AUTO)]
-        if chosen < _MOST_AUTOMATIC_CATEGORIES:
-            notes.append(f"Beyond {chosen} categories, the held-out gain is negligible.")
+    if (
+        is_automatic
+        and (chosen := training.size.categories[list(counts.values()).index(AUTO)]) < COUNTS[-1]
+    ):
+        notes.append(f"Beyond {chosen} categories, the held-out gain is negligible.")
     # A score for a measurement need not rise with the signal.
-    warnings = [text for text in sums.warnings if not (analysis.measured and BACKWARDS in text)]
-    (notes if analysis.model.hypotheses else warnings).extend(
-        about_added_signals(unwrap(sums).signals, analysis.model)
-    )
+    of_input = map(warning, sums.warnings)
+    notes += [note for note in of_input if not (analysis.measured and note.kind == Kind.BACKWARDS)]
+    added = about_added_signals(unwrap(sums).signals, analysis.model)
+    notes += added if analysis.model.hypotheses else map(warning, added)
     strength = 1.0 if isinstance(wanted, str) else wanted
-    result = build_result(
-        training, model, alone=alone, uncut=uncut, strength=strength, notes=notes, warnings=warnings
-    )
+    result = build_result(training, model, alone=alone, uncut=uncut, strength=strength, notes=notes)
     warn(text for text in result.warnings if text not in sums.warnings)
     log.info("%s %s", result.reason, result.verdict)
 
@@ -204,56 +203,39 @@ def _trainings(
     categories: Sequence[int | str],
     wanted: float | str,
     progress: Progress,
-) -> tuple[Training, dict[str, Training]]:
-    """Returns the training to report and, with several hypotheses, one for each by itself."""
+) -> tuple[Training, dict[str, Candidate]]:
+    """Returns the training to report and, with several hypotheses, cuts for each by itself."""
 
-    def counts_with(automatic: int) -> tuple[int, ...]:
-        return tuple(automatic if count == AUTO else int(count) for count in categories)
+    def trainer(problem: Problem) -> Trainer:
+        return Trainer(problem, by_region, progress)
 
-    first_counts = counts_with(_TRIAL_CATEGORIES)
-
-    def at_goal(
-        problem: Problem,
-        goal: str,
-        options: Sequence[Options],
-        counts: Sequence[int],
-        tolerance: float,
-    ) -> Problem:
+    def at_goal(problem: Problem, goal: str, like: Candidate, tolerance: float) -> Problem:
         def best_cuts(trial: Problem) -> Cuts:
-            training = Training(trial, options, counts, progress)
-            return training.cuts(training.simplest())
+            return trainer(trial).candidate(like.family, like.size).cuts()
 
         return solve_strength(goal, problem, best_cuts, tolerance)
 
-    def selected(problem: Problem) -> Training:
-        if AUTO not in categories:
-            return Training(problem, by_region, first_counts, progress)
-        counts = map(counts_with, range(1, _MOST_AUTOMATIC_CATEGORIES + 1))
-        return select_n_categories([Training(problem, by_region, c, progress) for c in counts])
-
     names = list(analysis.model.hypotheses)
+    problem = Problem.of(analysis, *names[:1])
+    counts = tuple(USUAL_COUNT if count == AUTO else int(count) for count in categories)
+    first_size = Size(counts, USUAL_PRICE if by_region[0].rebin else None)
+    presumed = Training(trainer(problem), first_size).presumed
+    if len(names) < 2 and not isinstance(wanted, str):
+        training = select(trainer(problem.at(wanted)), categories)
+        return for_the_right_terms(training) if analysis.measured else training, {}
     if len(names) < 2:
-        problem = Problem.of(analysis, *names)
-        if not isinstance(wanted, str):
-            training = selected(problem.at(wanted))
-            return for_the_right_terms(training) if analysis.measured else training, {}
-        training = selected(at_goal(problem, wanted, by_region, first_counts, 2e-3))
-        if training.categories != first_counts:
-            problem = at_goal(training.problem, wanted, by_region, training.categories, 2e-3)
-            training = Training(problem, by_region, training.categories, progress)
-        return training, {}
+        training = select(trainer(at_goal(problem, str(wanted), presumed, 0.02)), categories)
+        # The strength is that of the very cuts that were chosen, so the choice is not made again.
+        problem = at_goal(training.problem, str(wanted), training.chosen, 2e-3)
+        return Training(trainer(problem), training.size, family=training.chosen.family), {}
 
     # Added as they are, the signals would be served in proportion to their cross sections. So each
     # is first scaled to its own expected limit, or to its discovery.
     goal = "limit" if by_region[0].exclusion else "discovery"
-    quick = [replace(o, method=CURVES) if o.method == AUTO else o for o in by_region]
-    problems = {
-        name: at_goal(Problem.of(analysis, name), goal, quick, first_counts, 0.1) for name in names
-    }
-    training = selected(Problem(analysis, tuple(problem.signal for problem in problems.values())))
-    alone = {
-        name: Training(p, quick, training.categories, progress) for name, p in problems.items()
-    }
+    problems = {name: at_goal(Problem.of(analysis, name), goal, presumed, 0.1) for name in names}
+    signals = tuple(problem.signal for problem in problems.values())
+    training = select(trainer(Problem(analysis, signals)), categories)
+    alone = {n: trainer(p).candidate(presumed.family, training.size) for n, p in problems.items()}
     return training, alone
 
 

@@ -1,0 +1,111 @@
+"""What single backgrounds must have in every cell: `min_events`, and events of each main one.
+
+A background is *main* in a cell if it is expected to give a fifth of the background there. The
+expectation comes from its density model, since the cells that matter hold none of its events.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from .._util.arrays import Array, divide
+from ..binning.grid import Grid
+from ..fit.description import matches
+from ..histograms.by_dataset import SUMW, SUMW2
+from ..histograms.dense import LeftOut
+from ..histograms.process_sums import ProcessSlices, ProcessSums
+from ..problem.simulation import Simulation
+from .search import passes_guard
+
+MAIN_SHARE = 0.2
+#: In effective events under the variation that leaves fewest. A single event does not reach it.
+_LEAST_OF_A_MAIN = 1.5
+#: Without a density model, a process's share is averaged over so many of its events.
+_EVENTS_IN_A_STRETCH = 10
+
+
+class Guard(NamedTuple):
+    """A requirement on one background, or on those that a pattern matches."""
+
+    name: str
+    is_asked_for: bool
+    least_events: float
+    #: Σw, Σw² and a *need*, by fine bin and slice. It applies where the need adds up to over zero.
+    rows: Array
+
+    def waived(self, grid: Grid, is_by_bin: bool) -> Guard:
+        """Returns it with no need in the bins where all scores together fail, as any cut would."""
+        totals = grid.sum_fine_bins(self.rows).sum(axis=2)
+        totals = totals[:, grid.parent_bins] if is_by_bin else totals.sum(axis=1, keepdims=True)
+        enough = passes_guard(np.r_[totals[:2], np.ones_like(totals[:1])], self.least_events)
+        return self._replace(rows=np.r_[self.rows[:2], self.rows[2:] * enough[:, None]])
+
+
+def guards_of(
+    simulation: Simulation, min_events: Mapping[str, float], left_out: LeftOut
+) -> list[Guard]:
+    """Returns the guards on some folds. A pattern with 0 under `min_events` lifts the default."""
+    sums = simulation.by_process(frozenset())
+    names = [process.name for process in sums.processes]
+    if not min_events and len(set(names)) < 2:
+        return []
+    raw = sums.without(left_out)
+
+    def added(values: list[Array], pattern: str) -> Array:
+        return np.sum(
+            [v for v, name in zip(values, names, strict=True) if matches(name, [pattern])], 0
+        )
+
+    nominal = [process.nominal for process in raw]
+    occupied = np.sum(nominal, axis=0)[[SUMW2]] > 0
+    guards = [
+        Guard(pattern, True, least, np.r_[added(nominal, pattern), occupied])
+        for pattern, least in min_events.items()
+        if least and any(matches(name, [pattern]) for name in names)
+    ]
+    expected = _expected(simulation, left_out)
+    total = np.sum(expected, axis=0)
+    fewest = [_under_worst_variation(sums, process) for process in raw]
+    lifted = [pattern for pattern, least in min_events.items() if not least]
+    for name in dict.fromkeys(names) if len(set(names)) > 1 else ():
+        need = added(expected, name) - MAIN_SHARE * total
+        if (need > 0).any() and not matches(name, lifted):
+            guards.append(Guard(name, False, _LEAST_OF_A_MAIN, np.r_[added(fewest, name), [need]]))
+    return guards
+
+
+def _under_worst_variation(sums: ProcessSums, process: ProcessSlices) -> Array:
+    """Returns Σw and Σw², with each block's Σw the least under any variation of the shape."""
+    nominal = sums.by_block(process.nominal[SUMW])
+    varied = nominal + process.shifts
+    totals = varied.sum(axis=(1, 2), keepdims=True)
+    shapes = np.where(totals > 0, divide(varied * nominal.sum(), totals), nominal)
+    kept = np.where(nominal > 0, divide(shapes, nominal), 1).min(axis=0, initial=1).clip(0)
+    widths = np.diff(sums.starts, append=sums.dense.width)
+    return np.stack([process.nominal[SUMW] * np.repeat(kept, widths, 1), process.nominal[SUMW2]])
+
+
+def _expected(simulation: Simulation, left_out: LeftOut) -> list[Array]:
+    """Returns the yield that each background is expected to have, by fine bin and slice.
+
+    One without a model follows the others, by a factor that is constant over a few of its events.
+    """
+    smoothed = [p.nominal for p in simulation.slices(frozenset(), left_out, left_out)]
+    has_model = [False] * len(smoothed)
+    if simulation.smoothable:
+        has_model = [bool(s.density) for s in simulation.smoothers(frozenset(), left_out)]
+    total = np.sum(smoothed, axis=0)[SUMW].clip(0)
+    expected = []
+    for (yields, variance), is_modelled in zip(smoothed, has_model, strict=True):
+        others = (total - yields).clip(0)
+        weight = divide(variance.sum(), yields.sum())
+        above = np.cumsum(divide(yields.clip(0), weight).sum(axis=0)[::-1])[::-1]
+        stretch = (np.maximum(above - 1e-6, 0) // _EVENTS_IN_A_STRETCH).astype(np.intp)
+        factors = divide(*(np.bincount(stretch, v.sum(axis=0)) for v in (yields.clip(0), others)))
+        shape = others * factors[stretch]
+        shape *= divide(yields.sum(axis=1).clip(0) + weight, shape.sum(axis=1) + weight)[:, None]
+        expected.append(yields.clip(0) if is_modelled else shape)
+    return expected

@@ -1,0 +1,142 @@
+"""One small strategy for each family of cuts, and which of them a region uses."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from .._util.arrays import Array
+from ..categorizer.thresholds import StoredThresholds
+from ..cuts.curves import Curves
+from ..cuts.efficiency import LOG_ODDS, efficiency_table
+from ..cuts.exact import nearly_exact, with_both_ends
+from ..cuts.layouts import Layout, StrictLayout
+from ..cuts.levels import best_levels, flat_table
+from ..cuts.repair import copy_from_neighbour
+from ..cuts.rules import rule_cuts
+from ..problem.problem import Problem
+from ..problem.region import Region
+from .options import (
+    CURVES,
+    EFFICIENCY,
+    EXACT,
+    FLAT,
+    FLAT_FAMILIES,
+    FLAT_SIGNAL,
+    FREE,
+    LLOYD,
+    TRANSFO_D,
+    Options,
+)
+from .output_strategies import boundaries, centres, grid_of_quantiles
+from .paper_strategies import by_bin, with_kernel
+from .task import Task, Trained
+
+Strategy = Callable[[Task], Trained]
+
+#: Cuts of constant efficiency, if they are asked for, are kept so in thin bins too, unless that
+#: costs this share of the objective.
+_WORTH_OF_STRICTNESS = 0.2
+
+
+def uncut(task: Task) -> Trained:
+    """Gives one category, for a region that a hypothesis does not reach."""
+    grid, combination = task.sums.grid.divided(1), task.sums.combination
+    return Trained(
+        StoredThresholds(grid=grid, reject=False, thresholds=(), combination=combination)
+    )
+
+
+def _rule(background_weight: float, task: Task) -> Array:
+    raw = task.sums.search("labels", task.sums.by_function).smoothed
+    return rule_cuts(task.search, raw, background_weight)
+
+
+def _by_rule(background_weight: float, task: Task) -> Trained:
+    cuts = _rule(background_weight, task)
+    return task.trained(task.layout.repaired(task.search, cuts, flat=True))
+
+
+def _flat(task: Task) -> Trained:
+    cuts = best_levels(task.search, task.layout, flat_table(task.search))
+    return task.trained(task.layout.repaired(task.search, cuts, flat=True))
+
+
+def _levels_of(task: Task, efficiencies: Array) -> Array:
+    """Returns an efficiency table as levels to choose from."""
+    levels = np.arange(0, len(LOG_ODDS) - 1, 0.25)
+    finer = [np.interp(levels, np.arange(len(row)), row) for row in efficiencies]
+    # With a function, a cut that is closed or open in only some bins would be a step.
+    inner = np.clip(finer, 1, max(task.search.width - 1, 1))
+    inner = inner if task.sums.by_function else np.rint(inner).astype(np.intp)
+    return with_both_ends(inner, task.search.width)
+
+
+def _constant_efficiency(task: Task) -> Trained:
+    cuts = best_levels(task.search, task.layout, _levels_of(task, task.sums.efficiencies))
+    return task.trained(task.layout.repaired(task.search, cuts))
+
+
+def _efficiency_as_sampled(task: Task) -> Trained:
+    """Whoever asks for a constant efficiency wants the very templates to keep their shape."""
+    search = task.sized(task.sums.search(task.options.purity or "labels", False))
+    table = _levels_of(task, efficiency_table(search, task.sums.grid))
+    loose, strict = (best_levels(search, layout, table) for layout in (Layout(), StrictLayout()))
+    loose_value, strict_value = Layout().values(search, np.stack([loose, strict], axis=1))
+    complete = (strict < search.width).sum() >= (loose < search.width).sum()
+    is_cheap = strict_value - loose_value > np.log1p(-_WORTH_OF_STRICTNESS)
+    return task.trained(Layout().repaired(search, strict if complete and is_cheap else loose))
+
+
+def _curves(task: Task) -> Trained:
+    curves = Curves(task.search, task.layout, task.sums.efficiencies, task.sums.grid)
+    has_nuisances = len(task.search.objective.prior)
+    return task.trained(curves.best(_rule(0.5, task) if has_nuisances else None))
+
+
+def _free(task: Task) -> Trained:
+    raw = task.sized(task.sums.search("labels", False))
+    cuts = copy_from_neighbour(raw, nearly_exact(raw), task.sums.grid.shape)
+    return task.trained(task.layout.repaired(raw, cuts))
+
+
+_ON_ONE_SCORE: dict[str, Strategy] = {
+    FLAT_SIGNAL: partial(_by_rule, 0.0),
+    TRANSFO_D: partial(_by_rule, 0.5),
+    FLAT: _flat,
+    EFFICIENCY: _constant_efficiency,
+    CURVES: _curves,
+    FREE: _free,
+    EXACT: partial(by_bin, EXACT),
+    LLOYD: partial(by_bin, LLOYD),
+}
+
+
+def strategy_for(
+    family: str, problem: Problem, region: Region, options: Options, categories: int
+) -> Strategy:
+    """Returns how one region gets the cuts of a family, or the nearest that make sense there."""
+    analysis = problem.analysis
+    if not problem.has_signal_in(region):
+        return uncut
+    if analysis.measured and region.events:
+        is_rule = family in (FLAT_SIGNAL, TRANSFO_D)
+        return grid_of_quantiles if is_rule else partial(boundaries, family == CURVES)
+    own = options.families(analysis, region)
+    if family not in own and family not in FLAT_FAMILIES:
+        family = own[-1]
+    if family == LLOYD and options.uses_centres(analysis, region):
+        return centres
+    if family == LLOYD and options.lloyd.kernel is not None:
+        return with_kernel
+    if (
+        family in (EFFICIENCY, CURVES, FREE)
+        and options.counts(categories).max() + options.reject < 2
+    ):
+        return _flat
+    is_plain = not (options.rebin or options.smooth)
+    return (
+        _efficiency_as_sampled
+        if options.method == family == EFFICIENCY and is_plain
+        else _ON_ONE_SCORE[family]
+    )
