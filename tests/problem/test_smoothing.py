@@ -28,7 +28,7 @@ def tails(seed):
     cut = np.searchsorted(by_process.dense.edges, expit(2.5))
     raw, smoothed = (
         processes[place].nominal[0]
-        for processes in (by_process.without(()), simulation.smoothed(None, (), ()))
+        for processes in (by_process.without(()), simulation.slices(None, (), ()))
     )
     np.testing.assert_allclose(smoothed.sum(), raw.sum(), rtol=0.01)
     true = EVENTS / 8 * norm.sf(logit(by_process.dense.edges[cut]) - AXIS.centers / 20)

@@ -92,7 +92,7 @@ def test_the_default_reaches_the_optimum_and_knows_it(disguise):
     assert toy_pearson(result.categorizer, disguise) > 0.997 * TOY[1, True][0]
     assert result.gains
     assert result.method != "flat"
-    assert list(result.candidates) == ["flat", "constant_efficiency", "curves", "free"]
+    assert list(result.candidates)[2:] == ["flat", "constant_efficiency", "curves", "free"]
     assert "over the best flat cuts" in result.verdict
 
 

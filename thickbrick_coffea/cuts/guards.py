@@ -45,9 +45,12 @@ class Guard(NamedTuple):
 
 
 def guards_of(
-    simulation: Simulation, min_events: Mapping[str, float], left_out: LeftOut
+    simulation: Simulation, min_events: Mapping[str, float], left_out: LeftOut, is_by_bin: bool
 ) -> list[Guard]:
-    """Returns the guards on some folds. A pattern with 0 under `min_events` lifts the default."""
+    """Returns the guards on some folds. A pattern with 0 under `min_events` lifts the default.
+
+    Unless `is_by_bin`, cells span many bins, and events that move along x stay in them.
+    """
     sums = simulation.by_process(frozenset())
     names = [process.name for process in sums.processes]
     if not min_events and len(set(names)) < 2:
@@ -68,7 +71,7 @@ def guards_of(
     ]
     expected = _expected(simulation, left_out)
     total = np.sum(expected, axis=0)
-    fewest = [_under_worst_variation(sums, process) for process in raw]
+    fewest = [_under_worst_variation(sums, process, is_by_bin) for process in raw]
     lifted = [pattern for pattern, least in min_events.items() if not least]
     for name in dict.fromkeys(names) if len(set(names)) > 1 else ():
         need = added(expected, name) - MAIN_SHARE * total
@@ -77,10 +80,12 @@ def guards_of(
     return guards
 
 
-def _under_worst_variation(sums: ProcessSums, process: ProcessSlices) -> Array:
+def _under_worst_variation(sums: ProcessSums, process: ProcessSlices, is_by_bin: bool) -> Array:
     """Returns Σw and Σw², with each block's Σw the least under any variation of the shape."""
     nominal = sums.by_block(process.nominal[SUMW])
     varied = nominal + process.shifts
+    if not is_by_bin:
+        nominal, varied = (values.sum(axis=-2, keepdims=True) for values in (nominal, varied))
     totals = varied.sum(axis=(1, 2), keepdims=True)
     shapes = np.where(totals > 0, divide(varied * nominal.sum(), totals), nominal)
     kept = np.where(nominal > 0, divide(shapes, nominal), 1).min(axis=0, initial=1).clip(0)

@@ -11,7 +11,6 @@ lets a fit claim more, but can only lower this.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -20,17 +19,19 @@ from scipy.special import ndtr, stdtrit
 from .._util.arrays import Array, divide
 from ..histograms.dense import BACKGROUND, SIGNAL
 from ..problem.slices import VARIANCE
-from .objective import Objective
+from .objective import Objective, Statistic
+
+_STEP = 1e-4
 
 
 class Fold(NamedTuple):
-    """The rows of all cells of a fit, each shaped (row, cell) and scaled to the whole sample."""
+    """The rows of all cells of a fit, shaped (row, cell) and scaled to the whole sample."""
 
     #: Without the fold, which gives the templates, and with it.
     templates: Array
     whole: Array
-    #: The fold's own signal, background and MC variance, as the density models estimate them.
-    nominal: Array
+    #: The first three rows of both, as the density models estimate them.
+    smoothed: Array
     #: The derivatives in the coefficients of any background functions.
     free: Array
 
@@ -41,18 +42,23 @@ class Achieved(NamedTuple):
     value: float
     #: What the templates of the other folds claim.
     claimed: float
-    #: For each fold, the derivatives in its signal and in its variance V, by cell.
-    by_signal: list[Array]
-    by_variance: list[Array]
+    #: For each fold, the derivatives in the signal and in the background of each cell.
+    derivatives: list[Array]
     #: One σ of each independent fluctuation that only the scatter between the folds shows.
     scatter: Array
+
+    @property
+    def noise_factor(self) -> float:
+        """What unlimited simulation would multiply it by. Noise adds as much to what a fit claims
+        as it takes from what the fit achieves, so that figure is their geometric mean."""
+        return float(np.sqrt(divide(self.claimed, self.value)))
 
 
 @dataclass(frozen=True)
 class LinearFit:
-    """A single fit, whose cells have the variance V = b + Σw² + `signal_share`·s."""
+    """A single fit. V is such that s² / V is the `statistic` of a cell by itself."""
 
-    signal_share: float
+    statistic: Statistic
     counts_mc: bool
     #: How many rows hold strengths or measured parameters. With none, the signal is tested.
     parameters: int
@@ -63,22 +69,31 @@ class LinearFit:
     #: Whether the fit moves the constrained parameters. They vary in truth either way.
     profiles: bool = True
 
-    def variance(self, signal: Array, background: Array, mc_variance: Array) -> Array:
-        return background + self.counts_mc * mc_variance + self.signal_share * signal.clip(0)
+    def _variance(self, signal: Array, background: Array, mc_variance: Array) -> Array:
+        mc_variance = self.counts_mc * mc_variance.clip(0)
+        plain = np.abs(background) + mc_variance
+        signal = np.maximum(signal, 1e-6 * plain)
+        exact = divide(signal**2, np.nan_to_num(self.statistic(signal, background, mc_variance)))
+        # Where negative weights nearly cancel a background, the statistic has no meaning.
+        return np.where(exact > 0, np.minimum(exact, 3 * (plain + signal)), plain + signal)
+
+    def _information(self, signal: Array, background: Array, variance: Array) -> Array:
+        return divide(signal**2, self._variance(signal, background, variance)) * (background > 0)
 
     def _least_squares(self, cells: Array, free: Array) -> tuple[Array, Array]:
         prior = np.where(self.profiles | (self.prior < 1), self.prior, 1e12)
         several = self.parameters > 0
         measured = np.ones(self.parameters) if several else None
-        objective = Objective(
-            partial(_information, self), self.parameters, several, prior, None, measured=measured
-        )
+        objective = Objective(self._information, self.parameters, several, prior, measured=measured)
         return objective.least_squares(cells, free)
 
-    def _columns(self, cells: Array) -> tuple[Array, Array]:
-        """Returns the derivatives in the tested parameters, and in the nuisance parameters."""
-        tested, nuisances = np.split(cells[VARIANCE + 1 :], [self.parameters])
-        return tested if self.parameters else cells[[SIGNAL]], nuisances
+    def _columns(self, cells: Array) -> Array:
+        """Returns the derivatives in the tested parameters, and then in the nuisance parameters."""
+        return (
+            cells[VARIANCE + 1 :]
+            if self.parameters
+            else np.delete(cells, [BACKGROUND, VARIANCE], 0)
+        )
 
     def _precision(self, variances: Array) -> float:
         usable = (variances > 0)[self.powers > 0].all()
@@ -91,73 +106,76 @@ class LinearFit:
     def noise_shares(self, folds: Sequence[Fold]) -> Array:
         """Returns the share of the fit's precision on each nuisance parameter that comes from the
         noise in its shifts."""
+        nuisances = slice(len(self.powers), len(self.powers) + len(self.prior))
         shares = []
         for fold in folds:
             variances = self._least_squares(fold.templates, fold.free)[1].diagonal()
-            rest, whole = (divide(self._columns(c)[1], c[BACKGROUND]) for c in fold[:2])
+            rest, whole = (divide(self._columns(cells), cells[BACKGROUND]) for cells in fold[:2])
             noise = (len(folds) - 1) * ((whole - rest) * fold.templates[BACKGROUND]) ** 2
-            information = divide(noise, self.variance(*fold.templates[: VARIANCE + 1])).sum(axis=1)
-            shares.append(information * variances[len(self.powers) :][: len(self.prior)])
+            information = divide(noise, self._variance(*fold.templates[: VARIANCE + 1])).sum(axis=1)
+            shares.append(information[nuisances] * variances[nuisances])
         return np.asarray(np.mean(shares, axis=0))
+
+    def _tried(self, fold: Fold, folds: int) -> tuple[Array, Array, Array, Array, Array]:
+        """Returns the weights u and the covariance of the fit to the templates; on the fold's own
+        events, u·s and u·δ, and Σ u²V; and the part of u·s and u·δ that is the fold's noise."""
+        tested = len(self.powers)
+        u, covariance = self._least_squares(fold.templates, fold.free)
+        u = u[:tested]
+        rest, whole = (u @ self._columns(cells).T for cells in fold[:2])
+        # A free parameter is in truth at its nominal value, so no noise in its column counts.
+        change = (whole - rest) * np.r_[np.ones(tested), self.prior >= 1]
+        without, with_fold = (self._variance(*cells) for cells in fold.smoothed)
+        variance = without + folds * (with_fold - without)
+        size = tested + len(self.prior)
+        return (
+            u,
+            covariance[:size, :size],
+            rest + folds * change,
+            u * variance @ u.T,
+            (folds - 1) * change,
+        )
 
     def achieved(self, folds: Sequence[Fold]) -> Achieved:
         """Returns the precision on the folds' own events. A single fold gives it in sample."""
         count, tested = len(folds), len(self.powers)
-        constrained = self.prior >= 1
-        weights, posteriors, claims = [], [], []
-        moves, noise, scatters = [], [], []
-        for fold in folds:
-            u, covariance = self._least_squares(fold.templates, fold.free)
-            u = u[:tested]
-            trained, whole = (
-                u @ np.vstack(self._columns(c)).T for c in (fold.templates, fold.whole)
-            )
-            # A free parameter is in truth at its nominal value, so no noise in its column counts.
-            excess = (whole - trained) * (count - 1) * np.r_[np.ones(tested), constrained]
-            weights.append(u)
-            moves.append(trained + excess * count / max(count - 1, 1))
-            noise.append(excess)
-            scatters.append(u * self.variance(*fold.nominal) @ u.T)
-            claims.append(covariance.diagonal()[:tested])
-            nuisances = slice(tested, tested + len(self.prior))
-            posteriors.append(
-                covariance[nuisances, nuisances] if self.profiles else np.eye(len(self.prior))
-            )
+        weights, *tried = zip(*(self._tried(fold, count) for fold in folds), strict=True)
+        fitted, moves, statistical, _ = (np.mean(values, axis=0) for values in tried)
 
         # The estimates are calibrated, so that each follows its own parameter alone.
-        response, biases = np.split(np.mean(moves, axis=0), [tested], axis=1)
+        response, biases = np.split(moves, [tested], axis=1)
         calibration = np.linalg.pinv(response)
         biases = calibration @ biases / np.sqrt(self.prior)
-        noise = (
-            calibration @ (noise - np.mean(noise, axis=0)) / np.sqrt(max(count * (count - 1), 1))
-        )
-        of_response, of_biases = np.split(noise, [tested], axis=2)
-        statistical = calibration @ np.mean(scatters, axis=0) @ calibration.T
+        statistical = calibration @ statistical @ calibration.T
+        noise = calibration @ (tried[-1] - np.mean(tried[-1], axis=0))
+        of_response, of_biases = np.split(noise / np.sqrt(count * (count - 1) or 1), [tested], 2)
 
         # Where the fit measures a parameter, it corrects for its own templates' noise, which the
         # data lacks: that adds to the bias. Where it does not, the noise only inflates the square.
-        kept = np.eye(len(self.prior)) - 2 * np.mean(posteriors, axis=0)
-        of_noise = np.einsum("kip,pq,kjq->ij", of_biases, kept, of_biases, optimize=True)
+        identity = np.eye(len(self.prior))
+        signs = identity - 2 * (fitted[tested:, tested:] if self.profiles else identity)
+        of_noise = (of_biases @ signs @ of_biases.swapaxes(1, 2)).sum(axis=0)
         covariance = statistical + biases @ biases.T + of_noise
         variances = np.maximum(covariance.diagonal(), statistical.diagonal())
         variances = variances * (response.diagonal() > 0) * (statistical.diagonal() > 0)
         value = self._precision(variances)
 
-        slopes = -value * divide(self.powers, variances)
-        weights = [calibration @ u for u in weights]
-        first_order = 2 * (of_biases * biases).sum(axis=2) @ slopes
+        by_variance = -value * divide(self.powers, variances)
+        first_order = 2 * (of_biases * biases).sum(axis=2) @ by_variance
         if self.parameters:
-            first_order -= 2 * (of_response * covariance).sum(axis=2) @ slopes
-        second_order = np.einsum("kip,lip,i->kl", of_biases, of_biases, slopes).ravel()
+            first_order -= 2 * (of_response * covariance).sum(axis=2) @ by_variance
+        second_order = np.einsum("kip,lip,i->kl", of_biases, of_biases, by_variance).ravel()
+        derivatives = []
+        for fold, uncalibrated in zip(folds, weights, strict=True):
+            u = calibration @ uncalibrated
+            derivatives.append(by_variance @ u**2 * self._variance_derivatives(fold.smoothed[1]))
+            derivatives[-1][SIGNAL] += 0 if self.parameters else 2 * value * u[0]
         student = stdtrit(max(count - 1, 1), ndtr(1))
-        return Achieved(
-            value,
-            self._precision(np.mean(claims, axis=0)),
-            [(0 if self.parameters else 2 * value) * u[0] for u in weights],
-            [slopes @ u**2 for u in weights],
-            np.r_[student * first_order, np.sqrt(2) * second_order],
-        )
+        scatter = np.r_[student * first_order, np.sqrt(2) * second_order]
+        return Achieved(value, self._precision(fitted.diagonal()[:tested]), derivatives, scatter)
 
-
-def _information(fit: LinearFit, signal: Array, background: Array, variance: Array) -> Array:
-    return divide(signal**2, fit.variance(signal, background, variance)) * (background > 0)
+    def _variance_derivatives(self, cells: Array) -> Array:
+        """Returns those of V in the signal and in the background, which Σw² grows with."""
+        moved = cells * (1 + _STEP * np.array([[0, 0, 0], [1, 0, 0], [0, 1, 1]]))[..., None]
+        variance, *others = self._variance(*moved.swapaxes(0, 1))
+        return divide(others - variance, _STEP * cells[:VARIANCE])

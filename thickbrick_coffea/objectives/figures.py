@@ -1,12 +1,8 @@
-"""Which figures there are, and what the full likelihood gives for them on some yields."""
+"""Which figures there are."""
 
 from dataclasses import dataclass
 
-import numpy as np
-
-from .._util.arrays import Array
 from ..fit.asimov import asimov_exclusion, asimov_q0
-from ..fit.likelihood import Likelihood
 from .objective import Statistic
 
 #: Fits that trust the model less than the stated one does, as a reviewer would.
@@ -34,20 +30,6 @@ class Measure:
     sceptical: str | None = None
     #: The place of a categorized region that is left out of the fit.
     without: int | None = None
-
-    @property
-    def signal_share(self) -> float:
-        """With this share of s in a cell's variance V, s² / V is its statistic to third order."""
-        return 1.0 if self.strengths else 2 / 3 if self.statistic is asimov_exclusion else 1 / 3
-
-    def of_likelihood(self, fit: Likelihood) -> float:
-        """Returns the test statistic of a search."""
-        is_exclusion = self.statistic is asimov_exclusion
-        return (fit.exclusion(1.0) if is_exclusion else fit.discovery()).deviance
-
-    def of_cells(self, cells: Array) -> float:
-        """Returns the same in closed form, from the rows of cells without nuisance parameters."""
-        return float(np.nan_to_num(self.statistic(*cells[:3]), posinf=0.0, neginf=0.0).sum())
 
 
 DISCOVERY = Measure()

@@ -87,7 +87,8 @@ class PurityCurves:
         self.dense = replace(dense, folds=by_bin, grid=dense.grid.divided(1))
         self._is_score = training_ratio is not None
         if training_ratio is None:
-            self._log_ratio = rising_log_ratio(smoothed_yields(self.dense))
+            yields = smoothed_yields(self.dense.total, dense.middles, self.dense.grid)
+            self._log_ratio = rising_log_ratio(yields)
         else:
             shift = score_shift(dense.total, training_ratio)
             self._log_ratio = np.tile(dense.middles + shift, (dense.grid.size, 1))

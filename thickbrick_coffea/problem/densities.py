@@ -38,20 +38,26 @@ _SHIFT_PENALTIES = np.geomspace(1e-2, 1e7, 10)
 class DensityModel:
     """A penalised Poisson regression. Its priors are chosen on the sums that it is set up with."""
 
-    def __init__(self, sums: Array, logits: Array, grid: Grid, scale: float) -> None:
-        """`sums` holds Σw and Σw² by bin and slice, scaled up by `scale` for missing folds."""
+    def __init__(
+        self, sums: Array, logits: Array, grid: Grid, scale: float, base: Array | None = None
+    ) -> None:
+        """`sums` holds Σw and Σw² by bin and slice, scaled up by `scale` for missing folds. With a
+        `base` by bin and slice, the model is of their ratio to that."""
         self._group_of_bin, shape = _groups_of_bins(sums, grid)
-        sums = self._by_group(sums)
+        by_bin, sums = sums, self._by_group(sums)
         used = np.flatnonzero(sums[SUMW2].any(axis=0))
         # The density goes on beyond the last event, where the tightest cells lie.
         margin = len(used) // 6
+        margin = margin if base is None else len(logits)
         self._span = slice(max(used[0] - margin, 0), used[-1] + 1 + margin)
         sums = sums[..., self._span]
         score = logits[self._span]
         self._weights = event_weights(sums, len(score) / 50)[0]
         # Slices differ in width, and events in weight. This turns a density into counts.
         relative_weights = self._weights / self._weights.mean(axis=1, keepdims=True)
-        self._exposure = np.gradient(score).clip(1e-9) / relative_weights
+        self._base = np.gradient(score).clip(1e-9) if base is None else base
+        by_group = self._base if base is None else self._by_group(base[None])[0]
+        self._exposure = by_group / relative_weights
         counts = sums[SUMW] / self._weights / scale
 
         events = np.abs(counts).sum(axis=0)
@@ -71,7 +77,10 @@ class DensityModel:
         self._terms = self._fitted(observed)
         self._prior = self._most_likely_prior(observed)
         self._terms = self._fitted(observed)
-        expected = self._counts(self._terms)
+        unit = self._weights[self._group_of_bin] * scale
+        counts, expected = (
+            own[SUMW, :, self._span] / unit for own in (by_bin, self(by_bin, scale))
+        )
         groupings = (
             lambda values: values.sum(axis=0),
             self._grouped,
@@ -163,17 +172,16 @@ class DensityModel:
         return self._precision(shape, drift)
 
     def __call__(self, sums: Array, scale: float) -> Array:
-        """Returns the model's Σw and Σw², fitted to these sums, with their total in each bin and
-        its `raw_share` of them."""
+        """Returns the model's Σw and Σw², fitted to these sums, with their total in each bin."""
         counts = self._by_group(sums)[SUMW, :, self._span] / self._weights / scale
         terms = self._fitted(settled(self._grouped(counts)))
-        yields = (self._counts(terms) * self._weights)[self._group_of_bin]
+        yields = self._base * np.exp(self._linear(terms).clip(-60, 40))[self._group_of_bin]
         totals = sums[SUMW].sum(axis=-1, keepdims=True)
         yields *= divide(totals, yields.sum(axis=-1, keepdims=True))
         smooth = np.zeros_like(sums)
         smooth[SUMW, :, self._span] = yields
         smooth[SUMW2, :, self._span] = np.abs(yields) * self._weights[self._group_of_bin]
-        return np.where(totals > 0, smooth + self.raw_share * (sums - smooth), sums)
+        return np.where(totals > 0, smooth, sums)
 
 
 def _groups_of_bins(sums: Array, grid: Grid) -> tuple[Array, tuple[int, ...]]:
@@ -211,13 +219,6 @@ def _unexplained(counts: Array, expected: Array) -> float:
     if not len(squared_pulls):
         return 0.0
     return float(1 - 1 / max(squared_pulls.mean() - np.sqrt(8 / len(squared_pulls)), 1))
-
-
-def smoothed_density(sums: Array, logits: Array, grid: Grid) -> Array:
-    """Returns Σw and Σw² by bin and slice, smoothed if there are enough events for that."""
-    return (
-        DensityModel(sums, logits, grid, 1.0)(sums, 1.0) if DensityModel.suits(sums, grid) else sums
-    )
 
 
 class _AlongBlocks:
@@ -299,7 +300,8 @@ class ProcessSmoother:
         """Returns the smoothed sums of folds that were scaled up by `scale` for missing ones."""
         nominal, shifts, terms = raw
         if self.density is not None:
-            nominal = self.density(nominal, scale)
+            model = self.density(nominal, scale)
+            nominal = model + self.density.raw_share * (nominal - model)
         if self._shifts is not None:
             before = self._by_block(raw.nominal[SUMW])
             shifts = self._shifts(before, self._by_block(nominal[SUMW]), shifts)

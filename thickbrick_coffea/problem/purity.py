@@ -5,25 +5,37 @@ from scipy.optimize import isotonic_regression
 from scipy.special import logit
 
 from .._util.arrays import Array, divide
+from ..binning.grid import Grid
 from ..histograms.dense import (
     BACKGROUND,
     BACKGROUND_VARIANCE,
     SIGNAL,
     SIGNAL_VARIANCE,
-    DenseSums,
+    YIELDS,
 )
-from .densities import smoothed_density
+from .densities import DensityModel
 from .event_counts import settled
 
 _LEAST_PURITY = 1e-9
 
 
-def smoothed_yields(dense: DenseSums) -> Array:
-    """Returns the signal and the background by bin and slice, each from its density model."""
-    sums = dense.grid.sum_fine_bins(dense.total)
-    classes = [SIGNAL, SIGNAL_VARIANCE], [BACKGROUND, BACKGROUND_VARIANCE]
-    grid = dense.grid.divided(1)
-    return np.array([smoothed_density(sums[rows], dense.middles, grid)[0] for rows in classes])
+def smoothed_yields(sums: Array, logits: Array, grid: Grid) -> Array:
+    """Returns the signal and the background by bin and slice, with smooth labels.
+
+    Their densities may have edges that no model follows, while s / b has none. So each is modelled
+    as its share of all events, and the events stay where they are.
+    """
+    totals = sums[YIELDS].sum(axis=(1, 2), keepdims=True)
+    events = settled(divide(sums[YIELDS], totals).sum(axis=0))
+    events += 1e-6 * events.mean()
+    shares = []
+    for own in sums[[SIGNAL, SIGNAL_VARIANCE]], sums[[BACKGROUND, BACKGROUND_VARIANCE]]:
+        model = (
+            DensityModel(own, logits, grid, 1.0, events) if DensityModel.suits(own, grid) else None
+        )
+        shares.append(model(own, 1.0)[0] if model else settled(own[0]))
+    balanced = divide(shares, totals)
+    return divide(balanced, balanced.sum(axis=0)) * events * totals
 
 
 def rising_log_ratio(yields: Array) -> Array:

@@ -137,7 +137,6 @@ def rows_of_slices(
     simulation: Simulation,
     left_out: LeftOut,
     unseen: LeftOut | None,
-    *,
     nuisances: bool,
 ) -> Array:
     """Returns the rows of `Simulation.slices`, shaped (row, fine bin, slice)."""

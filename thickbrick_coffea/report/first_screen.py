@@ -98,9 +98,7 @@ def _about_the_difference(study: Study) -> list[str]:
     reasons = ["A fit takes the noise of the simulation for real"]
     has_shapes = any(s.systematics for c in study.channels.channels for s in c.samples.values())
     if study.fit.significance < held_out[0] and (study.model or not has_shapes):
-        reasons = [
-            "The fit has the chance fluctuations of this simulation, which training smooths"
-        ]
+        reasons = ["The fit has the chance fluctuations of this simulation, which training smooths"]
     elif has_shapes:
         reasons.append(
             "above all in the shifted templates"

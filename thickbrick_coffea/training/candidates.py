@@ -134,4 +134,4 @@ class Candidate:
 
     def expected(self, measure: Measure) -> float:
         """Returns a figure on the smoothed yields of all folds, which needs none to be held out."""
-        return sum(self.validation(p).expected(measure)[0] for p in self.problem.hypotheses())
+        return sum(self.validation(p).expected(measure) for p in self.problem.hypotheses())

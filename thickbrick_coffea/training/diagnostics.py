@@ -168,7 +168,8 @@ def about_guards(
     positions = to_slice_positions(Thresholds(cuts), dense)
     first = cuts.first_of_each_run(region.grid)
     notes: list[str] = []
-    for guard in guards_of(simulation, options.requirements.min_events, ()):
+    is_by_bin = not (options.rebin or problem.analysis.has_function)
+    for guard in guards_of(simulation, options.requirements.min_events, (), is_by_bin):
         cells = merged_cells(cells_at(dense, positions, guard.rows), first)
         cells = cells.sum(axis=1, keepdims=True) if problem.analysis.has_function else cells
         failing = ~passes_guard(cells, guard.least_events).all(axis=1)
@@ -309,8 +310,8 @@ def about_leaks(options: Options, sums: ScoreSums) -> list[str]:
     return [
         warning(
             f"The categorizer given as {name} may have been trained on these events, divided into "
-            "other folds. Then no event is truly held out, the figures are too high, and no gain is "
-            "claimed. Train it on these very sums."
+            "other folds. Then no event is truly held out, the figures are too high, and no gain "
+            "is claimed. Train it on these very sums."
         )
         for name, earlier in given.items()
         if _may_have_seen(earlier, sums)

@@ -94,7 +94,9 @@ class Evaluation(Public[CellYields], Summarised):
         """The distances for C → ∞, from the calibrated p. Raw labels would bias them upward."""
         if self._inner.sliced is None:
             raise InputError("The limit C → ∞ needs slices. Fill the sums without a categorizer.")
-        return _distances(smoothed_yields(self._inner.sliced), signed=True)
+        dense = self._inner.sliced
+        sums = dense.grid.sum_fine_bins(dense.total)
+        return _distances(smoothed_yields(sums, dense.middles, dense.grid.divided(1)), signed=True)
 
     def significance(self, *, mc_statistics: bool = True) -> float:
         """The expected discovery significance.

@@ -21,7 +21,8 @@ from ..problem.region import Region
 from ..problem.slices import VARIANCE, rows_of_cells, rows_of_finest
 from ..samples.selection import MOVED
 from .candidates import Candidate, Trainer
-from .cross_validation import without_noise
+from .cross_validation import linear_fit
+from .held_out import HeldOut
 from .selection import Training
 
 #: The share of a parameter's information in the templates that may be noise.
@@ -81,13 +82,14 @@ def _finest_errors(training: Training) -> dict[str, Estimate]:
         return np.hstack(rows + others)
 
     whole = rows_without(())
-    folds = [
-        Fold(rows_without((k,)), whole, whole[: VARIANCE + 1], whole[:0]) for k in analysis.folds
-    ]
-    return {
-        name: without_noise(analysis, of_parameter(training, name), folds).error()
-        for name in analysis.measured
-    }
+    smoothed = np.array([whole[: VARIANCE + 1]] * 2)
+    folds = [Fold(rows_without((k,)), whole, smoothed, whole[:0]) for k in analysis.folds]
+    errors = {}
+    for name in analysis.measured:
+        achieved = linear_fit(analysis, of_parameter(training, name)).achieved(folds)
+        figure = HeldOut(achieved.value, {"folds": achieved.scatter}) * achieved.noise_factor
+        errors[name] = figure.error()
+    return errors
 
 
 def about_measurement(training: Training) -> list[str]:
@@ -104,8 +106,10 @@ def about_measurement(training: Training) -> list[str]:
     if not analysis.counts_mc:
         notes.append("As asked, the errors leave out MC statistics. The exported fits count them.")
     for name in analysis.measured if analysis.folds else ():
-        validation = training.chosen.validation(training.problem)
-        if (noise := validation.noise_share(of_parameter(training, name))) > _MOST_NOISE:
+        achieved = training.chosen.validation(training.problem).achieved(
+            of_parameter(training, name)
+        )
+        if (noise := 1 - divide(1, achieved.noise_factor)) > _MOST_NOISE:
             text = (
                 f"About {noise:.0%} of what the templates seem to tell of {name} is the noise of "
                 "the simulation, so a fit with them will scatter more than it says. Use more "

@@ -6,12 +6,23 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 
+from ..fit.asimov import gaussian_q0
 from ..objectives.distances import rewards_signal
 from ..objectives.figures import DISCOVERY, Measure
 from ..problem.problem import Problem
 from .candidates import Candidate, Size, Trainer
 from .held_out import HeldOut
-from .options import AUTO, CURVES, FLAT, FLAT_FAMILIES, FLAT_SIGNAL, FREE, RULES, TRANSFO_D
+from .options import (
+    AUTO,
+    CURVES,
+    EFFICIENCY,
+    FLAT,
+    FLAT_FAMILIES,
+    FLAT_SIGNAL,
+    FREE,
+    RULES,
+    TRANSFO_D,
+)
 
 #: The numbers of categories that "auto" tries, and those that it starts from: with x, and without.
 COUNTS = (1, 2, 3, 4, 5, 6, 8, 10, 14, 20)
@@ -27,6 +38,10 @@ _WORTH_OF_FLEXIBILITY, _WORTH_OF_BINS, _WORTH_OF_CATEGORIES = 0.002, 0.004, 0.02
 #: Cuts that follow a peak do badly if its true place is another. So for a sampled parameter they
 #: must add this share of the precision.
 _WORTH_OF_FLATNESS = 0.04
+#: Cuts of constant efficiency keep the background's shape, which a doubtful lead must be worth.
+_WORTH_OF_SHAPE = 0.01
+#: Without folds, a default is only left for a lead that noise can hardly give.
+_WORTH_IN_SAMPLE = 0.1
 #: In standard deviations: the lead that tells two choices apart, and the one that is clear.
 _EVIDENCE, _CLEAR_EVIDENCE = 0.5, 2.0
 #: With shape uncertainties and so many categories, TransfoD is the default. The figure is then
@@ -92,10 +107,12 @@ class Training:
     @staticmethod
     def _best_flat(candidates: Sequence[Candidate]) -> Candidate:
         allowed = [c for c in candidates if all(r.allowed for r in c.trained(()))] or candidates
-        best = _best(allowed)
-        if _is_default(default := allowed[0]) and not _beats(best, default, 0, _CLEAR_EVIDENCE):
-            return default
-        return best
+        # In sample, the optimised cuts are the best by construction.
+        has_folds = allowed[0].problem.analysis.folds
+        best = _best(allowed) if has_folds else allowed[-1]
+        worth = 0 if has_folds else _WORTH_IN_SAMPLE
+        is_kept = _is_default(allowed[0]) and not _beats(best, allowed[0], worth, _CLEAR_EVIDENCE)
+        return allowed[0] if is_kept else best
 
     @cached_property
     def chosen(self) -> Candidate:
@@ -117,8 +134,15 @@ class Training:
 
         def beats(later: int, place: int) -> bool:
             one, simpler = eligible[later], eligible[place]
-            must_be_clear = one.family == FREE or _is_default(simpler)
-            return _beats(one, simpler, worth, _CLEAR_EVIDENCE if must_be_clear else _EVIDENCE)
+            is_clear = _beats(one, simpler, worth, _CLEAR_EVIDENCE)
+            if is_clear or one.family == FREE or _is_default(simpler):
+                return is_clear
+            # A lead on held-out events also counts if the smoothed yields expect a measurable one.
+            measure = self.options.measure(analysis)
+            expected = one.expected(measure) - simpler.expected(measure)
+            is_expected = expected > _EVIDENCE * (_figure(one) - _figure(simpler)).uncertainty
+            least = _WORTH_OF_SHAPE if simpler.family == EFFICIENCY else 0
+            return _beats(one, simpler, max(worth, least), 0 if is_expected else _EVIDENCE)
 
         place = 0
         while beating := [k for k in range(place + 1, len(eligible)) if beats(k, place)]:
@@ -190,15 +214,17 @@ class Training:
 
         Two things lower a figure below the linear fit's claim: the noise of the templates, and the
         curvature of the likelihood in parameters that are pulled far. Choices count both. The
-        stated figure of the chosen cuts is the achieved one, unless the full likelihood gives less even
-        without noise, and the other candidates keep their ratios to it.
+        stated figure of the chosen cuts is the linear fit's achieved one, unless the full
+        likelihood gives less even on smoothed yields. The others keep their ratios to it.
         """
         figure = candidate.held_out(measure, problem)
         stated = replace(measure, sceptical=None, without=None)
         problems = [problem] if problem else self.problem.hypotheses()
-        if len(problems) > 1 or not (measure.profiled and self.problem.analysis.jacobian.names):
+        if len(problems) > 1 or stated != DISCOVERY or not self.problem.analysis.jacobian.names:
             return figure
-        full, linear = self.chosen.validation(problems[0]).expected(stated)
+        validation = self.chosen.validation(problems[0])
+        full = validation.expected(stated)
+        linear = validation.expected_if_linear(Measure(gaussian_q0))
         value = self.chosen.held_out(stated, problem).value
         return figure * max(min(linear / full, full / value), 1) if full > 0 < value else figure
 

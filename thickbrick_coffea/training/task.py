@@ -85,8 +85,10 @@ class RegionSums:
 
     @cached_property
     def _guards(self) -> list[Guard]:
-        guards = guards_of(self.simulation, self.options.requirements.min_events, self.left_out)
         is_by_bin = not (self.options.rebin or self.by_function)
+        guards = guards_of(
+            self.simulation, self.options.requirements.min_events, self.left_out, is_by_bin
+        )
         return [guard.waived(self.region.grid, is_by_bin) for guard in guards]
 
     def _search(self, purity: str | None, by_fine_bin: bool) -> Search:
