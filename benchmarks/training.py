@@ -1,12 +1,14 @@
-"""Training beside the release 4e17877, on the same sums. It needs the project's git history."""
+"""Training beside the release 3067a04, on the same sums. It needs the project's git history."""
 
 import json
 import os
+import resource
 import subprocess
 import sys
 import tempfile
 import time
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -18,12 +20,12 @@ from scipy.special import expit
 
 import thickbrick_coffea as tb
 
-RELEASE = "4e17877"
+RELEASE = "3067a04"
 ROOT = Path(__file__).parents[1]
-#: Calls `least_seconds` with whichever package is in the working directory.
+#: Calls `cost_of` with whichever package is in the working directory.
 _TIMER = """
-import json, runpy, sys
-print(runpy.run_path(sys.argv[1])["least_seconds"](*json.loads(sys.argv[2])))
+import runpy, sys
+print(runpy.run_path(sys.argv[1])["cost_of"](sys.argv[2]))
 """
 
 
@@ -69,27 +71,72 @@ def scan_of(masses: int, events: int = 25_000) -> tuple[tb.TrainingSums, dict[st
     return sums, {"hypotheses": {name: name for name in names}}
 
 
-def least_seconds(shapes: int, size: int, categories: int, runs: int) -> float:
-    """Returns the least CPU time of a training: with some shape uncertainties on `size` bins or,
-    with none, of a scan of `size` masses."""
-    rates = {"peaking_rate": {"peaking": 1.2}, "falling_rate": {"falling": 1.1}}
+def measurement_of(
+    coefficients: int, events: int = 20_000
+) -> tuple[tb.TrainingSums, dict[str, Any]]:
+    """Returns a signal whose EFT terms each follow one output, and the model that measures them."""
+    random = np.random.default_rng(0)
+    is_signal = np.arange(2 * events) < events
+    x = random.uniform(0, 400, 2 * events)
+    outputs = random.normal(size=(coefficients, 2 * events))
+    amplitude = [np.ones(2 * events), *(0.1 * outputs * is_signal * x / 200)]
+    terms = [
+        a * b * (1 + (i != j))
+        for i, a in enumerate(amplitude)
+        for j, b in enumerate(amplitude[: i + 1])
+    ]
+    names = [f"c{k}" for k in range(coefficients)]
+    sums = tb.TrainingSums.from_arrays(
+        x,
+        dict(zip(names, outputs, strict=True)),
+        is_signal,
+        np.where(is_signal, 600, 3000) / events,
+        axis=hist.axis.Regular(4, 0, 400, name="pt"),
+        eft=(np.column_stack(terms), names),
+    )
+    return sums, {"measure": names}
+
+
+def _toy(bins: int) -> tuple[tb.TrainingSums, None]:
+    toy = tb.toy_sample(100_000, signal=100, background=5000)
+    axis = hist.axis.Regular(bins, -10, 10, name="x")
+    return tb.TrainingSums.from_arrays(toy.x, toy.p, toy.label, toy.weight, axis=axis), None
+
+
+_RATES = {"rates": {"peaking_rate": {"peaking": 1.2}, "falling_rate": {"falling": 1.1}}}
+#: For each case, what makes its sums and its model, and the options of `train`.
+CASES: dict[str, tuple[Callable[[], Any], dict[str, Any]]] = {
+    "auto and rebin on 60 bins": (lambda: (with_nuisances(4, 60), _RATES), {"rebin": True}),
+    "auto on the toy": (lambda: _toy(40), {}),
+    "4 categories on the toy": (lambda: _toy(40), {"categories": 4}),
+    "6 nuisance parameters": (lambda: (with_nuisances(4, 12), _RATES), {"categories": 3}),
+    "50 nuisance parameters": (lambda: (with_nuisances(48, 40), _RATES), {"categories": 4}),
+    "a scan of 20 masses": (lambda: scan_of(20), {"categories": 3}),
+    "3 coefficients": (lambda: measurement_of(3), {"categories": 12}),
+    "10 coefficients": (lambda: measurement_of(10), {"categories": 12}),
+    "a scan of 40 masses": (lambda: scan_of(40), {"categories": 3}),
+    "rebin on 250 bins": (lambda: _toy(250), {"categories": 3, "rebin": True}),
+    "rebin on 1,000 bins": (lambda: _toy(1000), {"categories": 3, "rebin": True}),
+}
+
+
+def cost_of(case: str) -> list[float]:
+    """Returns the CPU time of a training, and the process's peak memory in MiB."""
+    make, options = CASES[case]
     with warnings.catch_warnings(action="ignore", category=tb.AnalysisWarning):
-        sums, model = (with_nuisances(shapes, size), {"rates": rates}) if shapes else scan_of(size)
-        seconds = []
-        for _ in range(runs):
-            start = time.process_time()
-            tb.train(sums, categories, model=tb.FitModel(**model))
-            seconds.append(time.process_time() - start)
-    return min(seconds)
+        sums, model = make()
+        start = time.process_time()
+        tb.train(sums, model=model and tb.FitModel(**model), progress=False, **options)
+    return [time.process_time() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024]
 
 
-def _seconds(package: Path, *arguments: int) -> float:
-    command = [sys.executable, "-c", _TIMER, __file__, json.dumps(arguments)]
+def _cost(package: Path, case: str) -> list[float]:
+    command = [sys.executable, "-c", _TIMER, __file__, case]
     environment = os.environ | {"PYTHONPATH": str(package)}
     run = subprocess.run(
         command, cwd=package, env=environment, capture_output=True, text=True, check=True
     )
-    return float(run.stdout)
+    return list(json.loads(run.stdout))
 
 
 def beside_the_last_release(folder: Path) -> None:
@@ -100,18 +147,23 @@ def beside_the_last_release(folder: Path) -> None:
         ["git", "archive", RELEASE, "thickbrick_coffea"], cwd=ROOT, capture_output=True, check=True
     )
     subprocess.run(["tar", "-x"], cwd=old, input=archive.stdout, check=True)
-    cases = {
-        "6 nuisance parameters": (4, 12, 3, 3),
-        "50 nuisance parameters": (48, 40, 4, 2),
-        "a scan of 20 masses": (0, 20, 3, 1),
-    }
-    for name, arguments in cases.items():
-        before, now = (_seconds(package, *arguments) for package in (old, ROOT))
+    now = {case: _cost(ROOT, case) for case in CASES}
+    for case in list(CASES)[:-3]:
+        ratio = _cost(old, case)[0] / now[case][0]
         print(
-            f"training with {name}: {before / now:.1f} × as fast as {RELEASE} ({now:.1f} s)",
+            f"training {case}: {ratio:.1f} × as fast as {RELEASE} ({now[case][0]:.1f} s)",
             flush=True,
         )
-    print(f"a scan of 40 masses: {_seconds(ROOT, 0, 40, 3, 1) / now:.1f} × the time of 20")
+    for large, small in (
+        ("10 coefficients", "3 coefficients"),
+        ("a scan of 40 masses", "a scan of 20 masses"),
+        ("rebin on 1,000 bins", "rebin on 250 bins"),
+    ):
+        seconds, memory = np.divide(now[large], now[small])
+        print(
+            f"{large}: {seconds:.1f} × the time and {memory:.1f} × the memory of {small} "
+            f"({now[large][0]:.1f} s, {now[large][1]:.0f} MiB)"
+        )
 
 
 def six_regions(folder: Path, events: int = 300_000) -> None:

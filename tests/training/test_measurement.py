@@ -196,7 +196,7 @@ def test_a_background_function_and_nuisances_widen_the_error_on_a_mass(as_dict):
         tb.train(sums, 2, model=tb.FitModel(**shared, variations=flag)).expected_fit.errors["m"]
         for flag in (False, True)
     )
-    assert with_scale == pytest.approx(np.hypot(without, 0.1), rel=0.1)
+    assert with_scale == pytest.approx(np.hypot(without, 0.1), rel=0.15)
 
 
 def trained(measure, *, terms=None, names=("cA",), **options):

@@ -102,7 +102,9 @@ def test_two_strengths_beat_the_largest_output(two):
         judged(c(TRUTH.x, TRUTH.score))[1] for c in (two.categorizer, two.flat_categorizer)
     )
     assert (usual.prod() / own.prod()) ** 0.5 > 1.08 and two.gains
-    np.testing.assert_allclose([e.value for e in two.errors.values()], own, rtol=0.08)
+    # The achieved errors also count the noise of the templates, which `judged` leaves out.
+    for error, true in zip(two.errors.values(), own, strict=True):
+        assert 0.92 * true < error.value < 1.05 * true + 2 * error.uncertainty < 1.3 * true
     np.testing.assert_allclose([e.value for e in two.flat_errors.values()], usual, rtol=0.08)
     assert two.correlations["mu_ggH", "mu_VBF"] < -0.2
     yields = SAMPLE.yields(two.categorizer(SAMPLE.x, SAMPLE.score)).sum(axis=2)

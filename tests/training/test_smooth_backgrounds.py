@@ -66,7 +66,7 @@ def test_the_default_leaves_no_bump():
         # The noise of the training sample and of this one, at a third of an event each.
         misfits = [fit(b)[0] / (2 / 3) / 17 for _, b in by_category(unseen, result.categorizer)]
         smooth += max(misfits) < 2.5
-        assert max(misfits) < 2.5 or "clearly best on held-out events" in result.reason
+        assert max(misfits) < 2.5 or result.method == "curves"
     assert smooth >= 5
 
 

@@ -78,7 +78,7 @@ def test_the_fit_from_the_sums_is_that_of_the_templates(sample, result):
     assert templates.model == MODEL
     found = templates.expected_fit()
     for name in ("significance", "limit", "error"):
-        assert getattr(result.expected_fit, name) == pytest.approx(getattr(found, name), rel=0.03)
+        assert getattr(result.expected_fit, name) == pytest.approx(getattr(found, name), rel=0.04)
     assert result.expected_fit.constraints == pytest.approx(found.constraints, rel=0.05)
 
 

@@ -94,11 +94,11 @@ class Combination(SparselyStored):
     def usual_name(self) -> str:
         """What people call its score, if it is one that needs no training."""
         if self.kind == "largest":
-            return (
-                "the largest output" if len(self.classes) > 1 else f"the output {self.classes[0]!r}"
-            )
-        is_summed = self.kind == "purity" and not np.any(self.sets[0].offsets)
-        return "the sum of the signal outputs" if is_summed else ""
+            return "the largest output"
+        if self.kind != "purity" or np.any(self.sets[0].offsets):
+            return ""
+        several = len(self.classes) > 1
+        return "the sum of the signal outputs" if several else f"the output {self.classes[0]!r}"
 
     def features(self, outputs: Array) -> Array:
         """Returns f, shaped like the outputs: (output, event)."""

@@ -5,7 +5,7 @@ runs from −1 to 1. Each curve is a shape that all share plus one of its own, w
 much. The factor falls as simulation grows, as the weight of a prior does.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial, reduce
 
@@ -96,12 +96,12 @@ class Curves:
             # A band of equal purity makes the most of a few simulated events.
             yield self._usual + 3 * (1 - peak)
 
-    def best(self, given: Array | None) -> Array:
+    def best(self, given: Sequence[Array]) -> Array:
         """Returns the cuts of the best curves, which meet the requirements. Any `given` cuts are
-        one more start."""
+        further starts."""
         starts = list(self._starts())
-        if given is not None:
-            pairs = zip(given[:, self._search.first_cut : -1], self._table, strict=True)
+        for start in given:
+            pairs = zip(start[:, self._search.first_cut : -1], self._table, strict=True)
             curves = np.array([np.interp(cuts, row, LOG_ODDS) for cuts, row in pairs])
             # A closed cut starts where about ten simulated events would pass it.
             starts.append(np.minimum(curves, np.log(self._events[:, None] / 10 + 1)))

@@ -69,7 +69,7 @@ def guards_of(
         for pattern, least in min_events.items()
         if least and any(matches(name, [pattern]) for name in names)
     ]
-    expected = _expected(simulation, left_out)
+    expected = _expected(simulation, left_out, nominal)
     total = np.sum(expected, axis=0)
     fewest = [_under_worst_variation(sums, process, is_by_bin) for process in raw]
     lifted = [pattern for pattern, least in min_events.items() if not least]
@@ -93,7 +93,7 @@ def _under_worst_variation(sums: ProcessSums, process: ProcessSlices, is_by_bin:
     return np.stack([process.nominal[SUMW] * np.repeat(kept, widths, 1), process.nominal[SUMW2]])
 
 
-def _expected(simulation: Simulation, left_out: LeftOut) -> list[Array]:
+def _expected(simulation: Simulation, left_out: LeftOut, raw: list[Array]) -> list[Array]:
     """Returns the yield that each background is expected to have, by fine bin and slice.
 
     One without a model follows the others, by a factor that is constant over a few of its events.
@@ -104,7 +104,7 @@ def _expected(simulation: Simulation, left_out: LeftOut) -> list[Array]:
         has_model = [bool(s.density) for s in simulation.smoothers(frozenset(), left_out)]
     total = np.sum(smoothed, axis=0)[SUMW].clip(0)
     expected = []
-    for (yields, variance), is_modelled in zip(smoothed, has_model, strict=True):
+    for (yields, variance), is_modelled, events in zip(smoothed, has_model, raw, strict=True):
         others = (total - yields).clip(0)
         weight = divide(variance.sum(), yields.sum())
         above = np.cumsum(divide(yields.clip(0), weight).sum(axis=0)[::-1])[::-1]
@@ -112,5 +112,10 @@ def _expected(simulation: Simulation, left_out: LeftOut) -> list[Array]:
         factors = divide(*(np.bincount(stretch, v.sum(axis=0)) for v in (yields.clip(0), others)))
         shape = others * factors[stretch]
         shape *= divide(yields.sum(axis=1).clip(0) + weight, shape.sum(axis=1) + weight)[:, None]
-        expected.append(yields.clip(0) if is_modelled else shape)
+        if is_modelled:
+            # Beyond its last event, the process keeps the share that the model gives it there.
+            reached = np.flatnonzero(events[SUMW2].any(axis=0))
+            nearest = np.arange(yields.shape[1]).clip(reached[0], reached[-1])
+            shape = np.maximum(yields, others * divide(yields, others)[:, nearest])
+        expected.append(shape)
     return expected

@@ -2,16 +2,19 @@
 
 from collections.abc import Sequence
 from functools import cache, cached_property
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
-from .._util.arrays import Array, divide
+from .._util.arrays import divide
 from ..categorizer.combination import Combination, coefficients
 from ..fit.description import StoredModel, matches
 from ..histograms.dense import LeftOut
 from .events import OutputEvents
 from .recalibration import Recalibrator
+
+#: No output that passes for a probability reaches this.
+_JUST_OVER_ONE = 1 + 2e-5
 
 
 class Combinations:
@@ -48,17 +51,22 @@ class Combinations:
         )
 
     def _untrained(
-        self, kind: Literal["purity", "largest"], rows: Array, outputs: Sequence[int]
+        self,
+        kind: Literal["purity", "largest"],
+        rows: Any,
+        outputs: Sequence[int],
+        weights: Any = None,
     ) -> Combination:
+        """By default each output is a class of its own."""
         events = self._events
-        identity = np.eye(len(events.outputs))
-        offsets = np.zeros((events.grid.size, len(identity)))
+        weights = np.eye(len(events.outputs)) if weights is None else weights
+        offsets = np.zeros((events.grid.size, len(weights)))
         return Combination(
             kind=kind,
             outputs=events.outputs,
             logits=events.logits,
             classes=tuple(events.outputs[k] for k in outputs),
-            sets=(coefficients(identity, offsets, np.tile(rows, (events.grid.size, 1, 1))),),
+            sets=(coefficients(weights, offsets, np.tile(rows, (events.grid.size, 1, 1))),),
         )
 
     @cached_property
@@ -73,23 +81,15 @@ class Combinations:
         sum, and each output alone that rises with the signal."""
         outputs = self._events.outputs
         signals = self._recalibrator.signal_outputs
-        scores = {"largest": self.largest}
+        scores = {"largest": self.largest} if len(signals) > 1 or self._events.logits else {}
         is_signal = np.isin(range(len(outputs)), signals)
         if 1 < len(signals) < len(outputs):
             scores["summed"] = self._untrained(
                 "purity", 1.0 * np.array([is_signal, ~is_signal]), signals
             )
+        # The second class is the constant 1, which turns a probability into its logit.
+        rows = np.eye(2) if self._events.logits else [[1.0, 0.0], [-1.0, _JUST_OVER_ONE]]
         for k in self._recalibrator.rising_outputs:
-            if [k] != signals:
-                scores[f"output {outputs[k]}"] = self._alone(k)
+            weights = np.eye(len(outputs))[k] * [[1], [0]]
+            scores[f"output {outputs[k]}"] = self._untrained("purity", rows, [k], weights)
         return scores
-
-    def _alone(self, output: int) -> Combination:
-        alone = self._untrained("largest", np.eye(len(self._events.outputs))[[output]], [output])
-        if not self._events.logits:
-            return alone
-        # The other outputs must not enter a softmax, so a constant takes their place.
-        weights = np.eye(len(alone.outputs))[[output]] * [[1], [0]]
-        bins = self._events.grid.size
-        sets = (coefficients(weights, np.zeros((bins, 2)), np.tile([[1.0, 0.0]], (bins, 1, 1))),)
-        return alone.model_copy(update={"sets": sets})

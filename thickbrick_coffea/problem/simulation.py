@@ -74,6 +74,11 @@ class Simulation:
                     self._smoothers[key] = ProcessSmoother(sums, raw, self._scale(unseen), moves)
         return [self._smoothers[key] for key in keys]
 
+    def misfit(self, signals: Processes, unseen: LeftOut) -> float:
+        """Returns the greatest share of the raw sums that any density model needs beside it."""
+        smoothers = self.smoothers(signals, unseen) if self.smoothable else []
+        return max((s.density.raw_share for s in smoothers if s.density), default=0.0)
+
     def slices(
         self, signals: Processes, left_out: LeftOut, unseen: LeftOut | None
     ) -> list[ProcessSlices]:

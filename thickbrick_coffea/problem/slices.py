@@ -14,12 +14,13 @@ from .._util.arrays import Array, divide
 from ..binning.grid import Grid
 from ..categorizer.thresholds import StoredThresholds, Thresholds
 from ..histograms.by_dataset import SUMW, SUMW2
-from ..histograms.dense import BACKGROUND, SIGNAL, LeftOut, merged_cells, score_as_p
+from ..histograms.dense import BACKGROUND, SIGNAL, YIELDS, LeftOut, merged_cells, score_as_p
 from ..histograms.process_sums import ProcessSlices, ProcessSums
 from ..histograms.yields import RegionYields, Yields
 from ..samples.records import NOMINAL
 from .placement import cells_at, to_slice_positions
 from .problem import Analysis, Problem, Signal
+from .purity import smoothed_yields
 from .region import Region
 from .simulation import Processes, Simulation
 
@@ -31,6 +32,8 @@ _EVENTS_IN_A_WINDOW = 200
 _FLOOR, _FLOOR_OF_MICROCELLS = 0.5, 0.05
 #: The models take nearby events to weigh alike. Where they do not, the raw sums know better.
 _LEAST_RAW_SHARE = 0.2
+#: If the density models need a greater share of the raw sums, s / b is modelled in their place.
+_MOST_MISFIT = 0.2
 
 
 class _Processes(NamedTuple):
@@ -169,21 +172,26 @@ def rows_for_a_search(
     """Returns the rows by fine bin and slice, with the yields that a `purity` of `train` asks for,
     and with each dip turned into a peak."""
     is_raw = purity in ("labels", "score")
-    rows = rows_of_slices(
-        problem, simulation, left_out, None if is_raw else left_out, nuisances=nuisances
-    )
-    if purity is None:
-        raw = rows_of_slices(problem, simulation, left_out, None, nuisances=nuisances)
-        rows += _LEAST_RAW_SHARE * (raw - rows)
+    rows = rows_of_slices(problem, simulation, left_out, None if is_raw else left_out, nuisances)
     signals = single_signals(problem)
     places = range(VARIANCE + 1, VARIANCE + 1 + len(signals)) if len(signals) > 1 else [SIGNAL]
     for row, (processes, strength) in zip(places, signals, strict=True):
+        dense = simulation.dense(processes)
+        sums = dense.without(left_out)
         rows[row, simulation.dips(processes)] *= -1
+        yields = np.array([rows[row] / strength, rows[BACKGROUND]])
         if purity == "score":
-            sums = simulation.dense(processes).without(left_out)
-            signal, background = score_as_p(sums, simulation.training_ratio or 1.0)[:2]
-            rows[row] = strength * signal
-            rows[BACKGROUND] = background if len(signals) == 1 else rows[BACKGROUND]
+            yields = score_as_p(sums, simulation.training_ratio or 1.0)[YIELDS]
+        elif (
+            not is_raw
+            and len(signals) == 1
+            and simulation.misfit(processes, left_out) > _MOST_MISFIT
+        ):
+            yields = smoothed_yields(sums, dense.middles, dense.grid.fine_bins)
+        if purity is None:
+            yields += _LEAST_RAW_SHARE * (sums[YIELDS] - yields)
+        rows[row] = strength * yields[SIGNAL]
+        rows[BACKGROUND] = yields[BACKGROUND] if len(signals) == 1 else rows[BACKGROUND]
     rows[SIGNAL] = rows[list(places)].sum(axis=0)
     return rows
 

@@ -185,10 +185,10 @@ def _compared(
 def _held_out_figures(training: Training, problem: Problem) -> dict[str, Any]:
     analysis = problem.analysis
     options, chosen = training.options, training.chosen
-    figure = chosen.held_out(training.gain_measure)
+    figure = training.reported(chosen, training.gain_measure)
 
     def gain_over(other: Candidate) -> Estimate | None:
-        return figure.gain_over(other.held_out(training.gain_measure))
+        return figure.gain_over(training.reported(other, training.gain_measure))
 
     def significance(candidate: Candidate) -> Estimate:
         return training.reported(candidate, DISCOVERY, problem).root()

@@ -7,14 +7,14 @@ factor, from the smoothed yields of the cuts that were trained on all folds.
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
-from functools import cache, cached_property
+from functools import cache
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from .._util.arrays import Array, divide
 from .._util.numerics import cumulative_shares, quantile_places
-from ..fit.asimov import asimov_exclusion
+from ..fit.asimov import asimov_exclusion, asimov_q0
 from ..fit.likelihood import Likelihood
 from ..histograms.dense import SIGNAL, LeftOut
 from ..histograms.yields import RegionYields
@@ -56,6 +56,8 @@ class CrossValidation:
         self._left_out: list[LeftOut] = [(fold,) for fold in self._analysis.folds]
         self.figure = cache(self._figure)
         self.expected = cache(self._expected)
+        self._smoothed = cache(self._smoothed_without)
+        self._factor = cache(self._factor_without)
         self._regions = cache(self._regions_without)
 
     def _regions_without(self, left_out: LeftOut) -> list[RegionInFold]:
@@ -133,35 +135,44 @@ class CrossValidation:
         noisy = (names for name, names in jacobian.shapes.items() if shares[name] > _MOST_NOISE)
         return sorted(set().union(*noisy))
 
-    @cached_property
-    def _smoothed(self) -> list[RegionYields]:
+    def _smoothed_without(self, left_out: LeftOut) -> list[RegionYields]:
         pairs = zip(self._analysis.regions, self._cuts(()), strict=True)
-        regions = [self._problem.yields(region, cuts, (), ()) for region, cuts in pairs]
-        return [*regions, *self._analysis.uncut_regions(())]
+        regions = [self._problem.yields(region, cuts, left_out, left_out) for region, cuts in pairs]
+        return [*regions, *self._analysis.uncut_regions(left_out)]
 
-    @cached_property
-    def _smoothed_cells(self) -> list[Cells]:
-        return [Cells.of(self._problem, region) for region in self._smoothed]
-
-    def expected_if_linear(self, measure: Measure) -> float:
-        """Returns what the linear fit claims on the smoothed yields of all folds."""
-        rows = self._rows(self._smoothed_cells, measure)
+    def expected_if_linear(self, measure: Measure, left_out: LeftOut = ()) -> float:
+        """Returns what the linear fit claims on the smoothed yields."""
+        regions = [Cells.of(self._problem, region) for region in self._smoothed(left_out)]
+        rows = self._rows(regions, measure)
         if not (self._analysis.has_nuisances and measure.profiled):
             return float(np.nan_to_num(measure.statistic(*rows[: VARIANCE + 1]), posinf=0).sum())
-        free = block_diag(*(cells.free for cells in self._smoothed_cells))
+        free = block_diag(*(cells.free for cells in regions))
         return linear_fit(self._analysis, measure).claimed(rows, free)
 
     def _is_linear(self, measure: Measure) -> bool:
         return bool(measure.strengths or not (measure.profiled and self._analysis.has_nuisances))
 
-    def _expected(self, measure: Measure) -> float:
+    def _expected(self, measure: Measure, left_out: LeftOut = ()) -> float:
         """Returns the same of the full likelihood."""
         if self._is_linear(measure):
-            return self.expected_if_linear(measure)
-        channels = self._problem.channels_of(self._smoothed).channels
+            return self.expected_if_linear(measure, left_out)
+        channels = self._problem.channels_of(self._smoothed(left_out)).channels
         fit = Likelihood(channels, **self._analysis.fit_options)
         is_exclusion = measure.statistic is asimov_exclusion
         return (fit.exclusion(1.0) if is_exclusion else fit.discovery()).deviance
+
+    def _factor_without(self, measure: Measure, left_out: LeftOut) -> float:
+        full = self.expected(measure, left_out) if left_out else self.expected(measure)
+        return float(divide(full, self.expected_if_linear(measure, left_out)))
+
+    def scatter_of_factor(self, measure: Measure) -> Array:
+        """Returns the relative noise of the full likelihood's factor, by the jackknife. It matters
+        where both sides of a shift move the yields one way, which the linear fit cannot see."""
+        count = len(self._left_out)
+        if not (count and self._analysis.jacobian.shapes) or self._is_linear(measure):
+            return np.zeros(count)
+        factors = np.array([self._factor(measure, left_out) for left_out in self._left_out])
+        return divide(factors - factors.mean(), factors.mean()) * np.sqrt((count - 1) / count)
 
     def _figure(self, measure: Measure) -> HeldOut:
         if measure.sceptical == FLOORED:
@@ -178,10 +189,14 @@ class CrossValidation:
             ends = np.cumsum([region.cells[0].rows[0].size for region in regions])
             for region, own in zip(regions, np.split(derivatives, ends, axis=1), strict=False):
                 shifts |= region.shifts(own)
-        factor = 1.0 if self._analysis.counts_mc else achieved.noise_factor
+        # The paper's distances are of the true yields, and so are errors without MC statistics.
+        is_of_a_fit = self._analysis.counts_mc and measure.statistic in (
+            asimov_q0,
+            asimov_exclusion,
+        )
+        factor = 1.0 if is_of_a_fit else achieved.noise_factor
         if not self._is_linear(measure):
-            stated = replace(measure, sceptical=None, without=None)
-            factor *= float(divide(self.expected(stated), self.expected_if_linear(stated)))
+            factor *= self._factor(replace(measure, sceptical=None, without=None), ())
         return HeldOut(achieved.value, shifts) * factor
 
 

@@ -74,6 +74,25 @@ def _is_default(candidate: Candidate) -> bool:
     return bool(candidate.family == TRANSFO_D and many and is_search)
 
 
+def _replaces(flexible: Candidate, simpler: Candidate) -> bool:
+    """Returns whether cuts of a more flexible family are worth taking."""
+    analysis = flexible.problem.analysis
+    worth = _WORTH_OF_FLATNESS if analysis.parameters.samples else _WORTH_OF_FLEXIBILITY
+    is_clear = _beats(flexible, simpler, worth, _CLEAR_EVIDENCE)
+    if is_clear or flexible is simpler or flexible.family == FREE or _is_default(simpler):
+        return is_clear
+    # A doubtful lead needs the support of the smoothed yields, which are less noisy.
+    measure = flexible.trainer.by_region[0].measure(analysis)
+    expected = flexible.expected(measure) - simpler.expected(measure)
+    lead = _figure(flexible) - _figure(simpler)
+    if flexible.family == EFFICIENCY:
+        # These cuts have no more freedom than flat ones, so they need only not be worse.
+        return expected > worth * abs(_figure(simpler).value) and lead.value > -lead.uncertainty
+    evidence = 0 if expected > _EVIDENCE * lead.uncertainty else _EVIDENCE
+    least = _WORTH_OF_SHAPE if simpler.family == EFFICIENCY else 0
+    return _beats(flexible, simpler, max(worth, least), evidence)
+
+
 def _best(candidates: Sequence[Candidate]) -> Candidate:
     """Returns the first of those with the highest figure, if they are equal but for rounding."""
     top = max(_figure(candidate).value for candidate in candidates)
@@ -130,24 +149,12 @@ class Training:
         ]
         is_usable = all(region.allowed for region in flat.trained(())) or not others
         eligible = [flat] * is_usable + others
-        worth = _WORTH_OF_FLATNESS if analysis.parameters.samples else _WORTH_OF_FLEXIBILITY
-
-        def beats(later: int, place: int) -> bool:
-            one, simpler = eligible[later], eligible[place]
-            is_clear = _beats(one, simpler, worth, _CLEAR_EVIDENCE)
-            if is_clear or one.family == FREE or _is_default(simpler):
-                return is_clear
-            # A lead on held-out events also counts if the smoothed yields expect a measurable one.
-            measure = self.options.measure(analysis)
-            expected = one.expected(measure) - simpler.expected(measure)
-            is_expected = expected > _EVIDENCE * (_figure(one) - _figure(simpler)).uncertainty
-            least = _WORTH_OF_SHAPE if simpler.family == EFFICIENCY else 0
-            return _beats(one, simpler, max(worth, least), 0 if is_expected else _EVIDENCE)
-
         place = 0
-        while beating := [k for k in range(place + 1, len(eligible)) if beats(k, place)]:
+        while beating := [
+            k for k in range(place + 1, len(eligible)) if _replaces(eligible[k], eligible[place])
+        ]:
             place = beating[0]
-        return eligible[place]
+        return next(c for c in eligible[min(place, 1) :] if not _replaces(eligible[place], c))
 
     @property
     def presumed(self) -> Candidate:
@@ -220,7 +227,13 @@ class Training:
         figure = candidate.held_out(measure, problem)
         stated = replace(measure, sceptical=None, without=None)
         problems = [problem] if problem else self.problem.hypotheses()
-        if len(problems) > 1 or stated != DISCOVERY or not self.problem.analysis.jacobian.names:
+        if len(problems) > 1 or not self.problem.analysis.jacobian.names:
+            return figure
+        # That noise takes a fit for each fold, so the lesser rivals borrow it.
+        like = candidate if candidate is self.best_rival else self.chosen
+        scatter = like.validation(problems[0]).scatter_of_factor(stated)
+        figure += HeldOut(0.0, {"factor": figure.value * scatter})
+        if stated != DISCOVERY:
             return figure
         validation = self.chosen.validation(problems[0])
         full = validation.expected(stated)

@@ -3,14 +3,16 @@
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from .._util.errors import InputError, listing, suggestion
 from .._util.public import unwrap, wrap
 from ..categorizer.categorizer import Categorizer
+from ..categorizer.combination import Combination, Scale, coefficients
 from ..categorizer.thresholds import StoredThresholds, Thresholds
 from ..histograms.dense import SIGNAL
 from ..histograms.score_sums import ScoreSums
 from ..histograms.training_sums import TrainingSums, trainable_sums
-from ..problem.region import Region
 
 
 def _check_names(argument: str, given: Collection[Any], known: Collection[str]) -> None:
@@ -72,12 +74,18 @@ def _one_category(sums: ScoreSums) -> Categorizer:
         sentinels=sums.layout.sentinels,
     )
     if sums.outputs:
-        largest = Region(sums, None, None, False).plain_score
-        assert largest is not None
-        sets = largest.sets * (1 + len(stored.fold_thresholds))
-        stored = stored.model_copy(
-            update={"combination": largest.model_copy(update={"sets": sets})}
+        # A single row wins whatever the outputs are, so their scale need not be known.
+        bins, outputs = stored.grid.size, len(sums.outputs)
+        constant = coefficients(np.zeros((1, outputs)), np.zeros((bins, 1)), np.ones((bins, 1, 1)))
+        combination = Combination(
+            kind="best",
+            outputs=sums.outputs,
+            logits=True,
+            classes=(),
+            sets=(constant,) * (1 + len(stored.fold_thresholds)),
+            scales=(Scale(kind="linear", low=0, high=0),) * outputs,
         )
+        stored = stored.model_copy(update={"combination": combination})
     return wrap(Categorizer, Thresholds(stored))
 
 

@@ -47,19 +47,15 @@ def uncut(task: Task) -> Trained:
     )
 
 
-def _rule(background_weight: float, task: Task) -> Array:
+def _by_rule(background_weight: float, task: Task) -> Array:
     raw = task.sums.search("labels", task.sums.by_function).smoothed
-    return rule_cuts(task.search, raw, background_weight)
+    cuts = rule_cuts(task.search, raw, background_weight)
+    return task.layout.repaired(task.search, cuts, flat=True)
 
 
-def _by_rule(background_weight: float, task: Task) -> Trained:
-    cuts = _rule(background_weight, task)
-    return task.trained(task.layout.repaired(task.search, cuts, flat=True))
-
-
-def _flat(task: Task) -> Trained:
+def _best_flat(task: Task) -> Array:
     cuts = best_levels(task.search, task.layout, flat_table(task.search))
-    return task.trained(task.layout.repaired(task.search, cuts, flat=True))
+    return task.layout.repaired(task.search, cuts, flat=True)
 
 
 def _levels_of(task: Task, efficiencies: Array) -> Array:
@@ -80,7 +76,7 @@ def _constant_efficiency(task: Task) -> Trained:
 def _efficiency_as_sampled(task: Task) -> Trained:
     """Whoever asks for a constant efficiency wants the very templates to keep their shape."""
     search = task.sized(task.sums.search(task.options.purity or "labels", False))
-    table = _levels_of(task, efficiency_table(search, task.sums.grid))
+    table = _levels_of(task, efficiency_table(search))
     loose, strict = (best_levels(search, layout, table) for layout in (Layout(), StrictLayout()))
     loose_value, strict_value = Layout().values(search, np.stack([loose, strict], axis=1))
     complete = (strict < search.width).sum() >= (loose < search.width).sum()
@@ -90,8 +86,10 @@ def _efficiency_as_sampled(task: Task) -> Trained:
 
 def _curves(task: Task) -> Trained:
     curves = Curves(task.search, task.layout, task.sums.efficiencies, task.sums.grid)
-    has_nuisances = len(task.search.objective.prior)
-    return task.trained(curves.best(_rule(0.5, task) if has_nuisances else None))
+    if not len(task.search.objective.prior):
+        return task.trained(curves.best([]))
+    # With nuisance parameters there are several optima, which flat cuts may lie near.
+    return task.trained(curves.best([_by_rule(0.5, task), _best_flat(task)]))
 
 
 def _free(task: Task) -> Trained:
@@ -101,9 +99,9 @@ def _free(task: Task) -> Trained:
 
 
 _ON_ONE_SCORE: dict[str, Strategy] = {
-    FLAT_SIGNAL: partial(_by_rule, 0.0),
-    TRANSFO_D: partial(_by_rule, 0.5),
-    FLAT: _flat,
+    FLAT_SIGNAL: lambda task: task.trained(_by_rule(0.0, task)),
+    TRANSFO_D: lambda task: task.trained(_by_rule(0.5, task)),
+    FLAT: lambda task: task.trained(_best_flat(task)),
     EFFICIENCY: _constant_efficiency,
     CURVES: _curves,
     FREE: _free,
@@ -133,7 +131,7 @@ def strategy_for(
         family in (EFFICIENCY, CURVES, FREE)
         and options.counts(categories).max() + options.reject < 2
     ):
-        return _flat
+        family = FLAT
     is_plain = not (options.rebin or options.smooth)
     return (
         _efficiency_as_sampled

@@ -226,6 +226,8 @@ def flat_cuts_in_words(flat: Thresholds) -> list[str]:
             words.append("unused" if level > 0 else "all the rest")
         elif not (combination and outputs):
             words.append(f"score ≥ {number(level)}")
+        elif combination.kind == "purity" and len(outputs) == 1:
+            words.append(f"{outputs[0]} ≥ {number(level if combination.logits else expit(level))}")
         elif combination.kind == "purity":
             words.append(f"{' + '.join(outputs)} ≥ {number(expit(level))} of all outputs")
         else:

@@ -13,7 +13,7 @@ from .._util.arrays import Array, divide
 from ..categorizer.combination import Combination
 from ..categorizer.thresholds import Knots, StoredThresholds
 from ..cuts.boundaries import Boundaries
-from ..cuts.efficiency import efficiency_table
+from ..cuts.efficiency import efficiency_table, smoothed_along_x
 from ..cuts.guards import Guard, guards_of
 from ..cuts.layouts import ChosenBins, FunctionLayout, Layout
 from ..cuts.repair import with_safe_curves
@@ -143,7 +143,9 @@ class RegionSums:
     def efficiencies(self) -> Array:
         """The efficiency table of the usual search. A function could not follow any noise in it."""
         search = self.search("calibrated", True) if self.by_function else self.usual_search
-        return efficiency_table(search, self.grid.fine_bins)
+        return smoothed_along_x(
+            efficiency_table(search), search, self.grid.fine_bins, self.dense.logits
+        )
 
 
 @dataclass(frozen=True)
