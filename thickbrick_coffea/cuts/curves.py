@@ -114,7 +114,7 @@ class Curves:
             optima = [optima[int(values.argmax())]]
         (coefficients,) = optima
         # The bins depend on the cuts and those on the bins, so they are found by turns.
-        for _ in range(3 if isinstance(self._layout, ChosenBins) else 1):
+        for _ in range(2 if isinstance(self._layout, ChosenBins) else 1):
             coefficients = self._descended(coefficients, _MOST_STEPS)
         return self._as_cuts(coefficients)[1]
 

@@ -15,7 +15,7 @@ from .repair import merge_thin, with_shown_background
 from .search import RAW_BACKGROUND, RAW_VARIANCE, Search
 
 #: The edges to choose from: while cuts are being compared, and in the end.
-_FEW_EDGES, _MOST_EDGES = 12, 80
+_FEW_EDGES, _MOST_EDGES = 10, 64
 
 
 class Layout:
@@ -127,9 +127,7 @@ class ChosenBins(WholeCategories):
     def _running(self, sums: Array, edges: Array) -> Array:
         """Returns the sums below some edges, shaped (row, other axes, edge, category)."""
         along_x = self._grid.along_x(sums.reshape(*sums.shape[:2], -1))[:, self._usable]
-        running = np.zeros((*along_x.shape[:2], len(edges), along_x.shape[3]))
-        np.cumsum(np.add.reduceat(along_x, edges[:-1], axis=2), axis=2, out=running[:, :, 1:])
-        return running
+        return 1.0 * (np.arange(self._grid.x.size) < edges[:, None]) @ along_x
 
     def in_the_fit(self, search: Search, sums: Array) -> tuple[Array, Array]:
         running = self._running(sums, self._edges(_FEW_EDGES))

@@ -11,7 +11,7 @@ from .._util.arrays import ODD_OFFSET, Array, divide, first_best
 from .._util.numerics import quantile_places
 from ..histograms.dense import YIELDS, read_at, sums_above
 from .exact import best_partition, node_count
-from .layouts import Layout
+from .layouts import ChosenBins, Layout
 from .search import Search
 
 _MOVES = np.array([sign * size for size in (1, 2, 3, 5, 8, 13, 21) for sign in (-1, 1)])
@@ -52,7 +52,8 @@ def best_levels(search: Search, layout: Layout, table: Array) -> Array:
         ]
 
     # With nuisance parameters, the best place may lie far away.
-    anywhere = nodes[:0] if search.objective.is_a_sum else nodes
+    # Where each trial needs bins of its own, that would take too long.
+    anywhere = nodes[:0] if search.objective.is_a_sum or isinstance(layout, ChosenBins) else nodes
     movable = [(g, c) for g, count in enumerate(counts) for c in range(search.first_cut, count)]
     for _ in range(20 if movable and search.categories <= _MOST_TO_MOVE else 0):
         gained = False

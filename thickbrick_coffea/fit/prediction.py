@@ -49,6 +49,17 @@ class Prediction:
         rows = {name: i for i, name in enumerate(dict.fromkeys(name for _, name, _ in every))}
         self._terms = {rows[name]: sample.term for _, name, sample in every if sample.term}
         self.measured = sorted({p for term in self._terms.values() for p in term.parameters})
+        # A term is a product of up to three offsets, each from a knot. The last place holds a 1.
+        self._places = np.full((len(rows), 3), len(self.measured))
+        self._knots = np.zeros((len(rows), 1))
+        self._limits = np.full((2, len(rows), 1), np.inf) * [[[-1]], [[1]]]
+        for row, term in self._terms.items():
+            self._places[row, : len(term.parameters)] = list(
+                map(self.measured.index, term.parameters)
+            )
+            if term.knot is not None:
+                self._knots[row] = term.knot
+                self._limits[int(term.knot < 0), row] = 0
         place = {name: k for k, name in enumerate(self.constrained)}
         sizes = [len(channel.data) for channel in channels]
         self._channel, starts = np.repeat(np.arange(len(sizes)), sizes), np.cumsum([0, *sizes])
@@ -99,13 +110,10 @@ class Prediction:
 
     def _scales(self, offsets: Array) -> tuple[Array, Array]:
         """Returns the measured parameters' factor on each sample, and its slopes in them."""
-        by_name = {p.name: float(offset) for p, offset in zip(self.measured, offsets, strict=True)}
-        scales = np.ones((len(self._nominal), 1))
-        slopes = np.zeros((len(offsets), *scales.shape))
-        for row, term in self._terms.items():
-            scales[row] = term.factor(by_name)
-            slopes[:, row, 0] = [term.slope(by_name, name) for name in by_name]
-        return scales, slopes
+        bases = (np.append(offsets, 1.0)[self._places] - self._knots).clip(*self._limits)
+        others = bases[:, [1, 0, 0]] * bases[:, [2, 2, 1]]
+        is_its_own = self._places == np.arange(len(offsets))[:, None, None]
+        return bases.prod(axis=1, keepdims=True), (is_its_own * others).sum(axis=2, keepdims=True)
 
     def _rates(self, pulls: Array) -> tuple[Array, Array]:
         """The logarithm of each parameter's factor on each sample and channel, and its slope."""
@@ -128,6 +136,7 @@ class Prediction:
         total = logs.sum(axis=0)[:, self._channel] + np.tensordot(free, self._free, 1)
         factors = np.exp(total.clip(-50, 50))
         a = pulls.clip(-1, 1)
+        # HistFactory's interpolation code 4p.
         bend = a * a * (15 - 10 * a * a + 3 * a**4) / 8 + np.abs(pulls - a)
         bend_slope = a * (30 - 40 * a * a + 18 * a**4) / 8
         shapes = (

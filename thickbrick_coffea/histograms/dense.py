@@ -9,7 +9,7 @@ share of a slice. The scores at which a categorizer divides events are *threshol
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 from scipy.special import expit
@@ -166,7 +166,7 @@ class DenseSums:
         if not left_out:
             return self.total
         kept = [fold for fold in range(len(self.folds)) if fold not in left_out]
-        return self.folds[kept].sum(axis=0) * (len(self.folds) / len(kept))
+        return reduce(np.add, (self.folds[fold] for fold in kept)) * (len(self.folds) / len(kept))
 
     def to_thresholds(self, cuts: Array, reject: bool) -> Array:
         """Scores, shaped (boundary, bin)."""

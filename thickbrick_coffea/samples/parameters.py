@@ -46,21 +46,12 @@ class Term(NamedTuple):
     def names(self) -> list[str]:
         return [parameter.name for parameter in self.parameters]
 
-    def _bases(self, offsets: Mapping[str, float]) -> list[float]:
-        if self.knot is None:
-            return [offsets[name] for name in self.names]
-        beyond = max if self.knot >= 0 else min
-        return [beyond(offsets[name] - self.knot, 0.0) for name in self.names]
-
     def factor(self, offsets: Mapping[str, float]) -> float:
         """Returns its value at some offsets from the nominal values."""
-        return math.prod(self._bases(offsets))
-
-    def slope(self, offsets: Mapping[str, float], name: str) -> float:
-        """Returns its derivative in one parameter."""
-        bases = self._bases(offsets)
-        places = (i for i, other in enumerate(self.names) if other == name)
-        return sum(math.prod(bases[:i] + bases[i + 1 :]) for i in places)
+        if self.knot is None:
+            return math.prod(offsets[name] for name in self.names)
+        beyond = max if self.knot >= 0 else min
+        return math.prod(beyond(offsets[name] - self.knot, 0.0) for name in self.names)
 
 
 class Parameters:

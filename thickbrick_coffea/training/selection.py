@@ -25,10 +25,10 @@ from .options import (
 )
 
 #: The numbers of categories that "auto" tries, and those that it starts from: with x, and without.
-COUNTS = (1, 2, 3, 4, 5, 6, 8, 10, 14, 20)
+COUNTS = (1, 2, 3, 4, 6, 8, 10, 14, 20)
 USUAL_COUNT, USUAL_COUNT_OF_SCORE_ALONE = 3, 10
 #: The prices of a bin of x that `rebin` tries, and the one that it starts from.
-_PRICES = (1e-2, 2e-3, 4e-4, 5e-5)
+_PRICES = (1e-2, 2e-3, 4e-4, 1e-4, 2e-5)
 USUAL_PRICE = 4e-4
 #: The price at which x is not fitted at all.
 SCORE_ALONE = 1.0
@@ -251,19 +251,18 @@ def fits_x(trainer: Trainer) -> bool:
 def _walk(ladder: Sequence[Candidate], start: int, worth: float) -> Candidate:
     """Returns the simplest on a ladder of sizes that does as well as any near it.
 
-    It climbs while one of the next two is better, and else descends while nothing is lost. A
+    It climbs two rungs at a time while that gains, and then descends while nothing is lost. A
     default is only left on clear evidence.
     """
-    place = start
-    while True:
+    place, beaten = start, -1
+    while place < len(ladder) - 1:
+        higher = min(place + 2, len(ladder) - 1)
         evidence = _CLEAR_EVIDENCE if _is_default(ladder[place]) else _EVIDENCE
-        ahead = range(place + 1, min(place + 3, len(ladder)))
-        better = next((k for k in ahead if _beats(ladder[k], ladder[place], worth, evidence)), None)
-        if better is None:
+        if not _beats(ladder[higher], ladder[place], worth, evidence):
             break
-        place = better
+        place, beaten = higher, place
     best = ladder[place]
-    for simpler in reversed(ladder[:start] if place == start else ()):
+    for simpler in reversed(ladder[beaten + 1 : place]):
         if _is_default(best):
             loss = _figure(best) - _figure(simpler)
             is_worse = loss.value + _CLEAR_EVIDENCE * loss.uncertainty > worth * _figure(best).value
@@ -281,6 +280,8 @@ def select(trainer: Trainer, categories: Sequence[int | str]) -> Training:
     analysis = trainer.problem.analysis
     rebin = trainer.by_region[0].rebin and not analysis.has_function
 
+    many = USUAL_COUNT_OF_SCORE_ALONE
+
     def counts_with(automatic: int) -> tuple[int, ...]:
         return tuple(automatic if count == AUTO else int(count) for count in categories)
 
@@ -295,8 +296,10 @@ def select(trainer: Trainer, categories: Sequence[int | str]) -> Training:
 
     def with_best_count(size: Size, start: int, families: Sequence[str] = ()) -> Training:
         family = Training(trainer, size, families).chosen.family
+        # With x, more categories than the score alone starts from would make too many cells.
+        counts = [c for c in COUNTS if c <= many or start == many]
         ladder = [
-            trainer.candidate(family, size._replace(categories=counts_with(c))) for c in COUNTS
+            trainer.candidate(family, size._replace(categories=counts_with(c))) for c in counts
         ]
         return Training(
             trainer, _walk(ladder, COUNTS.index(start), _WORTH_OF_CATEGORIES).size, families
@@ -304,7 +307,6 @@ def select(trainer: Trainer, categories: Sequence[int | str]) -> Training:
 
     if AUTO not in categories:
         return Training(trainer, with_best_price(0))
-    many = USUAL_COUNT_OF_SCORE_ALONE
     if not fits_x(trainer) and TRANSFO_D in trainer.families:
         return with_best_count(Size(counts_with(many)), many)
     with_x = with_best_count(with_best_price(USUAL_COUNT), USUAL_COUNT)

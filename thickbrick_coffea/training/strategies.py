@@ -86,7 +86,7 @@ def _efficiency_as_sampled(task: Task) -> Trained:
 
 def _curves(task: Task) -> Trained:
     curves = Curves(task.search, task.layout, task.sums.efficiencies, task.sums.grid)
-    if not len(task.search.objective.prior):
+    if task.price is not None or not len(task.search.objective.prior):
         return task.trained(curves.best([]))
     # With nuisance parameters there are several optima, which flat cuts may lie near.
     return task.trained(curves.best([_by_rule(0.5, task), _best_flat(task)]))

@@ -24,7 +24,7 @@ from .diagnostics import background_by_fold
 from .measurement import for_the_right_terms
 from .options import AUTO, DEFAULT_MAX_MC_UNCERTAINTY, LLOYD, Options
 from .result import TrainingResult, with_record
-from .selection import COUNTS, USUAL_COUNT, USUAL_PRICE, Training, select
+from .selection import USUAL_COUNT, USUAL_PRICE, Training, select
 from .signal_regions import given_by_region, ranges_in, regions_to_train
 from .strength import solve_strength
 
@@ -125,8 +125,7 @@ def train(
         )
         for name, count in counts.items()
     }
-    is_automatic = AUTO in counts.values()
-    if is_automatic and sums.folds < 2:
+    if AUTO in counts.values() and sums.folds < 2:
         raise InputError('categories="auto" needs held-out events. Give a number, or fill folds.')
     wanted = signal_strength if isinstance(signal_strength, str) else float(signal_strength)
     analysis = Analysis(
@@ -144,11 +143,11 @@ def train(
         analysis, list(by_region.values()), list(counts.values()), wanted, steps
     )
 
-    if (
-        is_automatic
-        and (chosen := training.size.categories[list(counts.values()).index(AUTO)]) < COUNTS[-1]
-    ):
-        notes.append(f"Beyond {chosen} categories, the held-out gain is negligible.")
+    if AUTO in counts.values():
+        chosen = training.size.categories[list(counts.values()).index(AUTO)]
+        notes.append(
+            f"Beyond {chosen} categories, no measurable gain was found on held-out events."
+        )
     # A score for a measurement need not rise with the signal.
     of_input = map(warning, sums.warnings)
     notes += [note for note in of_input if not (analysis.measured and note.kind == Kind.BACKWARDS)]
