@@ -1,65 +1,90 @@
-"""What learned cuts gain on generated and public events: `python -m benchmarks.gains`.
+"""What our cuts achieve on generated and public events: `python -m benchmarks.gains`.
 
-Half of the events train. Z on the other half comes from the likelihood below, which shares no code
-with the package.
+Half of the events give the cuts and the templates. The other half gives the achieved Z, by the
+formula below, which shares no code with the package. Nor do the analysts' rules beside it.
 """
 
 import warnings
 from collections.abc import Callable
+from functools import partial
 from itertools import chain
 
 import numpy as np
-from scipy.optimize import minimize
-from scipy.special import xlogy
 
 import thickbrick_coffea as tb
 from thickbrick_coffea._util.arrays import Array
 
 from .searches import Search, higgs_to_ww, public_samples
 
-CATEGORIES, DIVISIONS = 3, 20
+CATEGORIES, BINS_OF_THE_SCORE, DIVISIONS = 3, 10, 20
+#: The guard of the rules, which is our default requirement too.
+LEAST_EVENTS = 11
 Cuts = Callable[[Array, Array], Array]
 
 
-def quantile_cuts(search: Search) -> Cuts:
-    """Returns flat cuts that give each category the same share of the signal."""
-    order = np.argsort(search.score)
-    share = np.cumsum((search.weight * search.is_signal)[order])
-    places = np.searchsorted(share, share[-1] * np.arange(1, CATEGORIES) / CATEGORIES)
-    return lambda x, score: np.digitize(score, search.score[order][places])
+def rule(search: Search, for_signal: float, for_background: float) -> Cuts:
+    """From the top, a bin closes when its shares of the signal and the background, times these
+    numbers, add up to 1, and it has enough effective background events."""
+    order = np.argsort(-search.score)
+    signal, background = (search.weight[order] * (search.is_signal[order] == k) for k in (1, 0))
+    steps = for_signal * signal / signal.sum() + for_background * background / background.sum()
+    start = 0
+    edges: list[float] = []
+    while steps[start:].sum() > 1.5:
+        yields, variance = (np.cumsum(background[start:] ** power) for power in (1, 2))
+        has_enough = (yields > 0) & (yields**2 > LEAST_EVENTS * variance)
+        start += int(np.argmax((np.cumsum(steps[start:]) >= 1) & has_enough)) + 1
+        edges.insert(0, search.score[order][start - 1])
+    return lambda x, score: np.digitize(score, edges)
 
 
-def significance(search: Search, cuts: Cuts) -> float:
-    """Returns the Asimov Z, with each cell's MC error and each systematic profiled."""
-    edges = search.axis.edges, np.arange(CATEGORIES + 1)
+def achieved(first: Search, second: Search, cuts: Cuts, with_x: bool) -> float:
+    """Returns the Z on the `second` events of a linear fit to the templates of the `first`."""
+    edges = first.axis.edges if with_x else first.axis.edges[[0, -1]]
+    size = 2 * BINS_OF_THE_SCORE * len(edges)
 
-    def cells(chosen: Array, score: Array = search.score, weight: Array = search.weight) -> Array:
-        category = cuts(search.x, score)
-        return np.histogram2d(search.x, category, edges, weights=weight * chosen)[0].ravel()
+    def cells(search: Search, score: Array | None = None, **_: Array) -> Array:
+        category = cuts(search.x, search.score if score is None else score)
+        return category * len(edges) + np.digitize(search.x, edges[1:-1])
 
-    is_background = ~search.is_signal
-    sides = [cells(is_background, **changed) for changed in search.variations.values()]
-    shifts = [(up - down) / 2 for up, down in zip(sides[::2], sides[1::2], strict=True)]
-    shifts += [cells(search.process == name) * np.log(k) for name, k in search.rates.items()]
-    used = cells(is_background) > 0
-    signal, background = cells(search.is_signal)[used].clip(0), cells(is_background)[used]
-    effective = background**2 / cells(is_background, weight=search.weight**2)[used]
-    slopes = np.reshape(shifts, (-1, len(used)))[:, used] / background
-    seen = signal + background
+    def shifts(search: Search, added: Callable[[Array, Array], Array]) -> list[Array]:
+        """Returns δ of each nuisance parameter, given what adds up weights by their cells."""
+        sides = [
+            added(
+                cells(search, **changed), changed.get("weight", search.weight) * ~search.is_signal
+            )
+            for changed in search.variations.values()
+        ]
+        rates = ((search.process == name) * np.log(k) for name, k in search.rates.items())
+        of_rates = [added(cells(search), search.weight * factor) for factor in rates]
+        return of_rates + [
+            (up - down) / 2 for up, down in zip(sides[::2], sides[1::2], strict=True)
+        ]
 
-    def q0(pulls: Array) -> float:
-        expected = background * np.exp(pulls @ slopes)
-        factor = (seen + effective) / (expected + effective)
-        of_data = xlogy(seen, seen / (factor * expected)) - seen + factor * expected
-        of_simulation = effective * (factor - 1 - np.log(factor))
-        return float(2 * (of_data + of_simulation).sum() + pulls @ pulls)
+    def variance(search: Search) -> Array:
+        """A third of the signal in it makes s / √V agree with the Asimov formula."""
+        return search.weight * np.where(search.is_signal, 1 / 3, 1 + search.weight)
 
-    start = np.zeros(len(slopes))
-    return float(np.sqrt(minimize(q0, start).fun if len(start) else q0(start)))
+    template = partial(np.bincount, minlength=size)
+    used = template(cells(first), first.weight * ~first.is_signal) > 0
+    jacobian = np.reshape(shifts(first, template), (-1, size))[:, used]
+    covariance = np.diag(template(cells(first), variance(first))[used]) + jacobian.T @ jacobian
+    u = np.zeros(size)
+    u[used] = np.linalg.solve(
+        covariance, template(cells(first), first.weight * first.is_signal)[used]
+    )
+
+    # The noise of the judging events is taken out of each square.
+    moves = shifts(second, lambda cell, weight: u[cell] * weight)
+    biases = sum(move.sum() ** 2 - move @ move for move in moves)
+    worth = u[cells(second)]
+    return float(
+        worth @ (second.weight * second.is_signal) / np.sqrt(worth**2 @ variance(second) + biases)
+    )
 
 
-def one_division(search: Search, seed: int) -> list[float]:
-    """Returns Z of the learned, flat and quantile cuts, and then the Z that training reported."""
+def one_division(search: Search, seed: int, with_x: bool) -> list[float]:
+    """Returns the achieved Z of our cuts and of the two rules, and the Z that training reported."""
     trains = np.random.default_rng(seed).random(len(search.x)) < 0.5
     first, second = search.half(trains), search.half(~trains)
     sums = tb.TrainingSums.from_arrays(
@@ -67,31 +92,35 @@ def one_division(search: Search, seed: int) -> list[float]:
         first.score,
         first.is_signal,
         first.weight,
-        axis=first.axis,
+        axis=first.axis if with_x else None,
         process=first.process,
         variations=first.variations or None,
     )
     rates = {f"{name}_xsec": {name: factor} for name, factor in search.rates.items()}
-    result = tb.train(sums, CATEGORIES, model=tb.FitModel(rates=rates) if rates else None)
-    assert result.significance and result.flat_categorizer
-    rivals = result.categorizer, result.flat_categorizer, quantile_cuts(first)
-    return [*(significance(second, cuts) for cuts in rivals), result.significance.value]
+    model = tb.FitModel(rates=rates) if rates else None
+    result = tb.train(sums, CATEGORIES if with_x else "auto", model=model, progress=False)
+    assert result.significance
+    count = CATEGORIES if with_x else BINS_OF_THE_SCORE
+    rivals = result.categorizer, rule(first, count, 0), rule(first, count / 2, count / 2)
+    return [*(achieved(first, second, cuts, with_x) for cuts in rivals), result.significance.value]
 
 
 def main() -> None:
     warnings.simplefilter("ignore", tb.AnalysisWarning)
-    print("Events; Z; gain over quantiles; over flat cuts; reported over true Z. Mean ± scatter")
+    print("Events; achieved Z; gain over flat signal; over TransfoD; reported over achieved Z")
     for search in chain(higgs_to_ww(), public_samples()):
-        learned, flat, quantiles, reported = np.transpose(
-            [one_division(search, seed) for seed in range(DIVISIONS)]
-        )
-        gains = (100 * (learned / rival - 1) for rival in (quantiles, flat))
-        print(
-            f"{search.name}: {len(search.x)}; {learned.mean():.3f};",
-            *(f"{gain.mean():.1f} ± {gain.std(ddof=1):.1f}%;" for gain in gains),
-            f"{reported.mean() / learned.mean():.3f} ± {(reported / learned).std(ddof=1):.3f}",
-            flush=True,
-        )
+        for with_x in (True, False):
+            ours, *rules, reported = np.transpose(
+                [one_division(search, seed, with_x) for seed in range(DIVISIONS)]
+            )
+            gains = (100 * (ours / rival - 1) for rival in rules)
+            print(
+                f"{search.name}, {'with x' if with_x else 'score alone'}: {len(search.x)};",
+                f"{ours.mean():.3f};",
+                *(f"{gain.mean():.1f} ± {gain.std(ddof=1):.1f}%;" for gain in gains),
+                f"{reported.mean() / ours.mean():.3f} ± {(reported / ours).std(ddof=1):.3f}",
+                flush=True,
+            )
 
 
 if __name__ == "__main__":

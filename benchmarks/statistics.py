@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import expit, logit
 
 import thickbrick_coffea as tb
-from thickbrick_coffea._util.arrays import Array
+from thickbrick_coffea._util.arrays import Array, divide
 from thickbrick_coffea.fit.asimov import asimov_q0
 from thickbrick_coffea.samples.toy import toy_ratio
 
@@ -64,7 +64,7 @@ def learning_curve() -> None:
 
 
 def honesty(repeats: int = 200) -> None:
-    print("Reported over true Z: held out, in sample; share within 1σ and 2σ")
+    print("Reported over achieved Z: held out, in sample; share within 1σ and 2σ")
     axis, signal, background = hist.axis.Regular(10, -10, 10), 30.0, 300.0
     cases = [("the true p", size, 3) for size in (2_000, 20_000, 200_000)]
     for name, size, count in (
@@ -72,24 +72,29 @@ def honesty(repeats: int = 200) -> None:
         ("a score whose best cuts are flat", 5_000, 3),
         ("the true p", 5_000, "auto"),
     ):
-
-        def true_z(cuts: tb.Categorizer, score: Score = SCORES[name], size: int = size) -> float:
-            s, b = (
-                c.reshape(10, 40, -1).sum(axis=1) for c in true_cells(cuts, score, cuts.categories)
-            )
-            return float(
-                np.sqrt(asimov_q0(signal * s, background * b, background**2 * b * 2 / size).sum())
-            )
-
         rows = []
         for seed in range(repeats):
             toy = tb.toy_sample(size // 2, signal=signal, background=background, seed=seed)
             result = tb.train(sums_of(toy, SCORES[name](toy.x, toy.x_c), axis=axis), count)  # type: ignore[arg-type]
             assert result.significance is not None
-            truth, (z, error) = true_z(result.categorizer), result.significance
-            rows.append(
-                [z / truth, result.in_sample.significance() / truth, abs(z - truth) / error]
+            cuts, templates = result.categorizer, result.in_sample
+            s, b = (
+                total * cells.reshape(10, 40, -1).sum(axis=1)
+                for total, cells in zip(
+                    (signal, background),
+                    true_cells(cuts, SCORES[name], cuts.categories),
+                    strict=True,
+                )
             )
+            # With V = s² / q, a cell by itself has the Z² of the Asimov formula.
+            u = divide(
+                asimov_q0(templates.signal, templates.background, templates.background_variance),
+                templates.signal,
+            )
+            variance = divide(s**2, asimov_q0(s, b, b * background * 2 / size))
+            truth = (u * s).sum() / np.sqrt((u**2 * variance).sum())
+            z, error = result.significance
+            rows.append([z / truth, templates.significance() / truth, abs(z - truth) / error])
         held_out, in_sample, pulls = np.array(rows).T
         print(
             f"{name}, {size} events, C = {count}:",

@@ -84,7 +84,10 @@ def test_version_2_templates_open(events):
 @pytest.mark.parametrize("name", ["sums-2.zip", "sums-of-outputs-2.zip"])
 def test_version_2_sums_open(name, events):
     """With one category, the fit sees every variation and region that the sums hold."""
-    sums, model = tb.TrainingSums.load(FORMATS / name), tb.FitModel(free={"norm": "top"})
+    sums, model = (
+        tb.TrainingSums.load(FORMATS / name),
+        tb.FitModel(free={"norm": "top"}, smooth_noisy=False),
+    )
     assert set(sums.outputs) == (set(PROCESSES) if "outputs" in name else set())
     regions = {"SR": (0, np.linspace(110, 140, 7)), "CR": (1, np.array([100, 125, 400]))}
     with quiet():

@@ -76,7 +76,7 @@ def test_flat_equals_brute_force(seed):
     events, axis = small_problem(seed, 2)
     with quiet():
         plain = {"purity": "labels", "mc_statistics": False, "max_mc_uncertainty": 0.4}
-        found = tb.train(events.sums(axis=axis, folds=1), 2, method="flat", **plain)
+        found = tb.train(events.sums(axis=axis), 2, method="flat", **plain)
     assert np.ptp(found.categorizer.thresholds(axis.centers)) == 0
     best = all_values(events, axis, 2, False, "kl", 0, 0.4).sum(axis=1).max()
     assert found.in_sample.distances["kl"] == pytest.approx(best)

@@ -132,10 +132,10 @@ def test_every_kind_of_x_can_be_reported(axis, tmp_path):
     templates = templates_of(
         {("mixed", None): tb.Observables(x, 6 * score - 3, label=label)}, result.categorizer
     )
-    assert (
-        tb.report.write_html(tmp_path / "r.html", result, sums, templates).read_text().count("<img")
-        == 6
-    )
+    page = tb.report.write_html(tmp_path / "r.html", result, sums, templates).read_text()
+    # Without a continuous x there is no shape to sculpt, and the score alone takes one plot.
+    assert page.count("<img") == (2 if axis is None else 6 if isinstance(axis, list) else 4)
+    assert ("shape" in result.reason + str(result)) == isinstance(axis, list)
 
 
 def test_the_band_and_the_ratio_show_the_uncertainty_and_the_visible_data(templates):
@@ -166,7 +166,7 @@ def test_the_first_screen_has_the_terminals_words_and_the_conditions(sums, tmp_p
         "Use the learned cuts" if result.recommended == result.categorizer else "flat cuts",
         result.verdict,
         "1 fb⁻¹ (13.6 TeV)",
-        f"<td>cuts at quantiles</td><td>{result.quantile_significance}</td>",
+        f"<td>  flat signal</td><td>{result.quantile_significance}</td>",
         f"<td>best flat cuts</td><td>{result.flat_significance}</td>",
         f"<td>{number(result.expected_fit.limit)}</td>",
         f"score ≥ {number(result.flat_categorizer.thresholds([125.0]).item())}",

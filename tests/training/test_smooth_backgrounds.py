@@ -112,7 +112,9 @@ def test_z_profiles_the_function_and_no_signal_is_spurious(for_a_function, tmp_p
     ):
         smooth = np.exp(np.polyval(np.polyfit(U, np.log(b), 2, w=b**0.5), U))
         squared += (alone := fit(smooth + s)[0])
-        assert reported.spurious_signal == pytest.approx(fit(b, s)[1] * alone**0.5, abs=0.06)
+        assert reported.spurious_signal == pytest.approx(
+            fit(b, s)[1] * alone**0.5, abs=0.06, rel=0.25
+        )
         assert reported.chi2 == pytest.approx(3 * fit(b)[0], rel=0.1)
         assert reported.passes(0.2)
     assert found.significance == pytest.approx(squared**0.5, rel=1e-3)

@@ -30,7 +30,7 @@ _PHRASES = {
     r"\bunder min_events": "under train.min_events",
     r"\(or None\)": "(or null)",
     r"Fill the sums under a Runner, or give event_id": "Give observe.event_id",
-    r'They are the result\'s flat_categorizer, and what the method "flat" gives': (
+    r'They are the result\'s flat_categorizer, and what the method "\w+" gives': (
         "They are what cuts: recommended and cuts: flat apply"
     ),
     r"\bFill the sums with axis=categorizer\.axes": "Accumulate and train again",

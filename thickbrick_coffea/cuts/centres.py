@@ -11,7 +11,7 @@ most. That is the nearest centre, in the metric of L. Yields are shaped (bin, ca
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -26,7 +26,6 @@ from ..objectives.objective import Objective, fisher_information
 from ..problem.response import Jacobian
 from ..problem.slices import VARIANCE
 from ..samples.records import NOMINAL
-from .search import CellRequirements
 
 _RESTARTS = 12
 _FIRST_STEPS = 8
@@ -202,13 +201,13 @@ def meeting_requirements(
     closed: Array,
     density: Array,
     background: Array,
-    requirements: CellRequirements,
+    admits: Callable[[Array], Array],
     reject: bool,
 ) -> Array:
     """Returns one bin's rows, with each failing category grown as little as will do, or closed.
 
-    `density` is shaped (process, event), and `background` holds each event's w and w² if it is
-    background, and its w if it is signal.
+    `density` is shaped (process, event), and `admits` takes sums of the rows of `background`, of
+    which the first is each background event's weight.
     """
     rows = rows.copy()
     closed = closed.copy()
@@ -217,17 +216,17 @@ def meeting_requirements(
     values[closed] = -np.inf
     for attempt in range(4 * count):
         chosen = values.argmax(axis=0)
-        sums = [np.bincount(chosen, weights, count) for weights in background]
-        failing = ~requirements.admit(*sums) & ~closed & (np.arange(count) >= reject)
+        sums = np.array([np.bincount(chosen, weights, count) for weights in background])
+        failing = ~admits(sums) & ~closed & (np.arange(count) >= reject)
         if not failing.any() or (~closed).sum() == 1:
             break
         c = np.flatnonzero(failing)[np.argmin(sums[SUMW][failing])]
         margins = np.delete(values, c, axis=0).max(axis=0) - values[c]
         order = np.argsort(margins)
-        enough = requirements.admit(*np.cumsum(background[:, order], axis=1))
+        enough = admits(np.cumsum(background[:, order], axis=1))
         enough = enough[:-1] & (margins[order][:-1] >= 0) & (np.diff(margins[order]) > 0)
         # In a bin with few events, thin categories would only take them from each other.
-        has_room = requirements.admit(*(background.sum(axis=1) / (3 * (~closed).sum())))
+        has_room = admits(background.sum(axis=1) / (3 * (~closed).sum()))
         may_grow = attempt < 3 * count and (has_room or failing.sum() == 1)
         # It may not grow by more than half of all events, nor be at odds with another for ever.
         if may_grow and enough[: (len(order) + (chosen == c).sum()) // 2].any():

@@ -17,6 +17,7 @@ from ..fit.description import matches
 from ..histograms.by_dataset import SUMW, SUMW2
 from ..histograms.dense import LeftOut
 from ..histograms.process_sums import ProcessSlices, ProcessSums
+from ..problem.region import Region
 from ..problem.simulation import Simulation
 from .search import passes_guard
 
@@ -40,8 +41,12 @@ class Guard(NamedTuple):
         """Returns it with no need in the bins where all scores together fail, as any cut would."""
         totals = grid.sum_fine_bins(self.rows).sum(axis=2)
         totals = totals[:, grid.parent_bins] if is_by_bin else totals.sum(axis=1, keepdims=True)
-        enough = passes_guard(np.r_[totals[:2], np.ones_like(totals[:1])], self.least_events)
-        return self._replace(rows=np.r_[self.rows[:2], self.rows[2:] * enough[:, None]])
+        need = self.rows[2:] * self.is_possible(totals)[:, None]
+        return self._replace(rows=np.r_[self.rows[:2], need])
+
+    def is_possible(self, totals: Array) -> Array:
+        """Returns which sums of its rows have enough events, whether they need them or not."""
+        return passes_guard(np.r_[totals[:2], np.ones_like(totals[:1])], self.least_events)
 
 
 def guards_of(
@@ -57,24 +62,54 @@ def guards_of(
         return []
     raw = sums.without(left_out)
 
-    def added(values: list[Array], pattern: str) -> Array:
-        return np.sum(
-            [v for v, name in zip(values, names, strict=True) if matches(name, [pattern])], 0
-        )
-
     nominal = [process.nominal for process in raw]
+    fewest = [_under_worst_variation(sums, process, is_by_bin) for process in raw]
+    return _guards(names, min_events, nominal, fewest, _expected(simulation, left_out, nominal))
+
+
+def guards_on_events(
+    region: Region, min_events: Mapping[str, float], left_out: LeftOut
+) -> list[Guard]:
+    """Returns the guards with a column for each kept event. The regression on the outputs tells
+    what to expect, and only the nominal events count."""
+    events = region.events
+    assert events is not None
+    assert region.combinations is not None
+    places = np.flatnonzero(~events.is_signal)
+    if not min_events and len(places) < 2:
+        return []
+    nominal = [events.weights(left_out) * (events.process == place) for place in places]
+    density = region.combinations.recalibration(left_out).density(events.features, events.bin)[
+        places
+    ]
+    expected = divide(density, density.sum(axis=0)) * np.abs(np.sum(nominal, axis=0)[SUMW])
+    return _guards(
+        [events.processes[k] for k in places], min_events, nominal, nominal, list(expected)
+    )
+
+
+def _guards(
+    names: list[str],
+    min_events: Mapping[str, float],
+    nominal: list[Array],
+    fewest: list[Array],
+    expected: list[Array],
+) -> list[Guard]:
+    """Takes each background's Σw and Σw², those under its worst variation, and its expected Σw."""
+
+    def added(values: list[Array], pattern: str) -> Array:
+        matching = [v for v, name in zip(values, names, strict=True) if matches(name, [pattern])]
+        return np.sum(matching, axis=0)
+
     occupied = np.sum(nominal, axis=0)[[SUMW2]] > 0
     guards = [
         Guard(pattern, True, least, np.r_[added(nominal, pattern), occupied])
         for pattern, least in min_events.items()
         if least and any(matches(name, [pattern]) for name in names)
     ]
-    expected = _expected(simulation, left_out, nominal)
-    total = np.sum(expected, axis=0)
-    fewest = [_under_worst_variation(sums, process, is_by_bin) for process in raw]
     lifted = [pattern for pattern, least in min_events.items() if not least]
     for name in dict.fromkeys(names) if len(set(names)) > 1 else ():
-        need = added(expected, name) - MAIN_SHARE * total
+        need = added(expected, name) - MAIN_SHARE * np.sum(expected, axis=0)
         if (need > 0).any() and not matches(name, lifted):
             guards.append(Guard(name, False, _LEAST_OF_A_MAIN, np.r_[added(fewest, name), [need]]))
     return guards

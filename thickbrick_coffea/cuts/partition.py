@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
@@ -12,16 +13,23 @@ from .._util.arrays import Array, divide
 from ..categorizer.combination import Combination, coefficients
 from ..categorizer.thresholds import StoredThresholds
 from ..histograms.dense import LeftOut
-from ..problem.events import OutputEvents
 from ..problem.problem import Problem
 from ..problem.recalibration import Recalibration
 from ..problem.region import Region
 from .centres import Mixture, Response, best_rows, meeting_requirements, response_of
+from .guards import guards_on_events
 from .rebinning import joining
-from .search import CellRequirements
+from .search import CellRequirements, passes_guard
 
 #: With more processes than this, the pilot has no category for each pair.
 _MOST_FOR_PAIRS = 8
+
+
+def _admits(requirements: CellRequirements, least_events: Sequence[float], sums: Array) -> Array:
+    admitted = requirements.admit(*sums[:3])
+    for i, least in enumerate(least_events, 1):
+        admitted = admitted & passes_guard(sums[3 * i : 3 * i + 3], least)
+    return admitted
 
 
 class BestRow:
@@ -29,14 +37,16 @@ class BestRow:
 
     def __init__(
         self,
-        events: OutputEvents,
+        region: Region,
         form: Combination,
         fitted: Recalibration,
         left_out: LeftOut,
         reject: bool,
     ) -> None:
         """`form` gives the categorizers all but their coefficients."""
-        self._events = events
+        assert region.events is not None
+        self._region = region
+        self._events = region.events
         self._form = form
         self._fitted = fitted
         self._left_out = left_out
@@ -65,7 +75,7 @@ class BestRow:
             sets=(coefficients(weights, offsets, np.tile(identity, (len(offsets), 1, 1))),),
             scales=scales,
         )
-        return cls(region.events, form, fitted, left_out, reject)
+        return cls(region, form, fitted, left_out, reject)
 
     def _stored(self, rows: Array, reject: bool) -> StoredThresholds:
         """Returns the categorizer whose score is the number of the best row."""
@@ -94,15 +104,17 @@ class BestRow:
         features = self._form.features(events.nominal.outputs[:, used])
         density = self._fitted.density(features, events.bin[used])
         density *= self._strengths[:, None]
+        guards = guards_on_events(self._region, requirements.min_events, self._left_out)
         repaired = np.empty_like(rows)
         for number, first in zip(*np.unique(wider, return_index=True), strict=True):
             inside = wider[events.bin[used]] == number
+            own = [g for g in guards if g.is_possible(g.rows[:, used[inside]].sum(axis=1))]
             repaired[wider == number] = meeting_requirements(
                 rows[first],
                 closed[wider == number].any(axis=0),
                 density[:, inside],
-                weights[:, used[inside]],
-                requirements,
+                np.vstack([sums[:, used[inside]] for sums in (weights, *(g.rows for g in own))]),
+                partial(_admits, requirements, [guard.least_events for guard in own]),
                 self._reject,
             )
         return repaired
@@ -132,13 +144,9 @@ class Partition(BestRow):
     """The nearest centres of a problem's kept events, as fitted without some folds."""
 
     def __init__(self, problem: Problem, region: Region, left_out: LeftOut, reject: bool) -> None:
-        assert region.events is not None
         assert region.combinations is not None
         fitted = region.combinations.recalibration(left_out)
-        super().__init__(
-            region.events, region.combinations.purity(left_out), fitted, left_out, reject
-        )
-        self._region = region
+        super().__init__(region, region.combinations.purity(left_out), fitted, left_out, reject)
         self._problem = problem
         self._strengths = np.where(self._events.is_signal, problem.signal.strength, 1.0)
 

@@ -74,8 +74,8 @@ class Prediction:
             self._kinds[
                 self.strengths.index(sample.strength) + 1 if sample.strength else 0, row
             ] = 1
-            for parameter, term in (dict.fromkeys(sample.free, 1.0) | sample.terms).items():
-                self._free[self.free.index(parameter), row, bins] = term
+            for parameter, values in (dict.fromkeys(sample.free, 1.0) | sample.terms).items():
+                self._free[self.free.index(parameter), row, bins] = values
             if sample.systematics:
                 own, varied = (
                     [place[n] for n in sample.systematics],

@@ -14,7 +14,7 @@ from scipy.linalg import block_diag
 
 from .._util.arrays import Array, divide
 from .._util.numerics import cumulative_shares, quantile_places
-from ..fit.asimov import asimov_exclusion, asimov_q0
+from ..fit.asimov import asimov_exclusion
 from ..fit.likelihood import Likelihood
 from ..histograms.dense import SIGNAL, LeftOut
 from ..histograms.yields import RegionYields
@@ -189,12 +189,7 @@ class CrossValidation:
             ends = np.cumsum([region.cells[0].rows[0].size for region in regions])
             for region, own in zip(regions, np.split(derivatives, ends, axis=1), strict=False):
                 shifts |= region.shifts(own)
-        # The paper's distances are of the true yields, and so are errors without MC statistics.
-        is_of_a_fit = self._analysis.counts_mc and measure.statistic in (
-            asimov_q0,
-            asimov_exclusion,
-        )
-        factor = 1.0 if is_of_a_fit else achieved.noise_factor
+        factor = 1.0 if self._analysis.counts_mc else achieved.noise_factor
         if not self._is_linear(measure):
             factor *= self._factor(replace(measure, sceptical=None, without=None), ())
         return HeldOut(achieved.value, shifts) * factor

@@ -1,5 +1,6 @@
 """The notes and warnings of a training: what a physicist should know about its cuts."""
 
+from collections.abc import Iterator
 from itertools import combinations
 from typing import Any
 
@@ -12,7 +13,7 @@ from .._util.public import unwrap
 from ..binning.grid import Grid
 from ..categorizer.categorizer import Categorizer
 from ..categorizer.thresholds import StoredThresholds, Thresholds
-from ..cuts.guards import guards_of
+from ..cuts.guards import Guard, guards_of, guards_on_events
 from ..cuts.rebinning import MAX_BINS_TO_CHOOSE_FROM
 from ..cuts.search import CellRequirements, passes_guard
 from ..fit.channels import Channels
@@ -158,23 +159,38 @@ def about_cells(
     return notes + list(map(warning, warnings))
 
 
+def _guards_in_cells(
+    problem: Problem, region: Region, options: Options, cuts: StoredThresholds
+) -> Iterator[tuple[Guard, Array]]:
+    """Yields each guard, and its rows by bin and category."""
+    min_events = options.requirements.min_events
+    if region.events and cuts.combination and cuts.combination.kind == "best":
+        places = region.events.bin, 1 + region.events.categories(cuts, region.events.nominal)
+        for guard in guards_on_events(region, min_events, ()):
+            cells = np.zeros((3, region.grid.size, 1 + cuts.categories))
+            np.add.at(np.moveaxis(cells, 0, -1), places, guard.rows.T)
+            yield guard, cells[..., 1:]
+        return
+    simulation = region.simulation(cuts.combination)
+    dense = simulation.dense(problem.processes)
+    is_by_bin = not (options.rebin or problem.analysis.has_function)
+    for guard in guards_of(simulation, min_events, (), is_by_bin):
+        yield guard, cells_at(dense, to_slice_positions(Thresholds(cuts), dense), guard.rows)
+
+
 def about_guards(
     problem: Problem, region: Region, options: Options, cuts: StoredThresholds
 ) -> list[str]:
     """Returns a note on the bins in which no cut can leave enough events of a background, and a
     warning on other cells that have too few."""
-    simulation = region.simulation(cuts.combination)
-    dense = simulation.dense(problem.processes)
-    positions = to_slice_positions(Thresholds(cuts), dense)
     first = cuts.first_of_each_run(region.grid)
     notes: list[str] = []
-    is_by_bin = not (options.rebin or problem.analysis.has_function)
-    for guard in guards_of(simulation, options.requirements.min_events, (), is_by_bin):
-        cells = merged_cells(cells_at(dense, positions, guard.rows), first)
+    for guard, by_bin in _guards_in_cells(problem, region, options, cuts):
+        cells = merged_cells(by_bin, first)
         cells = cells.sum(axis=1, keepdims=True) if problem.analysis.has_function else cells
         failing = ~passes_guard(cells, guard.least_events).all(axis=1)
         totals = cells.sum(axis=2) if first is None else cells.sum(axis=(1, 2))
-        possible = passes_guard(np.r_[totals[:2], np.ones_like(totals[:1])], guard.least_events)
+        possible = guard.is_possible(totals)
         lack = f"under {guard.least_events:g} simulated events of {guard.name!r}"
         waived, broken = (
             region.grid.describe(np.flatnonzero(failing & (possible == p))) for p in (0, 1)

@@ -65,10 +65,14 @@ class RegionInFold:
             merged = merged_cells(by_bin, self._first).swapaxes(1, 2)
             return Cells(merged, np.zeros((0, merged[0].size)))
 
-        #: Without the fold and with it: raw, and then smoothed, unless a function does that.
+        # Cells can lack the few, heavy events of one background among others, which only its
+        # density model knows of. A lone background is there, and a function is smooth already.
+        is_mixed = len(self._simulation.by_process(frozenset()).processes) > 1
+        self._unseen = left_out if is_mixed and not problem.analysis.has_function else None
+        #: Without the fold and with it: raw, and then as they are best estimated.
         self.cells = [cells(left_out, None), cells((), None)]
-        is_smooth = problem.analysis.has_function
-        self.cells += self.cells if is_smooth else [cells(left_out, left_out), cells((), left_out)]
+        is_raw = self._unseen is None
+        self.cells += self.cells if is_raw else [cells(left_out, left_out), cells((), left_out)]
 
     def shifts(self, derivatives: Array) -> dict[Hashable, Array]:
         """Returns what one σ of each of the fold's sums adds to a figure with these derivatives
@@ -86,8 +90,7 @@ class RegionInFold:
         shares = shares_of_slices(self._positions, self._dense.width)
         signal, background = (by_cell.swapaxes(0, 1) @ shares).swapaxes(0, 1)
         if region.events is None or self._cuts.combination is None:
-            unseen = None if problem.analysis.has_function else self._left_out
-            variance = rows_of_slices(problem, self._simulation, (), unseen, False)[VARIANCE]
+            variance = rows_of_slices(problem, self._simulation, (), self._unseen, False)[VARIANCE]
             background *= np.sqrt(variance.clip(0) / len(self._dense.folds))
             signal *= np.sqrt(self._dense.folds[fold, SIGNAL_VARIANCE])
             return {(region.name, fold): background, (region.name, fold, problem.processes): signal}

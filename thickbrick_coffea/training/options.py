@@ -198,11 +198,10 @@ class Options:
         """Returns the families of cuts to train, from the simplest to the most flexible."""
         if self.uses_centres(analysis, region):
             return (LLOYD,)
-        if self.method not in (AUTO, FLAT):
+        if self.method != AUTO:
             return (self.method,)
-        # The grid of quantiles is the only rule for several outputs.
-        flat = (FLAT_SIGNAL, FLAT) if analysis.measured and region.events else FLAT_FAMILIES
-        if self.method == FLAT or region.grid.size == 1:
+        flat = flat_families(analysis)
+        if region.grid.size == 1:
             return flat
         if analysis.has_function:
             return (*flat, EFFICIENCY)
@@ -312,6 +311,11 @@ class Options:
         if self.split and self.smooth and not (self.split.is_flat or self.split.frozen.smooth):
             notes.append("smooth does not act: the cuts given as freeze are steps, and stay so.")
         return notes
+
+
+def flat_families(analysis: Analysis) -> tuple[str, ...]:
+    """Returns the rivals. A measurement on several outputs has a grid of quantiles as its rule."""
+    return (FLAT_SIGNAL, FLAT) if analysis.measured and analysis.has_outputs else FLAT_FAMILIES
 
 
 def _without_mc_statistics(

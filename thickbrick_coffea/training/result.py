@@ -214,7 +214,7 @@ class TrainingResult(Summarised):
     @property
     def gains(self) -> bool:
         """Whether it beats flat cuts by over two standard deviations, and enough to matter."""
-        if self.gain is None or self.method == "flat" or not self.independent:
+        if self.gain is None or self.method in RIVALS or not self.independent:
             return False
         return self.gain.value > 0 and _is_clear(self.gain)
 
@@ -283,7 +283,7 @@ class TrainingResult(Summarised):
         """Returns whether to use these cuts and not the flat ones, and why."""
         if self.gain is None:
             return True, "nothing was found that they could be compared with"
-        if self.method == "flat" and self.gain == (0, 0):
+        if self.method in RIVALS and self.gain == (0, 0):
             return True, "they are flat"
         if self.gain.value < 0 and _is_clear(self.gain):
             return False, "they achieve more"
@@ -325,7 +325,7 @@ class TrainingResult(Summarised):
             return f"Use these cuts: {why}."
         return (
             f"Use the flat cuts: {why}. They are the result's flat_categorizer, and what the "
-            'method "flat" gives.'
+            f'method "{self.best_rival}" gives.'
         )
 
     def _headline(self) -> str:

@@ -22,6 +22,7 @@ from .options import (
     FREE,
     RULES,
     TRANSFO_D,
+    flat_families,
 )
 
 #: The numbers of categories that "auto" tries, and those that it starts from: with x, and without.
@@ -88,9 +89,11 @@ def _replaces(flexible: Candidate, simpler: Candidate) -> bool:
     if flexible.family == EFFICIENCY:
         # These cuts have no more freedom than flat ones, so they need only not be worse.
         return expected > worth * abs(_figure(simpler).value) and lead.value > -lead.uncertainty
-    evidence = 0 if expected > _EVIDENCE * lead.uncertainty else _EVIDENCE
-    least = _WORTH_OF_SHAPE if simpler.family == EFFICIENCY else 0
-    return _beats(flexible, simpler, max(worth, least), evidence)
+    if simpler.family == EFFICIENCY:
+        return expected > _WORTH_OF_SHAPE * abs(_figure(simpler).value) and lead.value > 0
+    return _beats(
+        flexible, simpler, worth, 0 if expected > _EVIDENCE * lead.uncertainty else _EVIDENCE
+    )
 
 
 def _best(candidates: Sequence[Candidate]) -> Candidate:
@@ -182,17 +185,18 @@ class Training:
         if len(trainers) > 1:
             measure = self.gain_measure
             trainers = [max(trainers, key=lambda t: t.candidate(FLAT, size).expected(measure))]
-        names = [
-            name for name in FLAT_FAMILIES if name in trainers[0].with_options(method=FLAT).families
-        ]
-        return {name: trainers[0].candidate(name, size) for name in names}
+        return {name: trainers[0].candidate(name, size) for name in flat_families(analysis)}
 
     @cached_property
     def best_rival(self) -> Candidate:
-        """The flat cuts that the method "flat" would give."""
-        if self.chosen.family != self.options.method and self.chosen in self.rivals.values():
-            return self.chosen
-        return self._best_flat(list(self.rivals.values()))
+        """The best flat cuts. Any that were chosen are those, unless others clearly beat them."""
+        best = self._best_flat(list(self.rivals.values()))
+        is_among_them = self.chosen in self.rivals.values()
+        return (
+            self.chosen
+            if is_among_them and not _beats(best, self.chosen, 0, _CLEAR_EVIDENCE)
+            else best
+        )
 
     @property
     def quantiles(self) -> Candidate:
