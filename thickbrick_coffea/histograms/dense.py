@@ -27,7 +27,6 @@ QUANTITIES = 6
 SIGNAL, BACKGROUND, SIGNAL_VARIANCE, BACKGROUND_VARIANCE, SIGNAL_P, BACKGROUND_P = range(QUANTITIES)
 #: Pairs of quantities, with the signal's before the background's.
 YIELDS, VARIANCES, WEIGHTED_P = slice(0, 2), slice(2, 4), slice(4, 6)
-YIELDS_AND_VARIANCES = slice(0, 4)
 
 
 def sums_above(sums: Array) -> Array:

@@ -294,9 +294,8 @@ class Options:
                     "The background function stands for all backgrounds of this region, so their "
                     "own uncertainties do not act there."
                 )
-        has_parameters = analysis.jacobian.names or analysis.uncut_regions(())
         unaware = not (centres or self.uses_nuisances(analysis) or analysis.has_function)
-        if (has_parameters and unaware) or (analysis.has_function and self.is_the_papers):
+        if (analysis.jacobian.names and unaware) or (analysis.has_function and self.is_the_papers):
             notes.append(
                 "This method or distance does not know of the model's nuisance parameters and "
                 "other regions, which enter only the figures."

@@ -23,6 +23,7 @@ from ..paper.lloyd_runs import Step
 from .evaluation import Evaluation, all_cells
 from .strength import factor_needed
 from .tables import (
+    FLAT_CUTS,
     RIVALS,
     about_movement,
     flat_cuts_in_words,
@@ -415,9 +416,7 @@ def figures_of(result: TrainingResult) -> dict[str, Any]:
     figures: dict[str, Any] = {
         "in_sample_limit": _in_sample_limit(result, result.expected_fit or cells),
         "flat_in_sample_limit": _in_sample_limit(result, result.flat_expected_fit or flat_cells),
-        "baseline": f"flat cuts on {_usual_score(result)}"
-        if _usual_score(result)
-        else "best flat cuts",
+        "baseline": f"flat cuts on {score}" if (score := _usual_score(result)) else FLAT_CUTS,
         "chosen": result.method,
         "solved_signal_strength": result.signal_strength,
         "in_sample_significance": in_sample_z(result)[0],

@@ -53,8 +53,8 @@ def signal_of(record: Record) -> str:
 
 
 def _about_the_flat_cuts(record: Record) -> list[str]:
-    _, on, score = record.get("baseline", "").partition(" on ")
-    return [f"The best flat cuts are on {score}."] if on else []
+    rivals = record.get("baseline", FLAT_CUTS)
+    return [] if rivals == FLAT_CUTS else [f"The rivals are {rivals}."]
 
 
 def _about_regions(record: Record) -> list[str]:
