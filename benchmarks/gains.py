@@ -84,7 +84,8 @@ def achieved(first: Search, second: Search, cuts: Cuts, with_x: bool) -> float:
 
 
 def one_division(search: Search, seed: int, with_x: bool) -> list[float]:
-    """Returns the achieved Z of our cuts and of the two rules, and the Z that training reported."""
+    """Returns the achieved Z of our cuts, of the two rules and of optimised flat cuts, and the Z
+    that training reported."""
     trains = np.random.default_rng(seed).random(len(search.x)) < 0.5
     first, second = search.half(trains), search.half(~trains)
     sums = tb.TrainingSums.from_arrays(
@@ -98,22 +99,24 @@ def one_division(search: Search, seed: int, with_x: bool) -> list[float]:
     )
     rates = {f"{name}_xsec": {name: factor} for name, factor in search.rates.items()}
     model = tb.FitModel(rates=rates) if rates else None
-    result = tb.train(sums, CATEGORIES if with_x else "auto", model=model, progress=False)
+    train = partial(tb.train, sums, model=model, progress=False)
+    result = train(CATEGORIES if with_x else "auto")
     assert result.significance
     count = CATEGORIES if with_x else BINS_OF_THE_SCORE
-    rivals = result.categorizer, rule(first, count, 0), rule(first, count / 2, count / 2)
+    flat = train(count, method="flat").categorizer
+    rivals = result.categorizer, rule(first, count, 0), rule(first, count / 2, count / 2), flat
     return [*(achieved(first, second, cuts, with_x) for cuts in rivals), result.significance.value]
 
 
 def main() -> None:
     warnings.simplefilter("ignore", tb.AnalysisWarning)
-    print("Events; achieved Z; gain over flat signal; over TransfoD; reported over achieved Z")
+    print("Events; achieved Z; gain over flat signal; TransfoD; optimised flat; reported/achieved")
     for search in chain(higgs_to_ww(), public_samples()):
         for with_x in (True, False):
             ours, *rules, reported = np.transpose(
                 [one_division(search, seed, with_x) for seed in range(DIVISIONS)]
             )
-            gains = (100 * (ours / rival - 1) for rival in rules)
+            gains = (100 * (ours - rival) / rival.mean() for rival in rules)
             print(
                 f"{search.name}, {'with x' if with_x else 'score alone'}: {len(search.x)};",
                 f"{ours.mean():.3f};",

@@ -73,7 +73,7 @@ def _kinematics(events: dict[str, Array], jet_scale: float) -> Array:
 
 
 def higgs_to_ww() -> Iterator[Search]:
-    """Yields one search without systematic uncertainties, and with them."""
+    """Yields one search without systematic uncertainties, with them, and with a faint signal."""
     samples = {name: events_of(name) for name in PROCESSES}
     events = {key: np.hstack([s[key] for s in samples.values()]) for key in samples["WW"]}
     sizes = [sample["missing"].size for sample in samples.values()]
@@ -88,10 +88,16 @@ def higgs_to_ww() -> Iterator[Search]:
     plain = Search("Pythia H→WW", axis, mass[kept], score, weight, process, process == "ggH")
     yield plain
     variations = {n: {"score": s} for n, s in zip(list(JET_SCALES)[1:], shifted, strict=True)}
-    for name, factor in zip(("isrUp", "isrDown"), events["shower"][:, kept], strict=True):
-        variations[name] = {"weight": weight * factor}
-    rates = {"WW": 1.1, "top": 1.1}
-    yield replace(plain, name=f"{plain.name}, systematics", variations=variations, rates=rates)
+    showers = dict(zip(("isrUp", "isrDown"), events["shower"][:, kept], strict=True))
+    for strength in (1, 0.1):
+        scaled = weight * np.where(plain.is_signal, strength, 1)
+        yield replace(
+            plain,
+            name=f"{plain.name}, systematics, {strength} × the signal",
+            weight=scaled,
+            variations=variations | {n: {"weight": scaled * f} for n, f in showers.items()},
+            rates={"WW": 1.1, "top": 1.1},
+        )
 
 
 def _from_tables(
