@@ -26,6 +26,8 @@ MAIN_SHARE = 0.2
 _LEAST_OF_A_MAIN = 1.5
 #: Without a density model, a process's share is averaged over so many of its events.
 _EVENTS_IN_A_STRETCH = 10
+#: Where no event was simulated, at most so many are expected, at 90% confidence.
+_MOST_UNSEEN = 2.3
 
 
 class Guard(NamedTuple):
@@ -151,6 +153,7 @@ def _expected(simulation: Simulation, left_out: LeftOut, raw: list[Array]) -> li
             # Beyond its last event, the process keeps the share that the model gives it there.
             reached = np.flatnonzero(events[SUMW2].any(axis=0))
             nearest = np.arange(yields.shape[1]).clip(reached[0], reached[-1])
-            shape = np.maximum(yields, others * divide(yields, others)[:, nearest])
+            excess = (others * divide(yields, others)[:, nearest] - yields).clip(0)
+            shape = yields + excess * np.minimum(divide(_MOST_UNSEEN * weight, excess.sum()), 1)
         expected.append(shape)
     return expected
