@@ -11,6 +11,11 @@ from scipy.special import expit, logit
 from scipy.stats import norm
 
 import thickbrick_coffea as tb
+from thickbrick_coffea.binning.grid import Grid
+from thickbrick_coffea.cuts.layouts import ChosenBins
+from thickbrick_coffea.cuts.search import CellRequirements, Search
+from thickbrick_coffea.fit.asimov import asimov_q0
+from thickbrick_coffea.objectives.objective import Objective
 
 pytestmark = pytest.mark.filterwarnings("ignore::thickbrick_coffea.AnalysisWarning")
 SIGNAL, BACKGROUND, SHIFT, JITTER = 50, 5000, 0.05, 0.1
@@ -264,3 +269,41 @@ def test_too_fine_an_axis_is_refused_for_rebinning():
 
 def test_notes_keep_their_text_when_pickled(noisy):
     assert pickle.loads(pickle.dumps(noisy[1].notes)) == noisy[1].notes != []
+
+
+def test_a_background_that_ends_at_low_scores_is_not_main_above():
+    """A resonance fills the first bin at low scores, and has one event in the second. There, the
+    other background lies far above it in the score."""
+    random, n = np.random.default_rng(0), 5000
+    process = np.repeat(["signal", "top", "resonance"], n)
+    x = np.r_[np.full(n, 1.5), random.uniform(0, 2, n), np.full(n - 1, 0.5), 1.5]
+    t = np.r_[random.normal(4, 1, n), random.normal(2, 1, n), random.uniform(-6, -2, n - 1), -2]
+    sums = tb.TrainingSums.from_arrays(
+        x,
+        expit(t),
+        process == "signal",
+        np.repeat([20, 500, 5000], n) / n,
+        axis=hist.axis.Regular(2, 0, 2, name="x"),
+        process=process,
+    )
+    guarded, lifted = (
+        tb.train(sums, 3, rebin=True, min_events=least) for least in (None, {"*": 0})
+    )
+    assert guarded.significance.value == pytest.approx(lifted.significance.value, rel=0.01)
+    assert not any("main background" in text for text in guarded.warnings)
+
+
+def test_on_chosen_bins_a_cut_is_lowered_until_its_category_has_enough():
+    """Each of 2 bins and 20 slices holds one event of each class, and a category needs 11.1."""
+    search = Search(
+        Objective(asimov_q0, 0, False, np.zeros(0)),
+        CellRequirements(0, 0.3),
+        reject=False,
+        counts=np.full(2, 2),
+        categories=2,
+        raw=np.ones((6, 2, 20)),
+        smoothed=np.ones((3, 2, 20)),
+    )
+    layout = ChosenBins(search, Grid.of(hist.axis.Regular(2, 0, 1)), 1e-3)
+    repaired = layout.repaired(search, np.array([[0, 19, 20], [0, 17, 20]]))
+    assert repaired[:, 1].tolist() == [15, 13]

@@ -117,6 +117,21 @@ class ChosenBins(WholeCategories):
             gains = search.objective.gain(cell_sums(search.tails, search.quantile_cuts()))
             self._price *= abs(np.nan_to_num(gains, posinf=0.0, neginf=0.0).sum())
 
+    def repaired(self, search: Search, cuts: Array, *, flat: bool = False) -> Array:
+        """Lowers a cut alike in all bins, until its category as a whole meets the requirements."""
+        cuts = cuts.copy()
+
+        def passes(category: int) -> bool:
+            sums = cell_sums(search.tails, cuts[:, category : category + 2])
+            totals = self._grid.along_x(sums)[:, self._usable].sum(axis=2)
+            return bool((search.admits(totals) | search.empty(totals)).all())
+
+        for c in reversed(range(search.first_cut, search.categories)):
+            while not passes(c) and (movable := (cuts[:, c] > 0) & (c < search.counts)).any():
+                cuts[:, c] -= movable
+                cuts[:, :c] = np.minimum(cuts[:, :c], cuts[:, [c]])
+        return cuts
+
     def _edges(self, most: int) -> Array:
         """Returns some of the axis's edges, which are dense where the signal lies."""
         size = self._grid.x.size
