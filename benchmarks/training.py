@@ -2,7 +2,6 @@
 
 import json
 import os
-import resource
 import subprocess
 import sys
 import tempfile
@@ -20,13 +19,12 @@ from scipy.special import expit
 
 import thickbrick_coffea as tb
 
+from .harness import peak_mib
+
 RELEASE = "3067a04"
 ROOT = Path(__file__).parents[1]
 #: Calls `cost_of` with whichever package is in the working directory.
-_TIMER = """
-import runpy, sys
-print(runpy.run_path(sys.argv[1])["cost_of"](sys.argv[2]))
-"""
+_TIMER = "import sys, benchmarks.training as b; print(b.cost_of(sys.argv[1]))"
 
 
 def with_nuisances(shapes: int, bins: int, events: int = 100_000) -> tb.TrainingSums:
@@ -127,12 +125,12 @@ def cost_of(case: str) -> list[float]:
         sums, model = make()
         start = time.process_time()
         tb.train(sums, model=model and tb.FitModel(**model), progress=False, **options)
-    return [time.process_time() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024]
+    return [time.process_time() - start, peak_mib()]
 
 
 def _cost(package: Path, case: str) -> list[float]:
-    command = [sys.executable, "-c", _TIMER, __file__, case]
-    environment = os.environ | {"PYTHONPATH": str(package)}
+    command = [sys.executable, "-c", _TIMER, case]
+    environment = os.environ | {"PYTHONPATH": str(ROOT)}
     run = subprocess.run(
         command, cwd=package, env=environment, capture_output=True, text=True, check=True
     )
@@ -149,7 +147,9 @@ def beside_the_last_release(folder: Path) -> None:
     subprocess.run(["tar", "-x"], cwd=old, input=archive.stdout, check=True)
     now = {case: _cost(ROOT, case) for case in CASES}
     for case in list(CASES)[:-3]:
-        ratio = _cost(old, case)[0] / now[case][0]
+        # Two turns each, of which the faster counts.
+        first, now[case] = _cost(old, case), min(now[case], _cost(ROOT, case))
+        ratio = min(first, _cost(old, case))[0] / now[case][0]
         print(
             f"training {case}: {ratio:.1f} × as fast as {RELEASE} ({now[case][0]:.1f} s)",
             flush=True,
