@@ -287,10 +287,10 @@ def test_degenerate_samples_train(options, n, values):
     assert np.isfinite(result.categorizer.thresholds(AXIS.centers)).all()
 
 
-def test_method_flat_is_the_baseline():
+def test_method_flat_is_one_of_the_rivals():
     result = tb.train(scarce(0, 9000).sums(), 3, method="flat")
     assert result.significance == result.flat_significance
-    assert result.significance == tb.train(scarce(0, 9000).sums(), 3).flat_significance
+    assert result.significance == tb.train(scarce(0, 9000).sums(), 3).rivals["flat"]
 
 
 def test_results_can_be_pickled():
