@@ -319,6 +319,10 @@ def select(trainer: Trainer, categories: Sequence[int | str]) -> Training:
     alone = Size(counts_with(many), SCORE_ALONE)
     rule = Training(trainer, alone, RULES).chosen
     evidence = _CLEAR_EVIDENCE if _is_default(rule) else _EVIDENCE
-    if _beats(with_x.chosen, rule, _WORTH_OF_BINS, evidence):
+    # Cuts that leave each category one bin have a use for x only if it clearly improves them.
+    uses_x = any(cuts.fits_x for cuts in with_x.chosen.cuts()) or _beats(
+        with_x.chosen, with_x.best_rival, _WORTH_OF_FLEXIBILITY, _CLEAR_EVIDENCE
+    )
+    if uses_x and _beats(with_x.chosen, rule, _WORTH_OF_BINS, evidence):
         return with_x
     return with_best_count(alone, many, FLAT_FAMILIES)
