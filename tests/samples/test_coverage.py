@@ -70,9 +70,10 @@ def test_ttree_rntuple_parquet_and_empty_files_mix(tmp_path):
 
 
 def test_a_process_that_selects_nothing_keeps_its_label(fileset):
-    templates = runner()(
-        fileset, application(lambda events: replace(observe(events), mask=events.jets > 9))
-    )
+    with pytest.warns(tb.AnalysisWarning, match="No event of 'data', 'higgs', 'top', 'zz' passes"):
+        templates = runner()(
+            fileset, application(lambda events: replace(observe(events), mask=events.jets > 9))
+        )
     assert list(templates.histogram.axes["process"]) == ["data", "higgs", "top", "zz"]
     assert not templates.histogram.values().any()
 
@@ -205,7 +206,7 @@ def test_events_read_twice(fileset, tmp_path):
     path = next(iter(fileset["zz"]["files"]))
     with pytest.raises(tb.InputError, match="twice"):
         runner()(dataset(path, path), training(), treename="Events")
-    with pytest.warns(tb.AnalysisWarning, match="counted twice"):
+    with pytest.warns(tb.AnalysisWarning, match="counted twice|some events twice"):
         total(dataset(path, shutil.copy(path, tmp_path)))
 
 

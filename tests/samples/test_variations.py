@@ -160,7 +160,10 @@ def test_subfolders_are_variations_with_the_sums_that_their_files_state(tmp_path
     events, shifts = table(), {"nominal": 0, "ScaleUp": 1.5, "jec_down": -1.5}
     for folder, shift in shifts.items():
         for era, total in (("preEE", "1500.0"), ("postEE", "2500.0")):
-            shifted = events | {"mass": events["mass"] + shift}
+            shifted = events | {
+                "mass": events["mass"] + shift,
+                "bdt": events["bdt"] + 1e-9 * len(era),
+            }
             path = tmp_path / "ggH" / era / folder / "0.parquet"
             write_parquet(path, shifted, sum_genw_presel=total)
     fileset = {"ggH": dataset(tmp_path / given, role="signal", xsec=2)}

@@ -116,6 +116,8 @@ def per_event(name: str, values: Any, length: int | None) -> tuple[Array, Array 
         array, missing = unmask(values)
     except ValueError:
         raise jagged from None
+    if isinstance(values, list) and len(values) == 1 and array.ndim > 1 and array.size > 1:
+        raise InputError(f"{name} is a list of one array, as onnxruntime gives. Take its [0].")
     if array.shape[1:] == (1,):  # as a network with one output gives it
         array, missing = array[:, 0], None if missing is None else missing[:, 0]
     if is_awkward(values) and not len(array):

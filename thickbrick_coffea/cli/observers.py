@@ -15,7 +15,8 @@ from .._util.arrays import Array, floats_per_event, per_event
 from .._util.errors import InputError, suggestion
 from ..fit.description import matches
 from ..processors.columns import MissingColumn, column_of
-from ..samples.metadata import known_values
+from ..samples.metadata import generator_weight_of, known_values
+from ..samples.naming import has_word
 from ..samples.observables import Observables, Observe, process_names
 from .config import Config
 from .regions import Region
@@ -121,11 +122,15 @@ class ColumnObserver:
         names = dict(self.names)
         variations, signals, eft = names.pop("variations"), names.pop("signals"), names.pop("eft")
         if events.metadata.get("role") == "data":
-            # Data has no variations or labels, and often lacks the simulation's weights.
+            # Data has no variations or labels, and no use for the simulation's weights.
             names |= {
                 "label": None,
                 "process": None,
-                "weight": [w for w in names["weight"] if w in events.fields],
+                "weight": [
+                    w
+                    for w in names["weight"]
+                    if w in events.fields and not has_word(w, r"(mc|gen)(weight)?")
+                ],
             }
             variations = {}
         if self.years and year_of(events.metadata) not in self.years:
@@ -185,9 +190,17 @@ def _function(reference: str, base: Path) -> Observe:
 @dataclass(frozen=True)
 class RegionsObserver:
     regions: dict[str, ColumnObserver]
+    generator_weight: str | None
+
+    def _column(self, events: Any, name: str) -> Any:
+        """Among the weights, the generator's stands for whichever applies to the dataset."""
+        if name != (self.generator_weight or "genWeight"):
+            return column_of(events, name)
+        own = generator_weight_of(events.metadata, name)
+        return column_of(events, own) if own else np.ones(len(events))
 
     def __call__(self, events: Any) -> Observables | dict[str, Observables]:
-        reader = ColumnReader(partial(column_of, events))
+        reader = ColumnReader(partial(self._column, events))
         observed = {name: region.observe(events, reader) for name, region in self.regions.items()}
         return observed.get("", observed)
 
@@ -195,4 +208,5 @@ class RegionsObserver:
 def make_observe(config: Config, regions: dict[str, Region], base: Path) -> Observe:
     if isinstance(config.observe, str):
         return _function(config.observe, base)
-    return RegionsObserver({name: ColumnObserver.of(region) for name, region in regions.items()})
+    observers = {name: ColumnObserver.of(region) for name, region in regions.items()}
+    return RegionsObserver(observers, config.generator_weight)

@@ -9,7 +9,7 @@ import pyarrow.parquet as pq
 
 from .._io import remote
 from .._util.compatibility import parquet_events
-from ..processors.parquet_rows import FOOTER, ParquetRows, footer_of
+from ..processors.parquet_rows import FOOTER, ParquetRows, add_partitions, footer_of
 
 
 def describe_file(item: Any) -> Any:
@@ -34,6 +34,7 @@ def process_chunk(pickled: bytes, schema: Any, checkpointer: Any, item: Any) -> 
         rows = ParquetRows(stream, item.entrystart, item.entrystop)
         events = parquet_events(rows, schema, metadata | {FOOTER: footer_of(rows)}, len(item))
         rows.add_other_columns(events)
+        add_partitions(events, item.filename)
         output = {"out": processor.process(events), "processed": {item}}
     if checkpointer is not None:
         checkpointer.save(output, metadata, processor)

@@ -9,7 +9,7 @@ _UP = ("up", "plus", "high", "hi")
 #: The words of the two sides, from the surest to the most doubtful. A word ends before anything
 #: but a small letter. The last two must begin a word too, and end the name but for a year.
 _WORDS = (
-    re.compile(r"((?i:up|down|dn|dw))(?![a-z])"),
+    re.compile(r"((?i:up|down|dn|dw|do))(?![a-z])"),
     re.compile(r"((?i:plus|minus))(?![a-z])"),
     re.compile(r"(?:(?<![A-Za-z])|(?<=[a-z])(?=[HL]))((?i:high|hi|low|lo))(?=[\W_\d]*$)"),
 )

@@ -13,14 +13,16 @@ import numpy as np
 
 from .._io.files import PathLike, atomic
 from .._io.formats import Stored, damaged, read_archive, write_archive
-from .._util.arrays import Array
+from .._util.arrays import Array, add_values
 from .._util.errors import InputError, listing
 from .._util.packed import PackedArrays
 from ..samples.alternatives import about_unmatched, match_alternatives
-from ..samples.findings import about_variations, data_driven_processes, findings
+from ..samples.eft import coefficients_of
+from ..samples.findings import about_spellings, about_variations, data_driven_processes, findings
 from ..samples.normalisation import scales, variation_factors, whole_of
 from ..samples.records import NOMINAL, Count, Dataset, DatasetRecord, FileCoverage
-from ..samples.selection import ACCEPTED, OFF_AXIS, REASONS, REJECTED
+from ..samples.selection import ACCEPTED, OFF_AXIS, REASONS
+from ..samples.totals import about_empty, about_totals
 from .kept_events import KEPT, KeptColumns, add_tables, share_of_total, within_total
 
 #: Along the axis of an array that holds Σw and Σw².
@@ -138,6 +140,7 @@ class SumsByDataset:
 
     @property
     def warnings(self) -> list[str]:
+        variations = self.all_variations
         return [
             *self.notes,
             *findings(self.records),
@@ -147,19 +150,51 @@ class SumsByDataset:
             ),
             *self.unmatched_samples,
             *self._about_the_axes(),
+            *self._about_totals,
+            *about_spellings("variations", (v for v in variations if not coefficients_of(v))),
+            *about_spellings(
+                "EFT coefficients", (c for v in variations for c in coefficients_of(v))
+            ),
+            *about_spellings("processes", (dataset.process for dataset in self.datasets_in_use)),
         ]
+
+    def _totals(self, part: DatasetSums, scale: float) -> dict[str, float]:
+        """Returns a dataset's yield on the axis by variation, before any cuts reject events."""
+        record, factors = part.record, self.variation_factors(part) | {NOMINAL: 1.0}
+        shifts: dict[str, float] = {}
+        for key in filter(self.layout.variations_in, part.histogram_keys):
+            shifts = add_values(shifts, self.layout.total_shifts(key, part.arrays[key]))
+        accepted = record.count(ACCEPTED).weight or np.inf
+        totals = {}
+        for name, factor in factors.items():
+            # Only a variation that moves events has a cutflow of its own.
+            has_cutflow = ACCEPTED in record.cutflow.get(name, {})
+            total = record.on_axis(name if has_cutflow else NOMINAL).weight
+            totals[name] = (
+                scale * factor * total * (1 if has_cutflow else 1 + shifts.get(name, 0) / accepted)
+            )
+        return totals
+
+    @cached_property
+    def _about_totals(self) -> list[str]:
+        yields = {
+            part.record.dataset: self._totals(part, scale) for part, scale in self.scaled_parts
+        }
+        # Only the first region knows of the others.
+        regions = self.all_regions if self.others or not self.layout.region else []
+        return about_totals(self.records, yields) + about_empty([r.records for r in regions])
 
     def _about_the_axes(self) -> list[str]:
         wholes = [record for record in self.records if not record.dataset.part_of]
-        off_axis, on_axis = (
-            sum(record.count(reason).events for record in wholes for reason in reasons)
-            for reasons in ([OFF_AXIS], [ACCEPTED, REJECTED])
-        )
+        off_axis = sum(record.count(OFF_AXIS).events for record in wholes)
         grid = self.layout.grid
-        if off_axis and not on_axis:
+        lost = {
+            r.dataset.name: r.count(OFF_AXIS).events for r in self.records if not r.on_axis().events
+        }
+        if names := [repr(name) for name, events in lost.items() if events]:
             return [
-                f"All {off_axis} selected events are off the axis of {listing(grid.names)}. "
-                "Check its range and its unit, such as GeV against MeV."
+                f"All {sum(lost.values())} selected events of {listing(names)} are off the axis of "
+                f"{listing(grid.names)}. Check its range and its unit, such as GeV against MeV."
             ]
         if off_axis and (growing := [one.name for one in grid.components if one.growth]):
             return [
@@ -226,6 +261,12 @@ class SumsByDataset:
     @property
     def datasets_in_use(self) -> list[Dataset]:
         return [part.record.dataset for part, _ in self.scaled_parts if part.record.used]
+
+    @property
+    def nominal_datasets(self) -> list[str]:
+        """The names of the simulated ones that give the nominal yields."""
+        simulated = (d for d in self.datasets_in_use if d.role != "data" and d.variation == NOMINAL)
+        return sorted({dataset.name for dataset in simulated})
 
     def cutflow(self, variation: str = NOMINAL) -> dict[str, dict[str, Count]]:
         cutflow: dict[str, dict[str, Count]] = {}

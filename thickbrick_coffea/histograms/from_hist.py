@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import json
+import re
 from collections.abc import Iterator, Mapping
 from fnmatch import fnmatchcase
 from typing import Any, NamedTuple
@@ -11,14 +12,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._util.arrays import Array, divide
-from .._util.errors import InputError, check_choice, check_count, listing
+from .._util.errors import InputError, check_choice, check_count, listing, suggestion
 from ..binning.folds import MAX_FOLDS
 from ..binning.grid import Grid
 from ..binning.slices import MAX_SLICES, Slices
 from ..categorizer.curves import CLOSED
 from ..categorizer.thresholds import Thresholds
 from ..samples.metadata import ROLES
-from ..samples.naming import has_word, may_be_data
+from ..samples.naming import NOMINAL_ENDING, has_word, may_be_data
 from ..samples.records import NOMINAL, Dataset, DatasetRecord, FileCoverage
 from ..samples.selection import ACCEPTED, NOT_TRAINED_ON, OFF_AXIS, REJECTED
 from .by_dataset import SUMW, SUMW2, DatasetSums
@@ -27,6 +28,7 @@ from .sums_layout import BLOCK, SHIFTS, SumsLayout
 from .template_sums import TemplatesLayout, TemplateSums, array_key, check_template_size
 
 _KINDS = ("process", "variation", "fold", "score", "category")
+_INCLUSIVE = r"all|total|incl|inclusive|baseline|presel|preselection|combined"
 _SHIFTS_ALONG_THE_SCORE = 24
 #: No real shift moves so many events out of one value of an axis, and none into it.
 _TOO_MANY_TO_MIGRATE = 10
@@ -50,11 +52,9 @@ class GivenHist:
             )
         for kind in names or {}:
             check_choice("key of names:", kind, (*_KINDS, NOMINAL))
-        self._histogram, self._roles, present = (
-            histogram,
-            roles,
-            [axis.name for axis in histogram.axes],
-        )
+        self._histogram = histogram
+        self._roles = {str(pattern): role for pattern, role in roles.items()}
+        present = [axis.name for axis in histogram.axes]
         self._names = {kind: kind for kind in (*_KINDS, NOMINAL)} | dict(names or {})
         for kind in ("process", *(kind for kind in names or {} if kind != NOMINAL)):
             if self._names[kind] not in present:
@@ -66,8 +66,33 @@ class GivenHist:
         self._x = [
             a for a in histogram.axes if a.name not in (one.name for one in self.axes.values())
         ]
-        self.grid = Grid.of(self._x)
         self.notes: list[str] = []
+        for axis in self._x:
+            self._check_component(axis)
+        self.grid = Grid.of(self._x)
+        processes = list(map(str, self.axes["process"]))
+        unused = (p for p in self._roles if not any(fnmatchcase(n, p) or n == p for n in processes))
+        self.notes += [
+            f"{p!r} under roles matches no process. {suggestion(p, processes)}" for p in unused
+        ]
+
+    def _check_component(self, axis: Any) -> None:
+        """The fit adds up all values of an axis of x, so they must not hold the same events."""
+        labels = [label for label in axis if isinstance(label, str)]
+        is_named = has_word(axis.name, r"syst?|systematics?|variations?|shifts?")
+        has_nominal = any(re.fullmatch(f"(?i){NOMINAL_ENDING}", label) for label in labels)
+        if axis.traits.discrete and axis.size > 1 and (is_named or has_nominal):
+            raise InputError(
+                f"The axis {axis.name!r} seems to hold variations. As a part of x, it would count "
+                f'each event several times. Give names={{"variation": {axis.name!r}}}, with the '
+                '"nominal" one too if it has another name. Or select one of its values.'
+            )
+        if wide := [label for label in labels if has_word(label, _INCLUSIVE)][: len(labels) - 1]:
+            self.notes.append(
+                f"All values of the axis {axis.name!r} are fitted together. If {listing(wide)} "
+                "holds the events of the others too, they count TWICE. Select values that do not "
+                "overlap."
+            )
 
     def _role(self, process: str) -> Any:
         matched = {role for p, role in self._roles.items() if p != "*" and fnmatchcase(process, p)}

@@ -145,6 +145,11 @@ class SumsLayout(Stored):
     def variations_in(key: str) -> tuple[str, ...]:
         return tuple(json.loads(key.partition(SHIFTS)[2])) if SHIFTS in key else ()
 
+    def total_shifts(self, key: str, array: Array) -> dict[str, float]:
+        """Returns by how much each variation in an array changes Σw."""
+        totals = array.reshape(len(array), -1).sum(axis=1)
+        return dict(zip(self.variations_in(key), totals, strict=True))
+
     def shape_of(self, key: str) -> tuple[int, ...]:
         self.place(key)
         if SHIFTS in key:
@@ -290,6 +295,12 @@ class SumsLayout(Stored):
         filled: Sequence[tuple[str, tuple[Array, Array], Array]],
     ) -> dict[str, Array]:
         size = self.folds * self.fine_bins
+        if len(filled) * size * self.blocks > MAX_CELLS_PER_DATASET:
+            raise InputError(
+                f"{len(filled)} variations and EFT terms × {self.fine_bins} x-bins × {self.folds} "
+                f"folds × {self.blocks} blocks of slices is over the limit of "
+                f"{MAX_CELLS_PER_DATASET:,} for a dataset. Use fewer of any of these."
+            )
         distinct = {id(pair): pair for pair in (located, *(pair for _, pair, _ in filled))}
         # Clamped events need not be told apart here.
         unclamped = {key: block % (2 * self.blocks) for key, (block, _) in distinct.items()}

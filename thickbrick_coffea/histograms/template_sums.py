@@ -20,9 +20,10 @@ from ..categorizer.thresholds import StoredThresholds
 from ..samples.metadata import ROLES
 from ..samples.records import NOMINAL, Dataset
 from .by_dataset import SUMW, SUMW2, SumsByDataset
+from .provenance import about_other_events
 from .yields import RegionYields, Yields, add_years, by_process_and_year
 
-MAX_TEMPLATE_CELLS = MAX_BINS
+MAX_TEMPLATE_CELLS, MAX_VARIED_CELLS = MAX_BINS, 20_000_000
 #: Begins the key of the score's own histograms, with which data and simulation are compared.
 SCORES = "scores/"
 #: They suit [0, 1], [−1, 1] and logits. Stored templates depend on them.
@@ -42,11 +43,12 @@ def score_arrays(role: str, outputs: list[str], sums: Array) -> dict[str, Array]
     }
 
 
-def check_template_size(categories: int, bins: int) -> None:
-    if categories * bins > MAX_TEMPLATE_CELLS:
+def check_template_size(categories: int, bins: int, variations: int = 1) -> None:
+    if categories * bins > MAX_TEMPLATE_CELLS or categories * bins * variations > MAX_VARIED_CELLS:
         raise InputError(
-            f"{categories} categories × {bins} x-bins is over the limit of "
-            f"{MAX_TEMPLATE_CELLS:,} cells. Use fewer bins."
+            f"{categories} categories × {bins} x-bins × {variations} variation(s) is over the "
+            f"limit of {MAX_TEMPLATE_CELLS:,} cells, or {MAX_VARIED_CELLS:,} with the variations "
+            "and EFT terms. Use fewer bins."
         )
 
 
@@ -71,6 +73,11 @@ class TemplatesLayout(Stored):
     @staticmethod
     def variations_in(key: str) -> list[str]:
         return [] if key.startswith(SCORES) else list(json.loads(key)[1][1:])
+
+    def total_shifts(self, key: str, array: Array) -> dict[str, float]:
+        """Returns by how much each variation in an array changes Σw."""
+        nominal, *varied = array[:, SUMW].sum(axis=(1, 2))
+        return dict(zip(self.variations_in(key), varied - nominal, strict=True))
 
     def shape_of(self, key: str) -> tuple[int, ...]:
         if key.startswith(SCORES):
@@ -97,6 +104,19 @@ class TemplateSums(SumsByDataset):
 
     kind, layout_type = "templates", TemplatesLayout
     layout: TemplatesLayout
+
+    @property
+    def warnings(self) -> list[str]:
+        cuts = self.layout.categorizer
+        if self.unmatched_samples or not self.layout.grid.same_bins(cuts.grid):
+            return super().warnings
+        found = np.zeros((2, 2, cuts.categories))
+        for process in (process for process in self.yields.values() if process.role != "data"):
+            found[:, int(process.role == "background")] += process.sums[NOMINAL].sum(axis=-1)
+        key = "cross_fitted_yields" if self.layout.cross_fit else "yields"
+        return super().warnings + about_other_events(
+            cuts.training, key, self.kind, self.nominal_datasets, found.reshape(4, -1)
+        )
 
     @cached_property
     def yields_by_year(self) -> list[Yields]:

@@ -13,6 +13,9 @@ from ..samples.alternatives import match_alternatives
 from ..samples.parameters import Parameters, Term
 from ..samples.records import NOMINAL, Dataset
 
+#: The size of a stand-in for a missing class, beside the class that it copies.
+NEGLIGIBLE = 1e-6
+
 
 @dataclass(frozen=True)
 class Yields:
@@ -80,6 +83,19 @@ class RegionYields:
             rich_in=cuts.rich_in,
             is_ordered=cuts.combination is None or cuts.combination.kind != "best",
             noisy_shifts=recorded,
+        )
+
+    def with_some_background(self) -> "RegionYields":
+        """With a vanishing copy of the signal as its background, if it has none."""
+        nominal = {
+            role: [p.sums[NOMINAL] for p in self.yields if p.role == role]
+            for role in ("signal", "background")
+        }
+        if np.any(nominal["background"]) or not nominal["signal"]:
+            return self
+        sums = np.sum(nominal["signal"], axis=0) * [[[NEGLIGIBLE]], [[0]]]
+        return replace(
+            self, yields=[*self.yields, Yields("no background", "background", {NOMINAL: sums})]
         )
 
     def with_signal_times(self, factor_of: Callable[[str], float]) -> "RegionYields":

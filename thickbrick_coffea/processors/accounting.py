@@ -6,13 +6,20 @@ from typing import Any
 import numpy as np
 
 from ..binning.folds import hash_columns, identifiers
+from ..samples.naming import NOMINAL_ENDING, WHOLE_WEIGHT
 from ..samples.observables import Observables
 from ..samples.records import NOMINAL, SAMPLED_EVENTS, DatasetRecord, FileCoverage
 from ..samples.selection import MASKED, NOT_TRAINED_ON, Selection
 from .chunk import Chunk, unread_sums
+from .columns import split_index
 
 NANOAOD_IDS = ("run", "luminosityBlock", "event")
-_LIKE_A_WEIGHT = re.compile(r"(?i)(event|evt|total|final)?_?weights?(_?(nominal|total))?")
+_LIKE_A_WEIGHT = re.compile(rf"(?i)({WHOLE_WEIGHT})({NOMINAL_ENDING})?")
+_LIKE_A_GENERATOR_WEIGHT = re.compile(
+    rf"(?i)((gen|generator|mc)_?(event)?_?weights?|weight_?(mc|gen))({NOMINAL_ENDING})?"
+)
+#: So many events at the start of a file tell it from all others.
+_FIRST_EVENTS = 8
 
 
 def _event_sample(
@@ -26,9 +33,20 @@ def _event_sample(
         else given.event_id
     )
     if event_id is None:
-        return ()
+        return _start_of_file(chunk, accepted)
     keys = hash_columns([*identifiers(event_id, chunk.length, accepted.indices), *accepted.x])
-    return tuple(np.sort(keys >> np.uint64(12))[:SAMPLED_EVENTS].tolist())
+    return tuple(np.unique(keys >> np.uint64(12))[:SAMPLED_EVENTS].tolist())
+
+
+def _start_of_file(chunk: Chunk, accepted: Selection) -> tuple[int, ...]:
+    """Returns a hash of a file's first accepted events, which a retried job would repeat."""
+    if chunk.file is None or chunk.file.ranges[0][0]:
+        return ()
+    columns = (*accepted.x, accepted.score, *accepted.outputs.values())
+    first = [column[:_FIRST_EVENTS] for column in columns]
+    if max(len(np.unique(column)) for column in first) < _FIRST_EVENTS:
+        return ()
+    return (int(np.bitwise_xor.reduce(hash_columns(first)) >> np.uint64(12)),)
 
 
 def facts_of(chunk: Chunk, accepted: Selection, given: Observables, events: Any) -> dict[str, Any]:
@@ -36,9 +54,15 @@ def facts_of(chunk: Chunk, accepted: Selection, given: Observables, events: Any)
     facts["unread_sums"] = unread_sums(events, chunk.dataset)
     if chunk.dataset.role == "data":
         facts["event_sample"] = _event_sample(chunk, accepted, given, events)
-    elif given.weight is None and events is not None:
-        unused = (name for name in events.fields if _LIKE_A_WEIGHT.fullmatch(name))
-        facts["unused_weights"] = tuple(name for name in unused if name != chunk.genweight_name)
+        return facts
+    facts["event_sample"] = _start_of_file(chunk, accepted)
+    if given.weight is None and events is not None:
+        # Without a generator weight, a given sum of them can only be right for weights of 1.
+        lacks_one = isinstance(chunk.dataset.sum_genweights, float) and chunk.genweights is None
+        patterns = [_LIKE_A_WEIGHT] + [_LIKE_A_GENERATOR_WEIGHT] * lacks_one
+        used = split_index(chunk.genweight_name or "")[0]
+        unused = (name for name in events.fields if any(p.fullmatch(name) for p in patterns))
+        facts["unused_weights"] = tuple(name for name in unused if name != used)
     return facts
 
 

@@ -133,6 +133,7 @@ class ApplicationPass(Pass):
         if chunk.dataset.role != "data" and chunk.dataset.variation == NOMINAL:
             varied = varied_events(given, nominal, accepted, chunk.length, select, cutflows)
             for name, own, weight in chain(varied, term_events(given, accepted)):
+                check_template_size(*shape[1:], len(sums) + 1)
                 sums[name] = summed(cells if own is accepted else latest["cells"], weight)
 
         stacked = np.array(list(sums.values()), float).reshape(len(sums), 2, *shape)

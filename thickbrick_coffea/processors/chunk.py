@@ -17,6 +17,7 @@ from ..binning.folds import FoldRule, assign_folds, identifiers
 from ..samples.metadata import LIKE_A_SUM, folded
 from ..samples.records import Dataset, FileCoverage
 from ..samples.selection import Selection, folds_by_values
+from .columns import MissingColumn, column_of
 from .parquet_rows import FOOTER, footer_of
 from .read_errors import reading_input
 
@@ -144,15 +145,17 @@ def genweight_column(events: Any, dataset: Dataset, name: str | None) -> Any:
     """The generator weights that normalise this dataset, still unread; or None."""
     if dataset.xsec is None or name is None:
         return None
-    if name in events.fields:
-        return events[name]
-    if _needs_genweights(events, dataset):
+    try:
+        return column_of(events, name)
+    except MissingColumn as error:
+        # With a given sum, the usual column may rightly be absent: the events then weigh 1.
+        if name == "genWeight" and not _needs_genweights(events, dataset):
+            return None
         raise InputError(
-            f"it has an xsec but no column {name!r} to normalise by. Name the column with "
-            "generator_weight=, pass generator_weight=None to count events, or give "
-            "sum_genweights in its metadata."
-        )
-    return None
+            f"it has an xsec but no column {name!r} to normalise by. {error.offer} Name the column "
+            "with generator_weight=, or pass generator_weight=None to count events. For this "
+            'dataset alone, set "generator_weight" in its metadata, to a name or to null.'
+        ) from None
 
 
 def read_genweights(column: Any, dataset: Dataset, length: int, events: Any = None) -> Array | None:

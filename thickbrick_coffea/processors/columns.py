@@ -11,6 +11,10 @@ from .._util.errors import InputError, suggestion
 class MissingColumn(InputError):
     """The events lack a column that was named."""
 
+    def __init__(self, message: str, offer: str = "") -> None:
+        super().__init__(f"{message} {offer}".strip())
+        self.offer = offer
+
 
 def plain_column_name(name: str) -> str:
     """pandas stores the MultiIndex column ("pt", 0) as "('pt', '0')", which becomes pt_0."""
@@ -42,6 +46,6 @@ def column_of(events: Any, name: str) -> Any:
             offer = (
                 suggestion(field, values.fields) if in_record else suggestion(name, events.fields)
             )
-            raise MissingColumn(f"the events have no column {name!r}. {offer}")
+            raise MissingColumn(f"the events have no column {name!r}.", offer)
         values = values[field]
     return values

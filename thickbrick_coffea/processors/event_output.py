@@ -14,7 +14,7 @@ import pyarrow.parquet as pq
 import uproot
 
 from .._io import remote
-from .._io.files import KeptOpen, PathLike
+from .._io.files import KeptOpen, PathLike, exists
 from .._util.arrays import Array, as_floats, per_event
 from .._util.compatibility import check_root_columns
 from .._util.errors import InputError, check_choice, listing
@@ -65,8 +65,9 @@ def _encode(output: EventOutput, table: dict[str, Array]) -> bytes:
     return stream.getvalue()
 
 
-def _decode(output: EventOutput, content: bytes) -> dict[str, Array]:
-    if output.format == "parquet":
+def _read(url: str) -> dict[str, Array]:
+    content = remote.get(url)
+    if url.endswith(".parquet"):
         table = pq.ParquetFile(pa.BufferReader(content)).read()
         return {name: table[name].to_numpy() for name in table.column_names}
     with uproot.open(io.BytesIO(content)) as file:
@@ -131,9 +132,19 @@ def is_stamped(path: str) -> bool:
     return bool(re.fullmatch(rf"(\w+_[0-9a-f]{{8}}/)+({stem})\.(parquet|root)", path))
 
 
+def digest_of_stamped(url: str) -> str:
+    """Returns what tells a file's events and categories from others; nothing if it is gone."""
+    if not exists(url):
+        return ""
+    table = _read(url)
+    columns = sorted(table.keys() - {"weight"})
+    values = (table[name].tobytes() for name in ("category", "score", "raw_weight"))
+    return hashlib.sha256(repr(columns).encode() + b"".join(values)).hexdigest()
+
+
 def _normalise(output: EventOutput, file: tuple[str, float]) -> int:
     url, factor = file
-    table = _decode(output, remote.get(url))
+    table = _read(url)
     remote.put(url, _encode(output, table | {"weight": table["raw_weight"] * factor}))
     return 1
 

@@ -1,6 +1,8 @@
 """What coffea's reader misses of a Parquet file: text, records, None, and its own metadata."""
 
+import re
 from typing import Any
+from urllib.parse import unquote
 
 import numpy as np
 import pyarrow as pa
@@ -97,6 +99,14 @@ class ParquetRows(pq.ParquetFile):
             events[place] = from_arrow(column)
 
 
+def add_partitions(events: Any, path: str) -> None:
+    """Gives the events the columns that pandas and Arrow store as folders, as in process=ggH/."""
+    for name, value in re.findall(r"/(\w+)=([^/]*)(?=/)", path.partition("?")[0]):
+        if name not in events.fields:
+            typed = int(value) if re.fullmatch(r"-?\d{1,18}", value) else unquote(value)
+            events[name] = from_arrow(pa.chunked_array([pa.repeat(typed, len(events))]))
+
+
 def complete_events(events: Any) -> None:
     """Adds what a plain Runner's own reader missed, if the events are a whole Parquet chunk."""
     metadata = getattr(events, "metadata", None) or {}
@@ -106,3 +116,4 @@ def complete_events(events: Any) -> None:
     if isinstance(source_of(events), pq.ParquetFile) and len(events) == stop - start:
         with remote.opened(metadata["filename"]) as stream:
             ParquetRows(stream, start, stop).add_other_columns(events)
+        add_partitions(events, metadata["filename"])

@@ -18,9 +18,15 @@ from .._util.logs import log
 from .._util.public import wrap
 from ..binning.grid import Grid
 from ..histograms.by_dataset import DatasetSums, add_by_dataset, shared_events
-from ..samples.eft import check_coefficients, with_eft
+from ..samples.eft import about_wanted, check_coefficients, with_eft
 from ..samples.findings import about_years
-from ..samples.metadata import Luminosity, check_luminosity, missing_role, read_dataset
+from ..samples.metadata import (
+    Luminosity,
+    check_luminosity,
+    generator_weight_of,
+    missing_role,
+    read_dataset,
+)
 from ..samples.observables import (
     Observables,
     Observe,
@@ -121,6 +127,9 @@ class Pass:
         metadata = getattr(events, "metadata", None) or {}
         return read_dataset(str(metadata.get("dataset", "events")), metadata, self.luminosity)
 
+    def _genweight_name(self, events: Any) -> str | None:
+        return generator_weight_of(getattr(events, "metadata", None) or {}, self._generator_weight)
+
     def _observed(self, events: Any, observables: Any) -> list[Observables]:
         """For each region."""
         if observables is None:
@@ -142,7 +151,7 @@ class Pass:
                         "with dask-awkward, give the shifts as Observables(variations=...)."
                     )
 
-                generator = genweight_column(events, dataset, self._generator_weight)
+                generator = genweight_column(events, dataset, self._genweight_name(events))
                 observed = self._observed(events, observables)
                 return fill_lazily(
                     self._outputs, dataset, observed, generator, self.reads_variations
@@ -170,7 +179,7 @@ class Pass:
     def _chunk(self, events: Any, dataset: Dataset, wanted: bool, nominal: bool) -> Chunk:
         genweights = factors = None
         if wanted:
-            column = genweight_column(events, dataset, self._generator_weight)
+            column = genweight_column(events, dataset, self._genweight_name(events))
             genweights = read_genweights(column, dataset, len(events), events)
             factors = skim_factors(events, dataset)
         return Chunk(
@@ -179,7 +188,7 @@ class Pass:
             file_coverage(events, dataset, nominal and self.uses(dataset)),
             genweights,
             factors,
-            self._generator_weight if dataset.xsec else None,
+            self._genweight_name(events) if dataset.xsec else None,
         )
 
     def _select(self, grid: Grid, chunk: Chunk, arrays: Observables) -> Selection:
@@ -317,6 +326,7 @@ class Pass:
         )
         sums, *others = (one.sums(output, requested) for one, output in outputs)
         sums.others = others
+        sums.notes += about_wanted(self._coefficients or (), sums.all_variations)
         log.info("Read %d events", sum(record.entries_read for record in sums.records))
         data = [record for record in sums.records if record.dataset.role == "data"]
         lost = [path for record in data if record.used for path in record.lost]

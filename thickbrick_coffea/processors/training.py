@@ -12,7 +12,7 @@ from ..binning.slices import DEFAULT_SLICES
 from ..categorizer.categorizer import Categorizer
 from ..histograms.kept_events import DEFAULT_MEGABYTES, DEFAULT_TOTAL_MEGABYTES
 from ..histograms.score_sums import ScoreSums
-from ..histograms.sums_layout import SumsLayout
+from ..histograms.sums_layout import BLOCK, MAX_CELLS, SumsLayout
 from ..histograms.training_sums import TrainingSums
 from ..samples.metadata import Luminosity
 from ..samples.observables import Observables, Observe
@@ -51,6 +51,19 @@ class TrainingPass(Pass):
     def check_datasets(self, datasets: list[Dataset]) -> None:
         for region in self.all_regions:
             region.layout.check_size(sum(map(region.uses, datasets)))
+        cells = sum(
+            region.layout.fine_bins
+            * region.layout.folds
+            * sum(map(region.uses, datasets))
+            # A control region has no score, and so fills one block.
+            * (BLOCK if region.layout.control else region.layout.width)
+            for region in self.all_regions
+        )
+        if cells > MAX_CELLS:
+            raise InputError(
+                f"The {len(self.all_regions)} regions have {cells:,} cells in all datasets, which "
+                f"is over the limit of {MAX_CELLS:,}. Use fewer bins, slices or folds."
+            )
 
     def _fill(self, chunk: Chunk, nominal: Observables, given: Observables, events: Any) -> Filled:
         layout = self.layout

@@ -24,6 +24,10 @@ _RUNNERS_OWN = {"dataset", "filename", "treename", "metadata", "entrystart", "en
 _RUNNERS_OWN |= {"fileuuid", "numentries", "uuid", "clusters", "preload"}
 
 
+#: What the writers of Parquet folders, and file managers, leave beside the events.
+_MARKER = re.compile(r"(^|/)(_(common_)?metadata|_SUCCESS|\.DS_Store|\..*\.crc)$")
+
+
 def is_parquet(path: str) -> bool:
     return path.partition("?")[0].lower().endswith((".parquet", ".parq", ".pq"))
 
@@ -87,33 +91,51 @@ def _tree(name: str, path: str, detail: Any) -> str | None:
 
 
 def is_event_file(path: str) -> bool:
-    return is_parquet(path) or path.partition("?")[0].lower().endswith(".root")
+    """Files from the grid often end in .root.1."""
+    return is_parquet(path) or bool(re.search(r"(?i)\.root(\.\d+)?$", path.partition("?")[0]))
 
 
-def _event_files(paths: Iterable[str]) -> list[str]:
-    """Writers of Parquet folders leave files such as _metadata and .part.crc beside the parts."""
-    return [
-        p for p in paths if is_event_file(p) and not PurePosixPath(p).name.startswith(("_", "."))
-    ]
+def split_tree(listed: str) -> tuple[str, str | None]:
+    """Returns the path, and the tree that follows it after a colon."""
+    match = re.fullmatch(r"(.*\.root(?:\.\d+)?):((?:(?!://).)*)", listed)
+    return (match[1], match[2]) if match else (listed, None)
+
+
+def _event_files(name: str, folder: str, paths: Iterable[str]) -> list[str]:
+    """Returns those among a folder's files, and warns of the others."""
+    taken, skipped = [], []
+    for path in paths:
+        inner = path.removeprefix(folder).lstrip("/")
+        if is_event_file(path) and not any(part[0] in "_." for part in inner.split("/") if part):
+            taken.append(path)
+        elif not _MARKER.search(inner):
+            skipped.append(inner)
+    if not taken:
+        raise InputError(
+            f"Dataset {name!r}: the folder {folder} holds no ROOT or Parquet file"
+            + f", but only {listing(skipped)}" * bool(skipped)
+            + ". Mend the path, or name its files with a pattern."
+        )
+    text = (
+        f"Dataset {name!r}: {len(skipped)} file(s) or folder(s) in {folder} are NOT READ, since "
+        f"they are hidden or not named like ROOT or Parquet files: {listing(skipped)}. If they "
+        "hold events, list them. If not, a pattern such as *.root avoids this warning."
+    )
+    warn([text] * bool(skipped))
+    return taken
 
 
 def _in_folder(name: str, folder: Path) -> list[str]:
-    inside = (path for path in sorted(folder.rglob("*")) if path.is_file())
-    shown = (p for p in inside if not any(part[0] in "_." for part in p.relative_to(folder).parts))
-    if not (found := _event_files(map(str, shown))):
-        raise InputError(
-            f"Dataset {name!r}: the folder {folder} holds no ROOT or Parquet file. Mend the path."
-        )
-    return found
+    inside = glob.iglob("**", root_dir=folder, recursive=True, include_hidden=True)  # noqa: PTH207
+    paths = (folder / path for path in inside if not (folder / path).is_dir())
+    return _event_files(name, str(folder), map(str, sorted(paths)))
 
 
 def of_files(paths: Iterable[Any]) -> dict[str, Any]:
     """A dataset for each file, folder or pattern, named after it."""
     paths = [str(path) for path in paths]
-    stems = [
-        re.sub(r"[*?]", "", PurePosixPath(path.rstrip("/")).stem).strip("_-") or "events"
-        for path in paths
-    ]
+    names = (PurePosixPath(re.sub(r"(?<=\.root)\.\d+$", "", split_tree(p)[0])) for p in paths)
+    stems = [re.sub(r"[*?]", "", name.stem).strip("_-") or "events" for name in names]
     return {
         stem if stems.count(stem) == 1 else path: {"files": [path]}
         for stem, path in zip(stems, paths, strict=True)
@@ -127,7 +149,7 @@ def _expand(name: str, path: str, base: Any) -> list[str]:
     if remote.is_url(path):
         # A question mark may also begin the options of a URL, as in a.root?token=1.
         if path.endswith("/"):
-            found = _event_files(remote.matching(path + "*"))
+            found = _event_files(name, path, remote.matching(path + "*"))
         elif not glob.has_magic(re.sub(r"^\w+://[^/]*|\?[^/]*=.*", "", path)):
             return [path]
         else:
@@ -155,9 +177,8 @@ def _expand(name: str, path: str, base: Any) -> list[str]:
 def _files(name: str, spec: Mapping[str, Any], base: Any, treename: str) -> dict[str, str]:
     files, seen = {}, set()
     for listed, detail in _listed(name, spec["files"]):
-        stem, colon, inner = listed.rpartition(".root:")
-        path = stem + ".root" if colon and "://" not in inner else listed
-        own = _tree(name, path, detail) or (inner if path != listed else None)
+        path, inner = split_tree(listed)
+        own = _tree(name, path, detail) or inner
         for one in _expand(name, path, base):
             tree = own or str(spec.get("treename") or treename)
             real = one if "://" in one else os.path.realpath(one)
@@ -217,7 +238,7 @@ def load_fileset(
     """
     base: Any = Path.cwd()
     if isinstance(fileset, str | os.PathLike) and (
-        is_event_file(str(fileset)) or Path(fileset).is_dir()
+        is_event_file(split_tree(str(fileset))[0]) or Path(fileset).is_dir()
     ):
         fileset = [fileset]
     if isinstance(fileset, list | tuple):

@@ -3,7 +3,7 @@
 import itertools
 import math
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 from .._util.errors import listing
 from .metadata import Luminosity, folded
@@ -75,7 +75,14 @@ def findings(records: Sequence[DatasetRecord]) -> list[str]:
 
 
 def _about_overlaps(records: Sequence[DatasetRecord]) -> Iterator[str]:
-    samples = {one.dataset.name: set(one.event_sample) for one in records if one.event_sample}
+    for one in (one for one in records if len(set(one.event_sample)) < len(one.event_sample)):
+        yield (
+            f"Dataset {one.dataset.name!r} holds some events twice, as if the output of a retried "
+            "job lay beside that of its first attempt. Look for such files, and remove one."
+        )
+    samples = {
+        one.dataset.name: set(one.event_sample) for one in records if one.dataset.role == "data"
+    }
     for first, second in itertools.combinations(samples, 2):
         if samples[first] & samples[second]:
             yield (
@@ -314,6 +321,18 @@ def _about_twins(datasets: Sequence[Dataset]) -> Iterator[str]:
                 "them the same normalisation_group in their metadata; if they are years, give each "
                 "its year and luminosity. If they are meant to add, give each its own group."
             )
+
+
+def about_spellings(kind: str, names: Iterable[str]) -> list[str]:
+    """Returns a warning on names that differ only in letter case or punctuation."""
+    spellings: dict[str, list[str]] = {}
+    for name in sorted(set(names)):
+        spellings.setdefault(re.sub(r"[\s_]", "", name).lower(), []).append(repr(name))
+    alike = [" and ".join(same) for same in spellings.values() if len(same) > 1]
+    text = (
+        f"These {kind} count as DIFFERENT ones: {listing(alike)}. If they are one, spell it alike."
+    )
+    return [text] * bool(alike)
 
 
 def about_years(datasets: Sequence[Dataset], luminosity: Luminosity) -> list[str]:

@@ -11,7 +11,7 @@ from .records import NOMINAL, Dataset
 
 ROLES = ("signal", "background", "data")
 _OWN_KEYS = ("role", "process", "xsec", "sum_genweights", "luminosity", "year", "variation")
-_OWN_KEYS_ON_DATASETS = ("varies", "normalisation_group", "data_driven")
+_OWN_KEYS_ON_DATASETS = ("varies", "normalisation_group", "data_driven", "generator_weight")
 _POCKETCOFFEA_KEYS = ("isMC", "isSkim", "sample")
 _TOPEFT_KEYS = ("isData", "histAxisName", "nSumOfWeights", "nGenEvents", "nEvents")
 _TRUTHS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
@@ -208,6 +208,18 @@ def read_dataset(name: str, metadata: Mapping[Any, Any], luminosity: Luminosity)
         normalisation_group=words.get("normalisation_group"),
         **fields,
     )
+
+
+def generator_weight_of(metadata: Mapping[Any, Any], default: str | None) -> str | None:
+    """Returns the column of a dataset's generator weights, or None if none applies to it."""
+    by_key = {folded(key): value for key, value in metadata.items()}
+    if "generatorweight" in by_key:
+        own = by_key["generatorweight"]
+        return str(own).strip() if _is_given(own) and own is not False else None
+    # In topeft's samples the EFT terms hold that weight, and all other samples have genWeight.
+    if {"nsumofweights", "wcnames"} <= by_key.keys():
+        return None if len(by_key["wcnames"] or ()) else default or "genWeight"
+    return default
 
 
 def missing_role(name: str) -> InputError:

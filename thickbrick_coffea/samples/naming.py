@@ -3,6 +3,10 @@
 import re
 from functools import lru_cache
 
+#: How ntuples name an event's whole weight, and how the name of a nominal column may end.
+WHOLE_WEIGHT = r"(event|evt|total|final)?_?weights?(_?total)?"
+SCORE_WORDS = r"score|bdt|dnn|mva|discriminant"
+NOMINAL_ENDING = r"_*(nosys|nominal|nom)"
 _WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+|\d+|[^\W\d_A-Za-z]+")
 _DATA = r"(real|collision)?data|run20\d\d[a-z]|period[a-z]"
 #: These are the names of collision data too, but not only of that.

@@ -4,16 +4,21 @@ from collections.abc import Iterable, Sequence
 
 from .._util.errors import InputError
 from .metadata import folded
-from .records import Dataset, DatasetRecord, FileCoverage
+from .records import NOMINAL, Dataset, DatasetRecord, FileCoverage
+
+
+def _file_key(file: FileCoverage) -> tuple[str, str]:
+    """Two jobs can share a UUID, and one file may be read from two sites."""
+    return file.identity[0], file.path.rpartition("/")[2]
 
 
 def distinct_files(record: DatasetRecord) -> list[FileCoverage]:
     """One for each file that was read, with the entries of all its trees."""
-    files: dict[str, FileCoverage] = {}
+    files: dict[object, FileCoverage] = {}
     for file in record.files:
-        if (other := files.get(file.identity[0])) and other.entries and file.entries:
+        if (other := files.get(_file_key(file))) and other.entries and file.entries:
             file = file.model_copy(update={"entries": other.entries + file.entries})
-        files[file.identity[0]] = file
+        files[_file_key(file)] = file
     return list(files.values())
 
 
@@ -76,6 +81,22 @@ def whole_of(record: DatasetRecord, records: Sequence[DatasetRecord]) -> Dataset
     return max(wholes, key=lambda one: one.dataset.luminosity == own.luminosity)
 
 
+def _normalised_like(record: DatasetRecord, records: Sequence[DatasetRecord]) -> DatasetRecord:
+    """A shifted tree holds other events of the same generated ones as the nominal tree beside it.
+    So, unless it has a sum of its own, it takes the factor of that."""
+    own, files = record.dataset, set(map(_file_key, record.files))
+    for other in records if own.variation != NOMINAL and own.sum_genweights is None else ():
+        theirs = other.dataset
+        is_alike = (theirs.variation, theirs.xsec, theirs.luminosity) == (
+            NOMINAL,
+            own.xsec,
+            own.luminosity,
+        )
+        if is_alike and files and files == set(map(_file_key, other.files)):
+            return other
+    return record
+
+
 def scales(records: Sequence[DatasetRecord]) -> list[float]:
     """A sample and its extensions, which share a normalisation group, share one factor."""
     check_groups(record.dataset for record in records if not record.dataset.part_of)
@@ -97,7 +118,7 @@ def scales(records: Sequence[DatasetRecord]) -> list[float]:
             )
         return dataset.xsec * dataset.luminosity / total
 
-    return [scale(whole_of(record, records)) for record in records]
+    return [scale(_normalised_like(whole_of(record, records), records)) for record in records]
 
 
 def can_use_variation_sums(record: DatasetRecord) -> bool:

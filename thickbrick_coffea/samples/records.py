@@ -10,7 +10,7 @@ from pydantic import Field
 from .._io.formats import SparselyStored, Stored
 from .._util.errors import InputError
 from ..binning.folds import FoldRule
-from .selection import ACCEPTED, INVALID, MASKED, NOMINAL_WEIGHT, NOT_TRAINED_ON
+from .selection import ACCEPTED, INVALID, MASKED, NOMINAL_WEIGHT, NOT_TRAINED_ON, REJECTED
 
 NOMINAL = "nominal"
 #: The dataset of events in memory whose processes have no names.
@@ -76,6 +76,10 @@ class FileCoverage(Stored):
         return sum(stop - start for start, stop in self.ranges)
 
     def overlaps(self, other: FileCoverage) -> bool:
+        """Jobs that start together can give their files one UUID, so the contents count too."""
+        facts = (self.entries, other.entries), (self.generated_weight, other.generated_weight)
+        if any(None not in pair and pair[0] != pair[1] for pair in facts):
+            return False
         return any(max(a, c) < min(b, d) for a, b in self.ranges for c, d in other.ranges)
 
 
@@ -135,8 +139,8 @@ class DatasetRecord(SparselyStored):
     unused_weights: tuple[str, ...] = ()
     #: Keys in its Parquet files' own metadata that look like a sum of weights, but are not read.
     unread_sums: tuple[str, ...] = ()
-    #: Of collision data: the lowest hashes of its accepted events, to notice them in another
-    #: dataset.
+    #: To notice events twice: the lowest hashes of the accepted ones, for collision data with
+    #: event numbers, and else one hash of the first events of each file.
     event_sample: tuple[int, ...] = ()
     fold_rules: tuple[FoldRule, ...] = ()
     event_files: tuple[str, ...] = ()
@@ -193,6 +197,10 @@ class DatasetRecord(SparselyStored):
 
     def count(self, reason: str, variation: str = NOMINAL) -> Count:
         return Count(*self.cutflow.get(variation, {}).get(reason, (0, 0.0)))
+
+    def on_axis(self, variation: str = NOMINAL) -> Count:
+        accepted, rejected = (self.count(reason, variation) for reason in (ACCEPTED, REJECTED))
+        return Count(accepted.events + rejected.events, accepted.weight + rejected.weight)
 
     def lacks(self, variation: str) -> bool:
         """Returns whether the variation was given, but with a value for no selected event."""

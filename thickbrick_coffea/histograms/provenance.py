@@ -1,0 +1,37 @@
+"""Whether some events are still those that a categorizer was trained on."""
+
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
+
+from .._util.arrays import Array
+from .._util.estimate import number
+from .yields import NEGLIGIBLE
+
+#: Curves and thinned events give estimates, which may be off by this share and so many MC errors.
+_TOLERANCE, _SIGMAS = 0.05, 4
+
+
+def about_other_events(
+    record: Mapping[str, Any], key: str, kind: str, datasets: Collection[str], found: Array
+) -> list[str]:
+    """Returns a warning if the same datasets now fill the categories otherwise than in training.
+
+    `found`, like the record's entry `key`, holds Σw of the signal and the background, and then
+    their Σw², by category.
+    """
+    if key not in record or set(datasets) != set(record["nominal_datasets"]):
+        return []
+    trained = np.array(record[key])
+    errors = np.sqrt(np.maximum(trained[2:], found[2:]))
+    excess = np.abs(found - trained)[:2] - _TOLERANCE * np.abs(trained[:2]) - _SIGMAS * errors
+    if excess.max() <= NEGLIGIBLE * np.abs(trained[:2]).sum():
+        return []
+    role, category = divmod(int((excess / errors.clip(1e-300)).argmax()), excess.shape[1])
+    return [
+        f"The {kind} do not match the training: its {('signal', 'background')[role]} in category "
+        f"{category} was {number(trained[role, category])} events, and theirs is "
+        f"{number(found[role, category])}. The score, the selection or the normalisation has "
+        "changed, so the training's figures do not hold for them. Fill the sums and train again."
+    ]
