@@ -9,14 +9,20 @@ from typing import Any
 from .._io import remote
 from .._io.files import PathLike
 from .._io.formats import Stored, read_archive, write_archive
-from .._util.compatibility import from_coffea, require_checkpoints
+from .._util.compatibility import (
+    PendingResult,
+    drops_postprocessed,
+    from_coffea,
+    require_checkpoints,
+)
 from .._util.errors import InputError
 from .._util.fingerprint import file_stamp, fingerprint
 from .._util.logs import log
 from .._util.public import unwrap
 from .._version import __version__
 from ..histograms.by_dataset import DatasetSums
-from ..processors.output import PassOutput
+from ..processors.event_output import digest_of_stamped
+from ..processors.output import PassOutput, find_outputs
 from ..processors.passes import Pass
 from ..processors.processor import PassProcessor
 from ..samples.filesets import is_parquet
@@ -33,6 +39,8 @@ class _Saved(Stored):
     models: dict[str, str]
     #: The stamp of each file that `observe` names, and did not itself write to.
     named_files: dict[str, str]
+    #: The digest of each file of stamped events, which a pass with other cuts may replace.
+    stamped: dict[str, str]
 
 
 _before_the_chunk = threading.local()
@@ -102,6 +110,8 @@ class Checkpointer(_Base):
         retrained = any(content_hash(path) != digest for path, digest in saved.models.items())
         if retrained or any(named.get(path, old) != old for path, old in saved.named_files.items()):
             return None
+        if any(digest_of_stamped(file) != digest for file, digest in saved.stamped.items()):
+            return None
         log.debug("Took the checkpoint %s", url)
         outputs = {}
         for key, parts in saved.regions.items():
@@ -112,7 +122,12 @@ class Checkpointer(_Base):
                 if f"{key} {j}" in arrays:
                     unbinned[record.dataset] = (arrays[f"{key} {j}"],)
             outputs[key] = PassOutput(sums, unbinned, saved.versions)
-        return {"out": outputs, "processed": set(), "metrics": {}}
+        is_wrapped = drops_postprocessed() and not isinstance(processor_instance, RawOutput)
+        return {
+            "out": PendingResult(outputs) if is_wrapped else outputs,
+            "processed": set(),
+            "metrics": {},
+        }
 
     def save(self, output: Any, metadata: Mapping[str, Any], processor_instance: Any) -> None:
         """The Runner calls this after it has read a chunk.
@@ -123,14 +138,16 @@ class Checkpointer(_Base):
             processor_instance: The processor that read it.
         """
         regions, arrays = {}, dict[str, Any]()
-        for key, own in output["out"].items():
+        for key, own in find_outputs(output["out"]):
             regions[key] = [(sums.record, list(sums.arrays)) for sums in own.sums.values()]
             for j, (dataset, sums) in enumerate(own.sums.items()):
                 arrays |= {f"{key} {j} {i}": one for i, one in enumerate(sums.arrays.values())}
                 if dataset in own.unbinned:
                     (arrays[f"{key} {j}"],) = own.unbinned[dataset]
         named, before = _pass_of(processor_instance).named_files, _before_the_chunk.stamps
+        files = (f for parts in regions.values() for record, _ in parts for f in record.event_files)
         header = _Saved(
+            stamped={file: digest_of_stamped(file) for file in files},
             regions=regions,
             versions=own.versions,
             models=take_models_used(),

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from .._io import remote
+from .._util.coffea_faults import mend_coffea
 from .._util.errors import InputError
 from ..processors.read_errors import UnreadableFile, causes, describe
 
@@ -34,8 +35,7 @@ def _in_our_processor(error: BaseException) -> bool:
 
 
 def _mistake(error: Exception, item: Any) -> str | None:
-    """The message, if this is no fault of the file, so that neither a retry nor a skip would
-    help."""
+    """The message, if this is no fault of the file, so that it must not be skipped."""
     chain = causes(error)
     for link in chain:
         if isinstance(link, InputError):
@@ -65,6 +65,8 @@ class Guard:
     def __call__(
         self, retries: int, skip: Any, work: Callable[[Any], Any], task: Any, **_: Any
     ) -> Any:
+        # A fresh worker describes files before it has imported any processor.
+        mend_coffea()
         item = item_of(task)
         for _attempt in range(retries + 1):
             try:
@@ -72,9 +74,10 @@ class Guard:
             except Exception as error:
                 details, chain = "".join(traceback.format_exception(error)), causes(error)
                 mistake = _mistake(error, item)
-            if mistake is not None:
-                raise self.stop(mistake, details)
-            remote.reconnect(item.filename)
+            if mistake is None:
+                remote.reconnect(item.filename)
+        if mistake is not None:
+            raise self.stop(mistake, details)
         cause = describe(next((link for link in chain if type(link) is not Exception), chain[0]))
         if not (skip is True or (skip and any(isinstance(link, skip) for link in chain))):
             raise self.stop(

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import fields, replace
 from functools import partial
 from typing import Any
@@ -11,7 +11,7 @@ import cloudpickle
 from coffea.processor import ProcessorABC
 
 from .._util.compatibility import copy_of_runner, find_chunks, from_coffea, require_runner
-from .._util.errors import InputError, warn
+from .._util.errors import InputError, listing, warn
 from .._util.logs import log
 from .._util.public import unwrap
 from ..processors import audit
@@ -56,7 +56,6 @@ class ChunkPlan:
     """The chunks of a fileset, found once and run any number of times."""
 
     def __init__(self, runner: Any, fileset: Any, processor: PassProcessor[Any]) -> None:
-        require_runner()
         if getattr(runner.executor, "use_dataframes", False):
             raise InputError("The passes return sums, not data frames. Leave use_dataframes out.")
         self.fileset = load_fileset(fileset)
@@ -66,6 +65,7 @@ class ChunkPlan:
         ]
         check_groups(datasets)
         unwrap(processor).check_datasets(datasets)
+        warn(_about_idle_settings(runner))
         self._runner = copy_of_runner(runner, savemetrics=False, use_result_type=False)
         #: Each file that could not be opened, and why.
         self._skipped: set[tuple[str, str]] = set()
@@ -136,7 +136,7 @@ class ChunkPlan:
             trial=trial,
             alone=True,
             causes=dict(sorted(skipped)),
-            on_workers=self._on_workers,
+            on_workers=self._on_workers if _takes_any_items(self._runner.executor) else None,
         )
         return unwrap(processor).result(gathered.outputs, requested)
 
@@ -145,16 +145,50 @@ def _guard_for(executor: Any) -> Guard:
     return Guard(Stop if isinstance(executor, from_coffea("FuturesExecutor")) else Failure)
 
 
+def _takes_any_items(executor: Any) -> bool:
+    """Others, such as TaskVine's, take every item for a chunk of a file."""
+    return type(executor).__module__ == from_coffea("Runner").__module__
+
+
 def _frugal(executor: Any) -> Any:
-    """Returns a like executor that never copies the sums of all datasets together."""
-    if isinstance(executor, from_coffea("DaskExecutor")):
+    """Returns a like executor that never copies the sums of all datasets together. One that is the
+    user's own kind, or is told how to merge, stays as it is."""
+    if type(executor) is from_coffea("DaskExecutor"):
         from .dask_by_dataset import DaskByDataset
 
         return DaskByDataset(**{f.name: getattr(executor, f.name) for f in fields(DaskByDataset)})
-    if hasattr(executor, "merging"):
-        # With either option, FuturesExecutor and ParslExecutor pickle the total at each merge.
-        return executor.copy(merging=False, compression=None)
+    if _takes_any_items(executor) and not getattr(executor, "merging", True):
+        # With its default compression, the total would be pickled at each merge.
+        return executor.copy(compression=None) if executor.compression == 1 else executor
     return executor
+
+
+@contextmanager
+def with_one_cluster(runner: Any) -> Iterator[Any]:
+    """Gives the Runner with a client, if its DaskExecutor would start one for each step."""
+    require_runner()
+    with ExitStack() as stack:
+        client, changes = None, {}
+        for name in ("executor", "pre_executor"):
+            executor = getattr(runner, name)
+            if isinstance(executor, from_coffea("DaskExecutor")) and executor.client is None:
+                from distributed import Client
+
+                client = client or stack.enter_context(Client(threads_per_worker=1))
+                changes[name] = executor.copy(client=client)
+        yield replace(runner, **changes) if changes else runner
+
+
+def _about_idle_settings(runner: Any) -> list[str]:
+    holders = dict.fromkeys(("savemetrics", "use_result_type"), runner) | {
+        "recoverable": runner.executor
+    }
+    idle = [name for name, holder in holders.items() if getattr(holder, name, False)]
+    text = (
+        f"{listing(idle)} does not act here: the pass gives its result alone, or fails. For that, "
+        "call runner(fileset, processor) yourself."
+    )
+    return [text] * bool(idle)
 
 
 def _nothing_read(skipped: set[tuple[str, str]]) -> InputError:
@@ -181,6 +215,7 @@ def run(runner: Any, fileset: Any, processor: PassProcessor[Any]) -> Any:
     """
     if not isinstance(processor, PassProcessor):
         raise InputError("run takes a TrainingProcessor or an ApplicationProcessor.")
-    result = ChunkPlan(runner, fileset, processor).run(processor)
+    with with_one_cluster(runner) as runner:
+        result = ChunkPlan(runner, fileset, processor).run(processor)
     warn(result.warnings)
     return result
