@@ -1,5 +1,7 @@
 """Backgrounds stay smooth: by default, and where the fit describes them with a function."""
 
+import re
+
 import hist
 import numpy as np
 import pyhf
@@ -132,7 +134,7 @@ def test_z_profiles_the_function_and_no_signal_is_spurious(for_a_function, tmp_p
     q0 = pyhf.infer.test_statistics.q0(0, workspace.data(pdf), pdf, *options)
     assert float(q0) ** 0.5 == pytest.approx(found.significance, rel=0.01)
     card = " ".join(tb.export.combine_datacard(own, tmp_path).read_text().split())
-    assert "shape1_category0 extArg 0" in card and "norm_category1 rateParam" in card
+    assert re.search(r"shape1_category0_\w{8} extArg 0.* norm_category1_\w{8} rateParam", card)
 
 
 def test_flat_cuts_that_make_a_peak_are_not_used(for_a_function):

@@ -348,3 +348,14 @@ def test_a_peak_and_a_deeper_dip(model):
     assert weight[label].sum() < 0
     assert abs(result.significance.value - true) < 2 * result.significance.uncertainty < 0.15 * true
     assert "negative in mass [125, 130)" in " ".join(result.notes)
+
+
+def test_a_scan_keeps_its_aim():
+    scan = tb.scan(scarce(0, 9000).sums(), [1, 2], signal_strength="limit", model=tb.FitModel())
+    first, second = scan.results.values()
+    assert second.signal_strength == first.signal_strength
+    assert second.limit.value < first.limit.value
+
+
+def test_a_verdict_is_only_of_cuts_that_were_tried():
+    assert "were not tried" in tb.train(scarce(0, 9000).sums(), 2, method="flat").verdict

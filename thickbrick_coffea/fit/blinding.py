@@ -5,10 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from .._util.arrays import Array
+from .._util.arrays import Array, add_values, divide
 from .._util.errors import InputError, check_count, listing
+from .._util.notes import Note
+from ..histograms.by_dataset import SUMW
 from ..histograms.yields import RegionYields
+from ..samples.records import NOMINAL
 from .description import StoredModel, matches
+
+#: The share of the sensitivity beyond which an opening no longer leaves a search blind.
+_MUCH = 0.2
 
 
 def _window(entry: Any, region: RegionYields) -> Array | None:
@@ -49,3 +55,32 @@ def visible_cells(model: StoredModel | None, regions: Sequence[RegionYields]) ->
             old if new is None else old | new for old, new in zip(visible, windows, strict=True)
         ]
     return visible
+
+
+def about_exposure(model: StoredModel | None, regions: Sequence[RegionYields]) -> list[Note]:
+    """Returns a note on how much of the sensitivity `show_data` opens, which is a warning if that
+    is much. Of several hypotheses or measured parameters, it is of the most exposed."""
+    if model is None or not model.show_data:
+        return []
+    signals = model.hypotheses or model.signals
+    sensitivities: dict[object, Array] = {}
+    for region, visible in zip(regions, visible_cells(model, regions), strict=True):
+        # Σw and Σw² of the background, and a third of the signal as in the Asimov formula.
+        variance = np.zeros(visible.shape)
+        effects: dict[object, Array] = {}
+        for process in (process for process in region.yields if process.role != "data"):
+            sums = process.sums[NOMINAL]
+            variance += sums[SUMW].clip(0) / 3 if process.role == "signal" else sums.clip(0).sum(0)
+            own: dict[Any, Array] = process.terms(model.parameters)
+            if process.role == "signal" and not model.measure:
+                names = [n for n, members in signals.items() if matches(process.process, members)]
+                own = dict.fromkeys(names if signals else [""], sums[SUMW])
+            effects = add_values(effects, own)
+        for name, effect in effects.items():
+            squared = divide(effect**2, variance)
+            parts = np.array([squared[visible].sum(), squared.sum()])
+            sensitivities = add_values(sensitivities, {name: parts})
+    share = max((float(divide(*parts)) for parts in sensitivities.values()), default=0.0)
+    text = f"show_data opens cells that hold {share:.0%} of the sensitivity, before systematics."
+    mend = " The analysis is then NOT BLIND. Open fewer, such as a range of x in that category."
+    return [Note(text + mend * (share > _MUCH), is_warning=share > _MUCH)]

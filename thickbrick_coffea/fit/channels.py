@@ -163,7 +163,8 @@ class _Builder:
             ]:
                 notes.append(
                     f"{systematic!r} has one side only for {listing(single)}. The other is its "
-                    "mirror image about the nominal, down to zero at most."
+                    "mirror image about the nominal, down to zero at most. If another variation "
+                    "is its other side, say so under pairs in a FitModel."
                 )
         return notes
 
@@ -450,8 +451,8 @@ _NEGATIVE = "Negative bins were set to zero, with the process's yield and MC err
 _EMPTY = "A template is empty under only some variations, and got 1% of the others' yield"
 _SMOOTHED, _PRUNED = "Smoothed along x", "Pruned, since the shift is too small to matter"
 _NOISY = (
-    "Training found these shifts too noisy, so they were smoothed (to keep them as they are, give "
-    "the FitModel smooth_noisy=False)"
+    "Training found these shifts too noisy, so they were smoothed (to keep them as they are, use "
+    "FitModel(smooth_noisy=False))"
 )
 
 
@@ -483,4 +484,6 @@ def prepare_channels(
 ) -> Channels:
     """Returns the fit's channels. If the regions are not `complete`, they lack some signals, and
     the model may name processes and variations that they do not hold."""
+    if model and model.measure:
+        regions = [region.with_some_background() for region in regions]
     return _Builder(regions, model, hypothesis, complete).build()

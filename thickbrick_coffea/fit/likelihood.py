@@ -23,6 +23,8 @@ _NEWTON_STEPS = 8
 _TOLERANCE = 1e-5
 #: Near zero, the mean of the sides enters as 15/8 of the pull squared, against the prior's 1/2.
 _LEAST_ATTRACTION = 4 / 15
+#: A fit is tried from another start if its deviance exceeds the number of bins by so much.
+_POOR_FIT = 100
 #: A start for a parameter that may be stuck at zero.
 OFF_CENTRE = 0.7
 #: A limit is infinite if it lies further above that of the data's own scatter, as a logarithm.
@@ -45,6 +47,10 @@ class _Point(NamedTuple):
     mean: Array
     gradient: Array
     slopes: Array
+
+
+def _deviance_of(fit: Profiled) -> float:
+    return fit.deviance
 
 
 def _log_root(fit: Profiled) -> float:
@@ -133,6 +139,13 @@ class Likelihood:
         used = np.ones(len(data), bool) if used is None else used
         parameters = np.zeros(self.predict.size) if start is None else start
         best = self._minimised(parameters, strength, data, used)
+        if self.predict.free and self._spread.any() and best.deviance > used.sum() + _POOR_FIT:
+            # A huge normalisation on MC factors near zero is a false minimum. Without those factors
+            # there is none.
+            rigid = copy.copy(self)
+            vars(rigid).update(_spread=np.zeros(len(data)))
+            guess = rigid.profile(strength, data, used).parameters
+            best = min(best, self._minimised(guess, strength, data, used), key=_deviance_of)
         # A parameter whose two sides are alike has no slope at zero, even where that is a maximum.
         background, signal = self.predict.one_sided
         attraction = (background + strength * signal) @ ((data / best.mean - 1) * used)
@@ -142,7 +155,7 @@ class Likelihood:
             return best
         moved = best.parameters.copy()
         moved[stuck] = np.copysign(OFF_CENTRE, pulls[stuck])
-        return min(best, self._minimised(moved, strength, data, used), key=lambda fit: fit.deviance)
+        return min(best, self._minimised(moved, strength, data, used), key=_deviance_of)
 
     def _minimised(self, start: Array, strength: float, data: Array, used: Array) -> Profiled:
         point = self._deviance(start, strength, data, used)

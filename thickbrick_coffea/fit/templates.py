@@ -21,7 +21,7 @@ from ..histograms.template_sums import TemplateSums
 from ..samples.eft import coefficients_of
 from ..samples.parameters import Parameters
 from ..samples.records import NOMINAL, Count
-from .blinding import visible_cells
+from .blinding import about_exposure, visible_cells
 from .channels import prepare_channels
 from .description import StoredModel
 from .expected import ExpectedFit, expected_fit
@@ -234,6 +234,7 @@ class Templates(PassResult[TemplateSums]):
 def visible_data(templates: Templates, model: FitModel | None, unblind: bool) -> Array:
     """Which cells of its first region may show their data, shaped (category, bin)."""
     regions = unwrap(templates).for_the_fit()
-    return visible_cells(stored_model(model or templates.model), regions)[0] | check_flag(
-        "unblind", unblind
-    )
+    description = stored_model(model or templates.model)
+    if not check_flag("unblind", unblind):
+        warn(note for note in about_exposure(description, regions) if note.is_warning)
+    return visible_cells(description, regions)[0] | bool(unblind)

@@ -4,13 +4,16 @@ from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
-from .._util.errors import listing
+import numpy as np
+
+from .._util.errors import InputError, listing
 from .._util.estimate import Estimate
 from .._util.notes import Note, by_severity, warning
 from .._util.public import wrap
 from ..categorizer.by_region import Categorizers
 from ..categorizer.categorizer import Categorizer
 from ..categorizer.thresholds import Thresholds
+from ..fit.blinding import about_exposure
 from ..fit.channels import Channels
 from ..fit.expected import ExpectedFit, about_the_limit, expected_fit
 from ..fit.model import FitModel
@@ -19,9 +22,10 @@ from ..objectives.distances import rewards_signal
 from ..objectives.figures import ALONG_X, BY_CATEGORY, DISCOVERY, EXCLUSION, FLOOR, FLOORED, Measure
 from ..paper.lloyd_options import Lloyd
 from ..problem.problem import Problem
+from ..problem.region import Region
 from . import diagnostics
 from .candidates import Candidate
-from .evaluation import CellYields, Evaluation, all_cells
+from .evaluation import CellYields, Evaluation, all_cells, by_category
 from .held_out import HeldOut
 from .measurement import about_measurement, error_on, measured_figures
 from .options import AUTO, EFFICIENCY, FLAT
@@ -82,6 +86,7 @@ def build_result(
         figures["flat_expected_fit"] = _expected_fit(problem, flat_channels, "best flat")
         figures["sceptical_fits"] = sceptical
         notes += diagnostics.about_fit(analysis, channels, fit, chosen.is_flat)
+        notes += _about_exposure(training)
         if analysis.measured:
             figures |= measured_figures(training, fit)
             notes += about_measurement(training)
@@ -117,6 +122,17 @@ def build_result(
         **by_severity(notes),
         **figures,
     )
+
+
+def _about_exposure(training: Training) -> list[Note]:
+    analysis = training.problem.analysis
+    if not analysis.model.show_data:
+        return []
+    regions = map(Region.yields, analysis.regions, training.chosen.cuts())
+    try:
+        return about_exposure(analysis.model, [*regions, *analysis.uncut_regions(())])
+    except InputError:  # it names what only the templates have, and is checked against those
+        return []
 
 
 def _noisy_shifts(training: Training, candidate: Candidate) -> list[str]:
@@ -160,11 +176,18 @@ def _categorizers(candidate: Candidate, noisy_shifts: list[str]) -> dict[str, Ca
     for place, region in enumerate(candidate.problem.analysis.regions):
         cuts = candidate.cuts()[place]
         by_fold = [fold[place] for fold in candidate.by_fold]
+        cross_fitted = [by_category(region, own, fold) for fold, own in enumerate(by_fold)]
+        record = {
+            "noisy_shifts": noisy_shifts,
+            "nominal_datasets": region.sums.nominal_datasets,
+            "yields": by_category(region, cuts).tolist(),
+            "cross_fitted_yields": np.sum(cross_fitted, axis=0).tolist(),
+        }
         changes: dict[str, Any] = {
             "fold_thresholds": tuple(fold.thresholds for fold in by_fold),
             "fold_rules": region.sums.fold_rules,
             "sentinels": region.sums.layout.sentinels,
-            "training": {"noisy_shifts": noisy_shifts},
+            "training": record,
         }
         if cuts.combination and region.events:
             sets = tuple(each.combination.sets[0] for each in (cuts, *by_fold) if each.combination)

@@ -12,13 +12,14 @@ from .._util.estimate import number
 from .._util.public import Public, unwrap, wrap
 from .._util.summary import Summarised, Summary
 from ..categorizer.categorizer import Categorizer
-from ..categorizer.thresholds import Thresholds
+from ..categorizer.thresholds import StoredThresholds, Thresholds
 from ..fit.asimov import asimov_q0
 from ..fit.hypotheses import signal_in_words
 from ..histograms.dense import (
     BACKGROUND,
     BACKGROUND_VARIANCE,
     SIGNAL,
+    VARIANCES,
     YIELDS,
     DenseSums,
     merged_cells,
@@ -28,6 +29,7 @@ from ..objectives.distances import PAPER_DISTANCES
 from ..problem.events import on_one_score
 from ..problem.placement import cells_at, constant_in_fine_bins, to_slice_positions
 from ..problem.purity import smoothed_yields
+from ..problem.region import Region
 from ..samples.selection import OFF_AXIS
 from .sculpting import Sculpting, sculpting_of
 
@@ -136,6 +138,13 @@ def _distances(sums: Array, *, signed: bool = False) -> dict[str, float]:
         d.name: float((sign * d(sign * sums[SIGNAL], sign * sums[BACKGROUND])).sum())
         for d in PAPER_DISTANCES
     }
+
+
+def by_category(region: Region, cuts: StoredThresholds, fold: int | None = None) -> Array:
+    """Returns Σw of all signals and of the background, and then their Σw², in all folds or one."""
+    dense = region.simulation(cuts.combination).dense(None)
+    dense = dense if fold is None else replace(dense, folds=dense.folds[[fold]])
+    return cell_yields(Thresholds(cuts), dense).cells[: VARIANCES.stop].sum(axis=1)
 
 
 def all_cells(regions: Iterable[CellYields]) -> Array:

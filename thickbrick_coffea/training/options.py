@@ -46,6 +46,10 @@ PURITIES = ("labels", "calibrated", "score")
 DEFAULT_MAX_MC_UNCERTAINTY = 0.3
 
 
+class StrengthAtLimit(float):
+    """A signal strength that "limit" has been solved for. The aim is still to exclude it."""
+
+
 @dataclass(frozen=True)
 class Options:
     """The arguments of `train` that do not change the problem, as they hold in one region."""
@@ -162,6 +166,7 @@ class Options:
             regional=_regional(grid, regions),
             split=splitting,
             exclusion=signal_strength == "limit"
+            or isinstance(signal_strength, StrengthAtLimit)
             or (len(model.hypotheses) > 1 and signal_strength != "discovery"),
         )
 

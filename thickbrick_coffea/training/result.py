@@ -265,6 +265,8 @@ class TrainingResult(Summarised):
             return "There is too little signal or simulation to compare with flat cuts."
         if gain == (0, 0) and not any(unwrap(c).grid.size > 1 for c in self.categorizers.values()):
             return "No other bins of the score that were tried achieve clearly more."
+        if gain == (0, 0) and is_flat and self.candidates.keys() <= RIVALS.keys():
+            return f"These are flat cuts. Cuts that depend on {x} were not tried."
         if gain == (0, 0):
             these = f"Cuts that depend on {x}" if is_flat else these
             return f"{these} bring no measurable gain, so these are flat."

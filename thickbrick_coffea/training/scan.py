@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from .._util.errors import InputError, check_count, listing
-from .._util.estimate import number
+from .._util.estimate import Estimate, number
 from .._util.summary import Summarised, Summary
 from ..categorizer.thresholds import MAX_CATEGORIES
 from ..fit.hypotheses import signal_in_words
 from ..histograms.training_sums import TrainingSums
+from .options import StrengthAtLimit
 from .result import TrainingResult, in_sample_z
 from .train import train
 
@@ -39,16 +40,9 @@ class Scan(Summarised):
             return Summary(
                 f"Held-out errors with the learned cuts, for {signal}", ["categories", *names], rows
             )
-        # With several hypotheses, each result states its figures for the one that loses most.
-        is_mixed = len({result.hypothesis for result in self.results.values()}) > 1
-        signal = "the signal that each row names" if is_mixed else signal
         rows = [
-            [
-                f"{c}, for {r.hypothesis}" if is_mixed else str(c),
-                *(str(z or "-") for z in (r.significance, r.flat_significance)),
-                number(in_sample_z(r)[0]),
-            ]
-            for c, r in self.results.items()
+            [str(c), str(held_out or "-"), str(flat or "-"), number(in_sample)]
+            for c, (held_out, flat, in_sample) in significances(self).items()
         ]
         columns = ["categories", "learned, held out", "flat, held out", "learned, in sample"]
         return Summary(
@@ -59,9 +53,29 @@ class Scan(Summarised):
                 "With endless categories and simulation, and no systematics, Z is "
                 f"{number(self.limit)}."
             ]
-            if self.limit > 0 and not is_mixed
+            if self.limit > 0
             else [],
         )
+
+
+def significances(scan: Scan) -> dict[int, tuple[Estimate | None, Estimate | None, float]]:
+    """Returns Z held out, that of the flat cuts, and Z in sample, all for the first result's
+    hypothesis. Another result may state its own for another, and then has none for flat cuts."""
+    name = next(iter(scan.results.values())).hypothesis
+    figures = {}
+    for count, result in scan.results.items():
+        figures[count] = result.significance, result.flat_significance, in_sample_z(result)[0]
+        if name is not None and result.hypothesis != name:
+            own = result.hypotheses[name]
+            figures[count] = own.significance, None, own.expected_fit.significance
+    return figures
+
+
+def with_solved_strength(options: dict[str, Any], strength: float) -> dict[str, Any]:
+    """Returns the options of `train` with the strength as a number, and with the same aim."""
+    given = options.get("signal_strength")
+    is_limit = given == "limit" or isinstance(given, StrengthAtLimit)
+    return options | {"signal_strength": StrengthAtLimit(strength) if is_limit else strength}
 
 
 def scan(sums: TrainingSums, categories: Iterable[int] = range(1, 7), **options: Any) -> Scan:
@@ -81,9 +95,10 @@ def scan(sums: TrainingSums, categories: Iterable[int] = range(1, 7), **options:
     for count in counts:
         result = results[count] = train(sums, count, **options)
         if not result.hypotheses:
-            options["signal_strength"] = result.signal_strength
+            options = with_solved_strength(options, result.signal_strength)
     if not results:
         raise InputError("Give scan some numbers of categories, such as range(1, 7).")
+    result = results[counts[0]]
     # Categories of the outputs' space have no finer slices that would tell the limit.
     known = not ((sums.outputs and result.errors) or result.intervals)
     distance = (

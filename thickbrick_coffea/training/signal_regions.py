@@ -10,8 +10,10 @@ from .._util.public import unwrap, wrap
 from ..categorizer.categorizer import Categorizer
 from ..categorizer.combination import Combination, Scale, coefficients
 from ..categorizer.thresholds import StoredThresholds, Thresholds
+from ..fit.model import FitModel
 from ..histograms.dense import SIGNAL
 from ..histograms.score_sums import ScoreSums
+from ..histograms.stand_ins import with_both_classes
 from ..histograms.training_sums import TrainingSums, trainable_sums
 
 
@@ -24,6 +26,14 @@ def _check_names(argument: str, given: Collection[Any], known: Collection[str]) 
             raise InputError(
                 f"{argument} names {name!r}, which is no signal region to train. {mend}"
             )
+
+
+def for_the_model(sums: TrainingSums, model: FitModel | None) -> TrainingSums:
+    """Returns the sums as training reads them. Those of a measurement may lack a class."""
+    is_measurement = isinstance(model, FitModel) and unwrap(model).measure
+    if not (is_measurement and isinstance(sums, TrainingSums)):
+        return sums
+    return wrap(TrainingSums, with_both_classes(unwrap(sums)))
 
 
 def regions_to_train(

@@ -25,7 +25,7 @@ from .measurement import for_the_right_terms
 from .options import AUTO, DEFAULT_MAX_MC_UNCERTAINTY, LLOYD, Options
 from .result import TrainingResult, with_record
 from .selection import USUAL_COUNT, USUAL_PRICE, Training, select
-from .signal_regions import given_by_region, ranges_in, regions_to_train
+from .signal_regions import for_the_model, given_by_region, ranges_in, regions_to_train
 from .strength import solve_strength
 
 
@@ -98,6 +98,7 @@ def train(
     >>> result.gains, result.categorizer([0.0, 0.0], [0.1, 0.99]).tolist()
     (True, [-1, 0])
     """
+    given, sums = sums, for_the_model(sums, model)
     counts, uncut, notes = regions_to_train(sums, categories)
     by_name = {region.layout.region: region for region in unwrap(sums).all_regions}
     frozen = given_by_region("freeze", freeze, counts)
@@ -149,13 +150,13 @@ def train(
             f"Beyond {chosen} categories, no measurable gain was found on held-out events."
         )
     # A score for a measurement need not rise with the signal.
-    of_input = map(warning, sums.warnings)
+    of_input = map(warning, given.warnings)
     notes += [note for note in of_input if not (analysis.measured and note.kind == Kind.BACKWARDS)]
-    added = about_added_signals(unwrap(sums).signals, analysis.model)
+    added = about_added_signals(unwrap(given).signals, analysis.model)
     notes += added if analysis.model.hypotheses else map(warning, added)
     strength = 1.0 if isinstance(wanted, str) else wanted
     result = build_result(training, model, alone=alone, uncut=uncut, strength=strength, notes=notes)
-    warn(text for text in result.warnings if text not in sums.warnings)
+    warn(text for text in result.warnings if text not in given.warnings)
     log.info("%s %s", result.reason, result.verdict)
 
     def record(name: str) -> dict[str, Any]:
