@@ -6,10 +6,20 @@ from argparse import Namespace
 from importlib import resources
 from pathlib import Path
 
-from .._io.files import PathLike, folder_of, refuse_existing, starting_at, within, write_text
+from .._io.files import (
+    PathLike,
+    exists,
+    folder_of,
+    refuse_existing,
+    refuse_unmarked,
+    starting_at,
+    watching_writes,
+    within,
+    write_text,
+)
 from .._io.remote import is_url
 from .._util.errors import InputError, listing
-from ..samples.filesets import is_event_file
+from ..samples.filesets import is_event_file, split_tree
 from .config import load_config
 from .first_configuration import filled_in, first_configuration
 from .workflow import PRODUCTS, Workflow
@@ -52,11 +62,12 @@ def _demo(arguments: Namespace) -> None:
         raise InputError("The demo writes code for you to edit, so give --output a local folder.")
     folder = Path(arguments.output)
     refuse_existing([folder], arguments.overwrite)
+    refuse_unmarked(folder / "datasets.json", folder / "thickbrick.yaml")
+    demo = f"{__name__.partition('.')[0]}.demo"
+    write_text(folder / "thickbrick.yaml", _packaged(demo, f"{arguments.analysis}.yaml"))
     print(f"Writing synthetic NanoAOD files to {folder / 'example_data'}")
     fileset = write(folder, events=arguments.events, seed=arguments.seed)
     write_text(folder / "datasets.json", json.dumps(fileset, indent=2) + "\n")
-    demo = f"{__name__.partition('.')[0]}.demo"
-    write_text(folder / "thickbrick.yaml", _packaged(demo, f"{arguments.analysis}.yaml"))
     for name in (f"{arguments.analysis}.py", network):
         write_text(folder / name, _packaged(demo, name))
     _analyse(arguments, folder / "thickbrick.yaml", list(PRODUCTS), None)
@@ -66,13 +77,13 @@ def _init(arguments: Namespace) -> None:
     files = [
         one
         for one in arguments.paths
-        if is_event_file(one) or one.endswith("/") or Path(one).is_dir()
+        if is_event_file(split_tree(one)[0]) or one.endswith("/") or Path(one).is_dir()
     ]
     config, *others = [one for one in arguments.paths if one not in files] or ["thickbrick.yaml"]
-    if others:
+    if others or (exists(config) and not config.lower().endswith((".yaml", ".yml"))):
         raise InputError(
-            f"{listing([config, *others])} are no ROOT or Parquet files. Name one configuration "
-            f"at most."
+            f"{listing([config, *others])}: these are no ROOT or Parquet files by their names. "
+            "Convert or rename them. Beside those, name at most one configuration, as a .yaml file."
         )
     text = _packaged(__name__.rpartition(".")[0], "starter.yaml")
     refuse_existing([config], arguments.overwrite)
@@ -82,9 +93,11 @@ def _init(arguments: Namespace) -> None:
         print(f"Wrote {config}. Edit it, then try: {command} --trial")
         return
     refuse_existing([listed := within(folder_of(config), "datasets.json")], arguments.overwrite)
-    first = first_configuration(files, {"x": arguments.x, "score": arguments.score})
-    write_text(listed, json.dumps(first.fileset, indent=2, ensure_ascii=False) + "\n")
-    write_text(config, filled_in(text, first.values))
+    refuse_unmarked(listed, config)
+    first = first_configuration(files, {"x": arguments.x, "score": arguments.score}, arguments.tree)
+    with watching_writes(arguments.overwrite):
+        write_text(config, filled_in(text, first.values))
+        write_text(listed, json.dumps(first.fileset, indent=2, ensure_ascii=False) + "\n")
     print(f"Wrote {config} and {listed}. Please check these guesses:", *first.guesses, sep="\n- ")
     if first.questions:
         print("These are too doubtful to guess. Please settle:", *first.questions, sep="\n- ")

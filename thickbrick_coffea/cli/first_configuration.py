@@ -15,7 +15,15 @@ from .._util.arrays import DEFAULT_SENTINELS, Array
 from .._util.errors import InputError, check_choice, listing
 from ..binning.grid import RESERVED_NAMES
 from ..samples.filesets import load_fileset, of_files
-from ..samples.naming import has_side, has_word, may_be_data, role_by_name
+from ..samples.naming import (
+    NOMINAL_ENDING,
+    SCORE_WORDS,
+    WHOLE_WEIGHT,
+    has_side,
+    has_word,
+    may_be_data,
+    role_by_name,
+)
 from .event_files import EventFile, opened
 from .observers import ColumnReader
 
@@ -27,16 +35,22 @@ _USUAL_NAMES = {
         r"mass",
         r"(higgs|h|dimuon|diphoton|dijet)_?mass|m_?(4l|ll|gg|jj|bb|tt|vis|mumu)",
     ),
-    "weight": (r"weight", r"(event|evt|total|final)?_?weights?(_?(nominal|total))?"),
+    "weight": (r"weight", WHOLE_WEIGHT),
     "label": (r"label|is_?signal|target",),
     "process": (r"process|sample|process_?name|sample_?name",),
     "region": (r"region|region_?name",),
     "event_id": (r"event|event_?(number|id)",),
 }
 #: Failing those, a word in its name.
-_USUAL_WORDS = {"score": r"score|bdt|dnn|mva|discriminant", "x": r"mass"}
+_USUAL_WORDS = {"score": SCORE_WORDS, "x": r"mass", "weight": r"weights?"}
 _CONTROL_WORDS = r"cr|control|sb|sidebands?"
+_LIKE_A_WEIGHT = re.compile(f"(?i)({WHOLE_WEIGHT})({NOMINAL_ENDING})?")
 _MOST_REGIONS = 20
+#: Of each dataset, files are looked at until they hold so many events, or there are so many.
+_ENOUGH_EVENTS, _MOST_FILES = 20_000, 50
+_MOST_BINS = 30
+#: In widths of the signal.
+_SIDEBAND = 2
 
 
 @dataclass
@@ -51,7 +65,8 @@ class FirstConfiguration:
 
 def _candidates(key: str, columns: list[str]) -> list[str]:
     for pattern in _USUAL_NAMES[key]:
-        if fitting := [name for name in columns if re.fullmatch(pattern, name, re.I)]:
+        usual = f"({pattern})({NOMINAL_ENDING})?"
+        if fitting := [name for name in columns if re.fullmatch(usual, name, re.I)]:
             return fitting
     nominal = [name for name in columns if key in _USUAL_WORDS and not has_side(name)]
     return [name for name in nominal if has_word(name, _USUAL_WORDS[key])]
@@ -68,7 +83,9 @@ def _columns(
     }
     for key in (key for key in _USUAL_NAMES if key not in observe):
         candidates = _candidates(key, [name for name in shared if name not in observe.values()])
-        if len(candidates) == 1:
+        # Any other name with that word may be one factor of the weight.
+        is_plain = key != "weight" or all(_LIKE_A_WEIGHT.fullmatch(name) for name in candidates)
+        if len(candidates) == 1 and is_plain:
             observe[key] = candidates[0]
         elif key in ("x", "score"):
             raise InputError(
@@ -76,22 +93,31 @@ def _columns(
                 f"{listing(candidates or shared, 40)}."
             )
         elif candidates:
-            questions.append(f"which of {', '.join(candidates)} is observe.{key}")
+            questions.append(f"which of {listing(candidates, 20)} make observe.{key}")
     return observe
 
 
-def _axis(name: str, values: Array, stated: str | None) -> dict[str, Any]:
+def _range_of(values: Array, tail: float) -> Array:
+    values = values[np.isfinite(values) & ~np.isin(values, DEFAULT_SENTINELS)]
+    return np.quantile(values, [tail, 1 - tail]) if len(values) else np.array([0.0, 1.0])
+
+
+def _axis(name: str, of_signal: Array, of_all: Array, stated: str | None) -> dict[str, Any]:
+    """Returns round bins over the signal, and over a sideband on either side, as far as there are
+    events."""
     safe = {"name": name + "_value" * (name in RESERVED_NAMES)}
     with suppress(TypeError, ValueError):
         bins, low, high = json.loads(stated or "")
         return safe | {"bins": int(bins), "low": float(low), "high": float(high)}
-    values = values[np.isfinite(values) & ~np.isin(values, DEFAULT_SENTINELS)]
-    low, high = np.quantile(values, [0.01, 0.99]) if len(values) else (0, 1)
-    step = 10.0 ** math.floor(math.log10((high - low) / 3 or 1))
-    low, high = (
-        float(f"{n * step:.12g}") for n in (math.floor(low / step), math.floor(high / step) + 1)
-    )
-    return safe | {"bins": 30, "low": low, "high": high}
+    (low, high), (lowest, highest) = _range_of(of_signal, 0.01), _range_of(of_all, 0.005)
+    reach = _SIDEBAND * (high - low)
+    low, high = min(low, max(low - reach, lowest)), max(high, min(high + reach, highest))
+    least = (high - low) / _MOST_BINS or 1.0
+    unit = 10.0 ** math.floor(math.log10(least))
+    width = next(unit * factor for factor in (1, 2, 2.5, 5, 10) if unit * factor >= least)
+    first, last = math.floor(low / width), math.floor(high / width) + 1
+    low, high = (float(f"{n * width:.12g}") for n in (first, last))
+    return safe | {"bins": last - first, "low": low, "high": high}
 
 
 def _variations(observe: dict[str, Any], columns: list[str]) -> dict[str, Any]:
@@ -105,7 +131,9 @@ def _variations(observe: dict[str, Any], columns: list[str]) -> dict[str, Any]:
             match = re.fullmatch(rf"(.+)\.{re.escape(observe[key])}", column)
             if match and has_side(match[1]):
                 variations.setdefault(match[1], {})[key] = column
-            match = re.fullmatch(rf"{re.escape(observe[key])}_+(.*?)((?i:up|down|dn))", column)
+            # As in mass_NOSYS beside mass_JET_JER__1up.
+            nominal = re.sub(f"(?i)(?<=.){NOMINAL_ENDING}$", "", observe[key])
+            match = re.fullmatch(rf"{re.escape(nominal)}_+(.*?)((?i:up|down|dn))", column)
             if not match:
                 continue
             # The "up" of "pileup" is no side, but that of "scaleup" beside "scaledown" is.
@@ -183,20 +211,36 @@ def _choose_regions(names: set[str], observe: dict[str, Any], first: FirstConfig
             first.guesses.append(f"the {key.replace('_', ' ')}: {', '.join(chosen)}")
 
 
-def first_configuration(paths: list[str], chosen: dict[str, str | None]) -> FirstConfiguration:
+def _files_to_look_at(files: dict[str, str]) -> list[tuple[str, str | None]]:
+    """Returns some of a dataset's files with their trees, the fullest first. They are spread over
+    the dataset, since it may be sorted, and jobs can select nothing."""
+    entries: dict[tuple[str, str | None], int] = {}
+    for path in np.random.default_rng(0).permutation(list(files))[:_MOST_FILES].tolist():
+        with opened(path, files[path] or None) as file:
+            entries[path, files[path] or None] = file.entries
+        if sum(entries.values()) >= _ENOUGH_EVENTS and len(entries) >= 3:
+            break
+    return sorted(entries, key=entries.__getitem__, reverse=True)
+
+
+def first_configuration(
+    paths: list[str], chosen: dict[str, str | None], tree: str | None
+) -> FirstConfiguration:
     first = FirstConfiguration(of_files(map(remote.absolute, paths)))
-    loaded = load_fileset(first.fileset)
-    files = {name: next(iter(loaded[name]["files"])) for name in first.fileset}
+    loaded = load_fileset(first.fileset, treename=tree or "")
+    files = {name: _files_to_look_at(loaded[name]["files"]) for name in first.fileset}
     roles, columns, stated = {}, {}, None
-    for name, path in files.items():
-        with opened(path) as file:
+    for name, (fullest, *_) in files.items():
+        with opened(*fullest) as file:
             # A file with both labels is simulation, whatever its name.
             if not _has_both_labels(file):
                 roles[name] = _role(name, file)
             columns[name], stated = file.flat, stated or file.metadata.get("axis")
             if file.tree != "Events":
                 first.fileset[name]["treename"] = file.tree
-                first.guesses.append(f"the tree of {name}: {file.tree}")
+            if file.tree != "Events" or file.other_trees:
+                unread = f", and not {listing(file.other_trees)}" * bool(file.other_trees)
+                first.guesses.append(f"the tree of {name}: {file.tree}{unread}")
     blind = {n for n, role in roles.items() if role == "data" or (not role and may_be_data(n))}
     simulated = [name for name in files if name not in blind] or list(files)
     # Files of unknown role may be data, which lacks the weights.
@@ -207,8 +251,8 @@ def first_configuration(paths: list[str], chosen: dict[str, str | None]) -> Firs
 
     every, signal, processes = [], [], set()
     regions: set[str] = set()
-    for name in known:
-        with opened(files[name]) as file:
+    for name, place in ((dataset, place) for dataset in known for place in files[dataset]):
+        with opened(*place) as file:
             every.append(x := file.values(observe["x"]).astype(float))
             if "label" in observe:
                 signal.append(x[file.values(observe["label"]) == 1])
@@ -245,8 +289,10 @@ def first_configuration(paths: list[str], chosen: dict[str, str | None]) -> Firs
     if variations := _variations(observe, anywhere):
         observe["variations"] = variations
         first.guesses.append(f"the variations: {', '.join(variations)}")
-    x = np.concatenate(signal if any(map(len, signal)) else every)
-    axis = _axis(observe["x"], x, stated if observe["x"] == "x" else None)
+    of_signal = np.concatenate(signal if any(map(len, signal)) else every)
+    axis = _axis(
+        observe["x"], of_signal, np.concatenate(every), stated if observe["x"] == "x" else None
+    )
     first.guesses.append("the axis: {bins} bins from {low:g} to {high:g}".format(**axis))
     first.guesses.append(
         "that the weights are expected events; else give each dataset an xsec, and set luminosity"

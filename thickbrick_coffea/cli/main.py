@@ -64,6 +64,7 @@ def _parser() -> argparse.ArgumentParser:
             add("paths", nargs="*", metavar="FILE", help=about)
             add("--x", metavar="COLUMN", help="the variable to fit, if it is not guessed")
             add("--score", metavar="COLUMN", help="the classifier's output, if it is not guessed")
+            add("--tree", metavar="NAME", help="the tree of the nominal events, if not guessed")
         else:
             add(
                 "config",

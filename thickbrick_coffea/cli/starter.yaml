@@ -39,7 +39,7 @@ axis: {name: mass, label: "mass [GeV]", bins: 20, low: 110, high: 150}
 #   top_region: {axis: {name: met, edges: [50, 100, 300]}, x: met, mask: has_b_jet}
 
 # luminosity: 138000         # in 1/pb, for datasets with an xsec; or {2017: 41500, 2018: 59800}
-# generator_weight: genWeight
+# generator_weight: genWeight   # a dataset's metadata may name its own, or null
 # sentinels: [-999]          # values of x or the score that mean "missing"
 output: results
 
@@ -63,7 +63,7 @@ train:
   categories: auto           # or a number
   reject: false
   # distance: kl
-  # method: auto             # exact, lloyd, flat, constant_efficiency
+  # method: auto             # exact, lloyd, flat, constant_efficiency, flat_signal, transfo_d
   # min_background: 0
   # max_mc_uncertainty: 0.3
   # min_events: {top: 10}    # effective simulated events of a background in each cell

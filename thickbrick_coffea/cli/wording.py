@@ -19,6 +19,7 @@ _PHRASES = {
     r"\bunblind=True": "--unblind",
     r"\bor skip bad files": "or set execution.skip_bad_files: true",
     r"(?:tb\.)?FitModel\((\w+)=\.\.\.\)": r"model.\1",
+    r"\bFitModel\((\w+)=False\)": r"model.\1: false",
     r"\bFitModel: (?=[\w.]+: )": "model.",
     r"\bFitModel:": "model:",
     r"\b(?:a|the) FitModel\b": "the configuration's model",
@@ -28,6 +29,7 @@ _PHRASES = {
     r"\bwith hypothesis=": "under model.hypotheses",
     r"^regions names": "train.regions names",
     r"\bunder min_events": "under train.min_events",
+    r"return no weight for it": "take those columns out of observe.weight, or out of its files",
     r"\(or None\)": "(or null)",
     r"Fill the sums under a Runner, or give event_id": "Give observe.event_id",
     r'They are the result\'s flat_categorizer, and what the method "\w+" gives': (

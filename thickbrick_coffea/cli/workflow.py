@@ -4,7 +4,7 @@ import inspect
 import json
 import warnings
 from collections.abc import Sequence
-from contextlib import ExitStack, chdir, nullcontext
+from contextlib import ExitStack, chdir
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -14,32 +14,32 @@ from rich.console import Console
 
 from .. import export
 from .._io import remote
-from .._io.files import PathLike, exists, starting_at, within, write_text
-from .._util.errors import AnalysisWarning, InputError, LostDataError, check_choice
+from .._io.files import PathLike, exists, starting_at, watching_writes, within, write_text
+from .._io.leftovers import remove_files, replacing
+from .._util.errors import AnalysisWarning, InputError, LostDataError, check_choice, warn
 from .._util.public import unwrap
 from .._util.summary import Summary, summary_of
 from ..binning.grid import Grid
 from ..categorizer.by_region import Categorizers
 from ..execution.run import run
-from ..export.fit_input import hypotheses_of
+from ..export.fit_input import CannotExpress, hypotheses_of
 from ..fit.model import FitModel, stored_model
 from ..fit.templates import Templates
 from ..histograms.template_sums import check_template_size
 from ..histograms.training_sums import TrainingSums
 from ..paper.lloyd_options import Lloyd
 from ..processors.application import ApplicationProcessor
-from ..processors.event_output import EventOutput
+from ..processors.event_output import EventOutput, is_stamped
 from ..processors.training import TrainingProcessor
 from ..samples.filesets import load_fileset
 from ..samples.metadata import missing_role
 from ..training.options import Options
 from ..training.result import TrainingResult, recorded
-from ..training.scan import scan
+from ..training.scan import scan, with_solved_strength
 from ..training.signal_regions import ranges_in
 from ..training.train import train
 from .config import Columns, Config
 from .execution import make_runner, schema_named
-from .leftovers import remove_stamped_events, replacing
 from .observers import make_observe
 from .preflight import check_files, check_names
 from .regions import Region, regions_of
@@ -52,8 +52,6 @@ PRODUCTS = {
     "export": "export",
     "report": "report.html",
 }
-#: The folders whose files may be others from run to run.
-_FOLDERS = {"export": "export", "report": "report-figures"}
 
 
 def _cuts_to_apply(result: TrainingResult, choice: str) -> Categorizers:
@@ -80,6 +78,8 @@ class Workflow:
     unblind: bool = False
     overwrite: bool = False
     _console: Console = field(default_factory=lambda: Console(markup=False, highlight=False))
+    #: Why no tool at all got the fit. The report is still worth writing, so it is raised last.
+    _unexported: InputError | None = None
     _open: ExitStack = field(default_factory=ExitStack)
 
     def perform(self, steps: Sequence[str]) -> None:
@@ -93,13 +93,19 @@ class Workflow:
         with self._open:
             for step in steps:
                 self._console.rule(step)
-                with replacing(self.output, _FOLDERS[step]) if step in _FOLDERS else nullcontext():
-                    getattr(self, f"_{step}")(path := self._path(step))
+                getattr(self, f"_{step}")(path := self._path(step))
                 self._console.print(f"Wrote {path}", soft_wrap=True)
+        if self._unexported:
+            raise self._unexported
 
     def _refuse_existing(self, path: PathLike) -> None:
         if exists(path) and not self.overwrite:
             raise InputError(f"{path} exists. Pass --overwrite, or another --output.")
+
+    def _save(self, product: Any, path: PathLike) -> None:
+        """Another run may have written the same file since this one began."""
+        with watching_writes(self.overwrite):
+            product.save(path)
 
     def _path(self, step: str) -> PathLike:
         return within(self.output, PRODUCTS[step])
@@ -200,7 +206,8 @@ class Workflow:
         unknown = [name for name, role in roles.items() if role is None]
         if unknown and isinstance(observe, Columns):
             raise missing_role(unknown[0])
-        for role in ("signal", "background") if whole and not unknown else ():
+        needs_both = whole and not unknown and not (self.config.model or {}).get("measure")
+        for role in ("signal", "background") if needs_both else ():
             if role not in roles.values():
                 raise InputError(f"No dataset has the role {role!r}. Give it to one, under roles.")
 
@@ -216,7 +223,7 @@ class Workflow:
 
     def _accumulate(self, path: PathLike) -> None:
         sums = run(self._runner, self._fileset, self._training_processor)
-        sums.save(path)
+        self._save(sums, path)
         for name in self.config.signal_regions or [""]:
             self._show(sums.regions.get(name, sums), f"{name}: " if name else "")
 
@@ -261,7 +268,7 @@ class Workflow:
         choice = self.config.cuts
         cuts = _cuts_to_apply(result, choice) if choice else result.categorizers
         first = next(iter(cuts.values()))
-        (cuts if len(cuts) > 1 else first).save(path)
+        self._save(cuts if len(cuts) > 1 else first, path)
         if choice:
             self._console.print(
                 f"With cuts: {choice}, {unwrap(first).stored.kind_of_cuts} are applied."
@@ -287,7 +294,7 @@ class Workflow:
         if events.directory is None and exists(own):
             self._refuse_existing(own)
             if not self.config.execution.checkpoints:
-                remove_stamped_events(own)
+                remove_files(own, is_stamped)
         place = (
             own
             if events.directory is None
@@ -308,7 +315,7 @@ class Workflow:
         except LostDataError as error:
             error.result.save(rescued := within(self.output, "templates-with-lost-data.zip"))
             raise InputError(str(error).replace("this error's `result`", str(rescued))) from error
-        templates.save(path)
+        self._save(templates, path)
         for name in self.config.signal_regions or [""]:
             self._show(templates.regions.get(name, templates))
 
@@ -321,43 +328,43 @@ class Workflow:
         return templates
 
     def _export(self, folder: PathLike) -> None:
-        formats = self.config.export
-        if set(formats) - {"correctionlib"}:
-            templates = self._templates()
-        if "pyhf" in formats:
-            workspace = export.pyhf_workspace(templates, unblind=self.unblind, model=self._model)
-            write_text(within(folder, "workspace.json"), json.dumps(workspace, indent=1))
-            if len(hypotheses_of(templates, self._model)) > 1:
-                patches = export.pyhf_patchset(templates, unblind=self.unblind, model=self._model)
-                write_text(within(folder, "patchset.json"), json.dumps(patches, indent=1))
-        for name, write in (
-            ("combine", export.combine_datacard),
-            ("cabinetry", export.cabinetry_config),
-        ):
-            if name in formats:
-                write(
-                    templates,
-                    within(folder, name),
-                    unblind=self.unblind,
-                    overwrite=self.overwrite,
-                    model=self._model,
-                )
+        """A tool that cannot hold the model is left out, with a warning."""
         cuts = self._cuts()
-        first = next(iter(cuts.values()))
-        if self.config.cuts:
-            # A pyhf workspace has no place for a comment.
-            write_text(
-                within(folder, "cuts.txt"),
-                f"These files are of {unwrap(first).stored.kind_of_cuts}.\n",
-            )
-        if "correctionlib" in formats:
-            corrections = export.correction_set(cuts if len(cuts) > 1 else first)
+        kind = unwrap(next(iter(cuts.values()))).stored.kind_of_cuts
+        tools = [name for name in self.config.export if name != "correctionlib"]
+        templates = self._templates() if tools else None
+        refusals = {}
+        with replacing(self.output, PRODUCTS["export"], self.overwrite):
+            for tool in tools:
+                try:
+                    self._export_fit(tool, templates, folder)
+                except CannotExpress as error:
+                    refusals[tool] = error
             if self.config.cuts:
-                corrections.description += f": {unwrap(first).stored.kind_of_cuts}"
-            write_text(
-                within(folder, "correctionlib.json"),
-                corrections.model_dump_json(exclude_unset=True),
-            )
+                # A pyhf workspace has no place for a comment.
+                write_text(within(folder, "cuts.txt"), f"These files are of {kind}.\n")
+            if "correctionlib" in self.config.export:
+                corrections = export.correction_set(
+                    cuts if len(cuts) > 1 else next(iter(cuts.values()))
+                )
+                corrections.description += f": {kind}" * bool(self.config.cuts)
+                text = corrections.model_dump_json(exclude_unset=True)
+                write_text(within(folder, "correctionlib.json"), text)
+        if refusals and len(refusals) == len(tools):
+            self._unexported = refusals[tools[0]]
+        warn(f"There is NO EXPORT for {tool}. {error}" for tool, error in refusals.items())
+
+    def _export_fit(self, tool: str, templates: Any, folder: PathLike) -> None:
+        options: dict[str, Any] = {"unblind": self.unblind, "model": self._model}
+        if tool != "pyhf":
+            write = export.combine_datacard if tool == "combine" else export.cabinetry_config
+            write(templates, within(folder, tool), overwrite=self.overwrite, **options)
+            return
+        workspace = export.pyhf_workspace(templates, **options)
+        write_text(within(folder, "workspace.json"), json.dumps(workspace, indent=1))
+        if len(hypotheses_of(templates, self._model)) > 1:
+            patches = export.pyhf_patchset(templates, **options)
+            write_text(within(folder, "patchset.json"), json.dumps(patches, indent=1))
 
     def _report(self, path: PathLike) -> None:
         from ..report import write_html
@@ -366,8 +373,8 @@ class Workflow:
         cuts = self._cuts()
         categorizer = next(iter(cuts.values()))
         templates = self._templates() if exists(self._path("apply")) else None
-        options = self._training_options
-        options["signal_strength"] = categorizer.training.get("solved_signal_strength", 1.0)
+        strength = categorizer.training.get("solved_signal_strength", 1.0)
+        options = with_solved_strength(self._training_options, strength)
         if isinstance(options["method"], Lloyd):
             options["method"] = replace(options["method"], start="quantiles")
         counts = sorted({*range(1, min(categorizer.categories + 3, 7)), categorizer.categories})

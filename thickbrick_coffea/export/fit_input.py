@@ -11,11 +11,20 @@ import hist
 import numpy as np
 import uproot
 
-from .._io.files import KeptOpen, PathLike, atomic, refuse_existing, within
+from .._io.files import (
+    KeptOpen,
+    PathLike,
+    atomic,
+    refuse_existing,
+    refuse_unmarked,
+    watching_writes,
+    within,
+)
 from .._util.arrays import Array
 from .._util.errors import InputError, check_flag, check_positive, listing, warn
 from .._util.names import safe_names, tagged, unused_name
 from .._util.public import unwrap
+from ..fit.blinding import about_exposure
 from ..fit.channels import Channel, prepare_channels
 from ..fit.description import STRENGTH, StoredModel
 from ..fit.expected import about_the_limit
@@ -30,6 +39,10 @@ from .ranges import COEFFICIENT_RANGE, Ranges
 _WIDTH = 30.0
 #: Such a coefficient's centre, in σ. Its whole range lies beyond 1σ.
 COEFFICIENT_CENTRE = 1 + COEFFICIENT_RANGE / _WIDTH
+
+
+class CannotExpress(InputError):
+    """The model is valid, but one fitting tool has no way to write it."""
 
 
 def _description(templates: Templates, model: FitModel | None) -> StoredModel | None:
@@ -73,6 +86,8 @@ class FitInput:
             ) from None
         asimov_mu = check_positive("asimov_mu", asimov_mu, or_zero=True)
         prepared = prepare_channels(unwrap(templates).for_the_fit(), description, hypothesis)
+        exposure = about_exposure(description, unwrap(templates).for_the_fit())
+        prepared.notes += [note for note in exposure if note.is_warning and not unblind]
         if not prepared.channels:
             raise InputError("The templates hold no events. See their cutflow.")
         likelihood = Likelihood(prepared.channels)
@@ -126,6 +141,7 @@ class FitInput:
             self.kind_of_data = (
                 f"collision data where it may be seen, and elsewhere {self.kind_of_data}"
             )
+            self.kind_of_data += "".join(f". {note}" for note in exposure)
         if self.ranges.limit < np.inf:
             at_limit = self.ranges.limit * likelihood.signal
             prepared.notes += about_the_limit(at_limit, likelihood.background)
@@ -176,7 +192,7 @@ class FitInput:
             {"·".join(s.term.names) for s in samples if s.term and len(s.term.names) > 1}
         )
         if terms:
-            raise InputError(
+            raise CannotExpress(
                 f"{tool} can express only terms that are linear in a parameter, but the yields "
                 f"have {listing(terms)}. Export to Combine, or leave those out with linear=True in "
                 "the FitModel."
@@ -204,11 +220,13 @@ class FitInput:
         names = {"processes": self.processes, "systematics": self.parameters}
         if any(name != safe for name, safe in self.channel_names.items()):
             names["channels"] = self.channel_names
-        files = {"shapes.root": self._shapes(), "names.json": json.dumps(names, indent=2).encode()}
-        files |= {name: text.encode() for name, text in texts.items()}
+        # The texts go first, since they show whether what is there is ours.
+        files = {name: text.encode() for name, text in texts.items()}
+        files |= {"names.json": json.dumps(names, indent=2).encode(), "shapes.root": self._shapes()}
         refuse_existing([within(directory, name) for name in files], overwrite)
+        refuse_unmarked(within(directory, "shapes.root"), within(directory, "names.json"))
         for name, content in files.items():
-            with atomic(within(directory, name)) as stream:
+            with watching_writes(overwrite), atomic(within(directory, name)) as stream:
                 stream.write(content)
 
     def _shapes(self) -> bytes:

@@ -8,14 +8,13 @@ import yaml
 
 from .._io.files import PathLike, within
 from .._io.remote import is_url
-from .._util.errors import InputError
 from .._util.names import tagged
 from ..fit.channels import Sample
 from ..fit.description import STRENGTH
 from ..fit.model import FitModel
 from ..fit.templates import Templates
 from ..samples.parameters import Term
-from .fit_input import FitInput, for_each_hypothesis, hypotheses_of
+from .fit_input import CannotExpress, FitInput, for_each_hypothesis, hypotheses_of
 
 _NO_SAMPLE = tagged("no signal")
 
@@ -118,7 +117,9 @@ def cabinetry_config(
 def _write_config(fit: FitInput, directory: PathLike, overwrite: bool) -> Any:
     folder = within(directory) if is_url(directory) else Path(directory).resolve()
     if "Path}" in str(folder):
-        raise InputError(f"cabinetry would read part of {folder} as a placeholder. Choose another.")
+        raise CannotExpress(
+            f"cabinetry would read part of {folder} as a placeholder. Choose another."
+        )
     factors = fit.as_normalisations("cabinetry")
     fit.write_functions_as_shapes()
     regions = fit.channel_names
@@ -162,7 +163,7 @@ def _write_config(fit: FitInput, directory: PathLike, overwrite: bool) -> Any:
     for name in fit.free:
         blocks = _blocks(fit, lambda one: name in one.free)  # noqa: B023
         if len(blocks) > 1:
-            raise InputError(
+            raise CannotExpress(
                 f"cabinetry cannot let {name!r} scale different processes in different regions. "
                 "Give it the same ones in each, or use the pyhf workspace, which cabinetry fits "
                 "too."

@@ -1,6 +1,7 @@
 """A datacard and its shapes for CMS Combine."""
 
 import math
+import zlib
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -89,8 +90,7 @@ def _factor_lines(fit: FitInput, channel: str, process: str, sample: Sample) -> 
         yield f"{fit.parameters[name]} rateParam {channel} {process} 1 [0,{highest:g}]"
     if sample.term:
         arguments = ",".join(fit.parameters[name] for name in dict.fromkeys(sample.term.names))
-        name = tagged(f"term {channel} {process}")
-        yield f"{name} rateParam {channel} {process} {_formula(sample.term)} {arguments}"
+        yield _formula_line("term", channel, process, f"{_formula(sample.term)} {arguments}")
     # The exponent of a background function, and the effects on the rate that Combine would drop.
     terms = {name: f"({term.sum():.12g})*@@" for name, term in sample.terms.items()}
     for name, sides in sample.systematics.items():
@@ -100,8 +100,27 @@ def _factor_lines(fit: FitInput, channel: str, process: str, sample: Sample) -> 
     if terms:
         exponent = "+".join(text.replace("@@", f"@{i}") for i, text in enumerate(terms.values()))
         arguments = ",".join(fit.parameters[name] for name in terms)
-        name = tagged(f"factor {channel} {process}")
-        yield f"{name} rateParam {channel} {process} exp({exponent}) {arguments}"
+        yield _formula_line("factor", channel, process, f"exp({exponent}) {arguments}")
+
+
+def _formula_line(kind: str, channel: str, process: str, formula: str) -> str:
+    """Combine builds each name once, so the name depends on the formula."""
+    name = tagged(f"{kind} {channel} {process} {formula}")
+    return f"{name} rateParam {channel} {process} {formula}"
+
+
+def _rename_for_combining(fit: FitInput) -> None:
+    """combineCards.py renames no parameter, so those of a background function get a digest of that
+    background. It also splits the names of a channel and a process at "AND"."""
+    for channel in fit.channels:
+        functions = [sample for sample in channel.samples.values() if sample.terms]
+        digest = zlib.crc32(np.array([sample.nominal[SUMW] for sample in functions]).tobytes())
+        for name in {name for sample in functions for name in (*sample.free, *sample.terms)}:
+            fit.parameters[name] += f"_{digest:08x}"
+    for names in (fit.channel_names, fit.processes):
+        names |= {
+            n: tagged(safe).replace("AND", "And") for n, safe in names.items() if "AND" in safe
+        }
 
 
 def combine_datacard(
@@ -150,8 +169,11 @@ def _made_positive(fit: FitInput) -> list[tuple[str, str]]:
 
 
 def _write_card(fit: FitInput, directory: PathLike, overwrite: bool) -> Any:
+    _rename_for_combining(fit)
     negative = _made_positive(fit)
     signals = [name for name, role in fit.roles.items() if role == "signal"]
+    # Combine needs a signal. In a measurement its strength is frozen, so a term serves.
+    signals = signals or [name for name, role in fit.roles.items() if role == "term"][:1]
     backgrounds = [name for name in fit.roles if name not in signals]
     # Combine knows a signal by an index of zero or less.
     index = {name: i for i, name in enumerate(signals + backgrounds, 1 - len(signals))}

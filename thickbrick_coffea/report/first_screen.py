@@ -52,14 +52,24 @@ def warnings(study: Study) -> list[str]:
             for note in of_training
             if note not in of_input
         ]
-    notes = map(Note.of, [*of_training, *of_input, *(study.fit.warnings if study.fit else ())])
+    exposed = [note for note in study.exposure if note.is_warning]
+    notes = map(
+        Note.of,
+        [
+            *study.mismatches,
+            *exposed,
+            *of_training,
+            *of_input,
+            *(study.fit.warnings if study.fit else ()),
+        ],
+    )
     is_measurement = study.description.measure
     return once_each(n for n in notes if not (is_measurement and n.kind == Kind.BACKWARDS))
 
 
 def risks(study: Study) -> list[str]:
     """Returns what a reviewer would ask about, beside the warnings."""
-    texts = []
+    texts: list[str] = [note for note in study.exposure if not note.is_warning]
     fits = study.figures.get("sceptical_fits", {})
     if by_fit := {n: Estimate(*fit["gain"]) for n, fit in fits.items() if any(fit["gain"] or ())}:
         worst = min(by_fit, key=by_fit.__getitem__)

@@ -10,7 +10,16 @@ from typing import Any
 
 import jinja2
 
-from .._io.files import PathLike, atomic, refuse_existing, within, write_text
+from .._io.files import (
+    PathLike,
+    atomic,
+    folder_of,
+    refuse_existing,
+    watching_writes,
+    within,
+    write_text,
+)
+from .._io.leftovers import replacing
 from .._util.errors import InputError, check_flag, check_positive
 from .._util.names import safe_names
 from .._util.notes import once_each
@@ -21,6 +30,7 @@ from ..fit.templates import Templates
 from ..histograms.training_sums import TrainingSums
 from ..training.result import TrainingResult
 from ..training.scan import Scan
+from ..training.tables import table_of_hypotheses
 from . import first_screen
 from .sections import Figure, sections_of
 from .study import Study
@@ -91,17 +101,15 @@ def write_html(
         raise InputError('Give labels by name, as in {"ggH": "gluon fusion"}.')
     folder = re.sub(r"(?i)\.html?$", "", str(path)) + "-figures"
     refuse_existing([path], overwrite)
+    energy = energy and check_positive("energy", energy)
     study = Study(result, sums, templates, model, unblind)
     sections = sections_of(study, scan)
 
-    conditions = conditions_of(templates or sums, energy and check_positive("energy", energy))
+    conditions = conditions_of(templates or sums, energy)
     figures = [figure for s in sections for figure in (*s.figures, *s.folded_figures)]
     rendered = {f.name: _rendered(f, str(label), conditions, labels or {}) for f in figures}
     files = {name: within(folder, f"{safe}.pdf") for name, safe in safe_names(rendered).items()}
     refuse_existing(list(files.values()), overwrite)
-    for name, (_, pdf) in rendered.items():
-        with atomic(files[name]) as stream:
-            stream.write(pdf)
 
     advice, about_cuts = first_screen.which_cuts(study)
     verdict, gains = first_screen.gains(study)
@@ -120,6 +128,7 @@ def write_html(
             about_cuts=about_cuts,
             verdict=verdict,
             gains=gains,
+            hypotheses=table_of_hypotheses(study.figures),
             warnings=warnings,
             risks=first_screen.risks(study),
             notes=[text for text in notes if text not in warnings],
@@ -129,5 +138,11 @@ def write_html(
             version=__version__,
         )
     )
-    write_text(path, page)
+    with watching_writes(overwrite):
+        write_text(path, page)
+    # The figures of the page that this one replaces may show data that is blind again.
+    with replacing(folder_of(folder), folder.rpartition("/")[2], overwrite):
+        for name, (_, pdf) in rendered.items():
+            with atomic(files[name]) as stream:
+                stream.write(pdf)
     return within(path)

@@ -22,8 +22,8 @@ from ..problem.calibration import Calibration
 from ..problem.events import on_one_score
 from ..samples.records import NOMINAL
 from ..training.evaluation import evaluate
-from ..training.result import TrainingResult, in_sample_z
-from ..training.scan import Scan
+from ..training.result import TrainingResult
+from ..training.scan import Scan, significances
 from .signal_plots import draw_categories_of_outputs
 from .style import colour, cut_colour, drawing, legend, unroll
 
@@ -161,15 +161,15 @@ def plot_scan(scan: Scan, *, ax: Axes | None = None) -> Axes:
         raise InputError("This scan is of errors, not of a significance. Print it instead.")
     with drawing(ax) as ax:
         entries: list[tuple[Any, str]] = []
-        for shift, field, label in (
-            (-0.05, "significance", "learned, held out"),
-            (0.05, "flat_significance", "flat, held out"),
+        learned, flat, in_sample = zip(*significances(scan).values(), strict=True)
+        for shift, estimates, label in (
+            (-0.05, learned, "learned, held out"),
+            (0.05, flat, "flat, held out"),
         ):
-            if getattr(results[0], field) is not None:
-                z, error = np.array([getattr(result, field) for result in results]).T
+            if estimates[0] is not None:
+                z, error = np.array([estimate or (np.nan, np.nan) for estimate in estimates]).T
                 bars = ax.errorbar(counts + shift, z, error, fmt="o-", color=colour(len(entries)))
                 entries.append((bars, label))
-        in_sample = [in_sample_z(result)[0] for result in results]
         entries.append((ax.plot(counts, in_sample, ":", color=colour(0))[0], "learned, in sample"))
         if np.isfinite(scan.limit):
             entries.append(

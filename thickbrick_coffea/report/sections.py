@@ -14,7 +14,7 @@ from ..histograms.training_sums import TrainingSums
 from ..problem.calibration import calibrate
 from ..problem.events import on_one_score
 from ..training.scan import Scan
-from ..training.tables import signal_of, table_of_hypotheses, table_of_sceptical_fits
+from ..training.tables import signal_of, table_of_sceptical_fits
 from . import fit_plots, plots, tables, template_plots
 from .signal_plots import plot_limits
 from .study import Study
@@ -92,14 +92,12 @@ def _cuts(study: Study, scan: Scan | None) -> Section:
 
 
 def _hypotheses(study: Study) -> Section:
-    if not (table := table_of_hypotheses(study.figures)):
+    if not study.figures.get("hypotheses"):
         return Section("")
     signal = signal_in_words(None, study.figures.get("solved_signal_strength", 1.0))
     held_out = "held out" if study.first.folds else "in sample"
     caption = f"The expected limits with {study.kind_of_cuts}, {held_out}, on {signal}."
-    return Section(
-        "The hypotheses", [Figure("limits", caption, partial(plot_limits, study.first))], [table]
-    )
+    return Section("The hypotheses", [Figure("limits", caption, partial(plot_limits, study.first))])
 
 
 def _template_regions(study: Study) -> dict[str, Templates]:

@@ -6,9 +6,11 @@ from functools import cached_property
 from typing import Any
 
 from .._util.errors import InputError, listing
+from .._util.notes import Note
 from .._util.public import unwrap
 from ..categorizer.by_region import Categorizers
 from ..categorizer.categorizer import Categorizer
+from ..fit.blinding import about_exposure
 from ..fit.channels import Channel, Channels, prepare_channels
 from ..fit.description import StoredModel
 from ..fit.expected import ExpectedFit, expected_fit
@@ -16,11 +18,17 @@ from ..fit.hypotheses import signal_in_words
 from ..fit.model import FitModel, stored_model
 from ..fit.templates import Templates
 from ..histograms.process_sums import ProcessSums
+from ..histograms.provenance import about_other_events
 from ..histograms.training_sums import TrainingSums
 from ..histograms.yields import RegionYields
 from ..problem.region import Region
+from ..training.evaluation import by_category
 from ..training.result import TrainingResult
+from ..training.signal_regions import for_the_model
 from ..training.tables import hypothesis_of
+
+#: The arguments of a model that change neither the cuts nor their figures.
+_ONLY_FOR_EXPORTS = ("show_data", "smooth_noisy", "channels")
 
 
 def _cuts_shown(result: Any, sums: TrainingSums, templates: Templates | None) -> Categorizers:
@@ -67,13 +75,42 @@ class Study:
         self.figures: Mapping[str, Any] = self.record.get("learned", self.record)
         saved = self.record.get("model")
         self.model = FitModel(**saved) if model is None and saved is not None else model
+        self._as_trained = for_the_model(sums, self.model)
         self.description = stored_model(self.model) or StoredModel()
         names = list(self.description.hypotheses)
         named = hypothesis_of(self.figures)
         self.hypothesis: str | None = named if named in names else next(iter(names), None)
 
+    @cached_property
+    def mismatches(self) -> list[str]:
+        """Warnings on the sums and the model, if the training's figures are of others."""
+        texts = []
+        for name, cuts in self.cuts.items():
+            stored, sums = unwrap(cuts).stored, unwrap(self.sums_of(name))
+            if "yields" in stored.training and stored.grid.same_bins(sums.layout.grid):
+                found = by_category(self.regions[name], stored)
+                texts += about_other_events(
+                    cuts.training, "yields", "sums", sums.nominal_datasets, found
+                )
+        then, now = self.record.get("model") or {}, self.model.to_dict() if self.model else {}
+        changed = [
+            k for k in then | now if then.get(k) != now.get(k) and k not in _ONLY_FOR_EXPORTS
+        ]
+        if changed and "recommendation" in self.figures:
+            texts.append(
+                f"The model does not match the one of the training, in {listing(changed)}. The "
+                "figures above, and the cuts, are for that earlier one. Train again."
+            )
+        return texts
+
+    @cached_property
+    def exposure(self) -> list[Note]:
+        """How much of the sensitivity the data on this page shows."""
+        is_partly_blind = self.templates is not None and not self.unblind
+        return about_exposure(self.description, self._yields) if is_partly_blind else []
+
     def sums_of(self, region: str) -> TrainingSums:
-        return self.sums.regions.get(region, self.sums)
+        return self._as_trained.regions.get(region, self._as_trained)
 
     def place(self, region: str) -> str:
         """Returns the words that name a region after a title, if there are several."""

@@ -3,15 +3,14 @@
 import hashlib
 import json
 import posixpath
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from .._io import remote
-from .._io.documents import read_document
-from .._io.files import PathLike, recording_writes, within, write_text
 from .._util.errors import InputError, listing, warn
-from ..processors.event_output import is_stamped
+from . import remote
+from .documents import read_document
+from .files import PathLike, watching_writes, within, write_text
 
 
 def _files_in(folder: str) -> list[str]:
@@ -38,7 +37,7 @@ def _resolved(path: PathLike) -> str:
 
 
 @contextmanager
-def replacing(output: PathLike, name: str) -> Iterator[None]:
+def replacing(output: PathLike, name: str, overwrite: bool) -> Iterator[None]:
     """Leaves a subfolder of the output with nothing of ours but what is written meanwhile.
 
     A hidden list beside it has the digest of each file, so one that was edited since is kept.
@@ -48,7 +47,7 @@ def replacing(output: PathLike, name: str) -> Iterator[None]:
         earlier = dict(read_document(manifest))
     except (InputError, TypeError, ValueError):
         earlier = {}
-    with recording_writes() as paths:
+    with watching_writes(overwrite) as paths:
         yield
     written = set(map(_resolved, paths))
     digests, kept = {}, []
@@ -70,6 +69,6 @@ def replacing(output: PathLike, name: str) -> Iterator[None]:
         )
 
 
-def remove_stamped_events(folder: PathLike) -> None:
-    for file in filter(is_stamped, _files_in(str(folder))):
+def remove_files(folder: PathLike, is_ours: Callable[[str], bool]) -> None:
+    for file in filter(is_ours, _files_in(str(folder))):
         _remove(str(folder), file)
