@@ -67,6 +67,11 @@ def _smoothed(process: Yields, grid: Grid) -> Yields:
     return replace(process, sums={name: _pooled(sums, best) for name, sums in process.sums.items()})
 
 
+def _outwards(points: Array) -> Array:
+    """Returns points in an order that the names of the outputs and the datasets do not change."""
+    return points[np.argsort(np.square(points).sum(axis=1), kind="stable")]
+
+
 class Microcells:
     """In bin b, cell j lies at the features `means[b] + widths[b] * units * centres[j]`."""
 
@@ -116,9 +121,9 @@ class Microcells:
         """Returns centres for some events of each label. No derivative has a say in them, so they
         may be found on all folds."""
         labels = self._events.nominal.label
-        by_label = (places[labels == label] for label in (0, 1))
+        by_label = (_outwards(places[labels == label]) for label in (0, 1))
         some = [points[:: len(points) // _EVENTS_OF_EACH_LABEL + 1] for points in by_label]
-        points = np.unique(np.concatenate(some), axis=0)
+        points = _outwards(np.unique(np.concatenate(some), axis=0))
         count = np.clip(_MOST_IN_ALL_BINS // self._events.sums.layout.fine_bins, _FEWEST, _MOST)
         count = min(count, _MOST_ALONG_AN_OUTPUT ** points.shape[1])
         centres = np.random.default_rng(0).permutation(points)[:count]
