@@ -370,3 +370,38 @@ def test_init_lists_its_guesses_and_leaves_doubts_to_the_user(tmp_path, monkeypa
     assert main(["init", "all.parquet", "--overwrite"]) == 0
     assert "whether the processes Data are collision data" in capsys.readouterr().out
     assert main(["accumulate"]) == 1
+
+
+def test_too_few_folds_are_refused_before_the_pass(configure, tmp_path, capsys):
+    configure(accumulate={"folds": 2}, apply={"cross_fit": True})
+    assert main(["run"]) == 1
+    assert "Raise accumulate.folds" in capsys.readouterr().err
+    assert not (tmp_path / "results").exists()
+
+
+def test_a_model_that_changed_since_the_training_is_named(configure, capsys):
+    configure(model={"rates": {"lumi": {"*": 1.02}}})
+    assert [main([step]) for step in ("accumulate", "train", "apply")] == [0, 0, 0]
+    assert "not match" not in capsys.readouterr().err
+    configure(model={"rates": {"lumi": {"*": 1.2}}})
+    assert main(["export"]) == 0
+    assert "the one of the training, in rates" in capsys.readouterr().err
+
+
+def test_a_misspelt_signal_and_data_with_the_simulations_weights(configure, tmp_path, capsys):
+    random = np.random.default_rng(0)
+    for name, weight in (("mc", 0.5), ("data", 0.0)):
+        table = {"mass": random.uniform(110, 140, 90), "bdt": random.random(90)}
+        table |= {"mcWeight": np.full(90, weight), "sample": np.resize(["ggH", "VBF", "DY"], 90)}
+        pq.write_table(pa.table(table), tmp_path / f"{name}.parquet")
+    columns = {"x": "mass", "score": "bdt", "weight": "mcWeight", "process": "sample"}
+    configure(
+        fileset=["mc.parquet", "data.parquet"],
+        roles={"data": "data"},
+        observe=columns | {"signals": ["ggH", "vbf"]},
+        luminosity=None,
+        train={"categories": 1},
+    )
+    assert [main([step]) for step in ("accumulate", "train", "apply")] == [0, 0, 0]
+    assert "'vbf' matches no process. Did you mean 'VBF'" in capsys.readouterr().err
+    assert tb.Templates.load("results/templates.zip").cutflow["data"]["accepted"].weight == 90

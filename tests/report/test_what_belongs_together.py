@@ -76,6 +76,15 @@ def test_a_blind_report_removes_the_figures_of_an_unblinded_one(trained, tmp_pat
     assert (tmp_path / "report-figures/mine.pdf").exists()
 
 
+def test_flat_cuts_keep_their_hypotheses_on_the_first_screen(tmp_path):
+    roles = draw()
+    roles["heavy", "signal"] = draw(0.5)["signal", "signal"]
+    sums = through(tb.TrainingProcessor(None, AXIS), roles)
+    model = tb.FitModel(hypotheses={"light one": "signal", "heavy one": "heavy"})
+    tb.report.write_html(tmp_path / "a.html", tb.train(sums, 2, model=model).flat_categorizer, sums)
+    assert all(name in first_screen(tmp_path / "a.html") for name in ("light one", "heavy one"))
+
+
 @pytest.mark.parametrize("category", [0, 2])
 def test_an_opening_says_how_much_it_exposes(trained, category, tmp_path):
     model = tb.FitModel(show_data=[{"category": category}])

@@ -260,3 +260,20 @@ def test_the_limits_count_regions_and_variations(tmp_path):
     table, shifts = events(), {f"pdf{i}": {"weight": 1.0} for i in range(30)}
     with pytest.raises(tb.InputError, match="30 variations"):
         tb.TrainingSums.from_arrays(*table.values(), np.arange(N) % 2, axis=fine, variations=shifts)
+
+
+def test_a_dataset_whose_weights_are_all_zero_is_named(tmp_path):
+    fileset = {"top": dataset(write_tree(tmp_path / "a.root", events()))}
+    with pytest.warns(tb.AnalysisWarning, match="'top' add up to ZERO"):
+        fill(fileset, lambda e: tb.Observables(e.mass, e.bdt, weight=0.0))
+
+
+def test_an_axis_for_a_region_that_there_is_not():
+    with pytest.raises(tb.InputError, match="Did you mean 'SR'"):
+        tb.ApplicationProcessor(plain, {"SR": ONE_CATEGORY}, axis={"sr": AXIS})
+
+
+def test_a_score_in_a_list_of_one_array(tmp_path):
+    fileset = {"top": dataset(write_tree(tmp_path / "a.root", events()))}
+    with pytest.raises(tb.InputError, match=r"Take its \[0\]"):
+        fill(fileset, lambda e: tb.Observables(e.mass, [np.asarray(e.bdt)[:, None]]))

@@ -40,7 +40,7 @@ class Categorizers(dict[str, Categorizer]):
         """Writes readable JSON, which appears only when complete.
 
         Args:
-            path: A path or URL. A file that exists is replaced.
+            path: A path or URL. A categorizer that is there is replaced.
         """
         regions = {name: unwrap(cuts).stored for name, cuts in self.items()}
         write_text(path, to_document("categorizers", _StoredByRegion(regions=regions)))

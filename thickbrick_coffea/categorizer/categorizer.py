@@ -227,7 +227,7 @@ class Categorizer(Public[Thresholds], Summarised):
         """Writes readable JSON, which appears only when complete.
 
         Args:
-            path: A path or URL. A file that exists is replaced.
+            path: A path or URL. A categorizer that is there is replaced.
         """
         write_text(path, to_document("categorizer", self._inner.stored))
 

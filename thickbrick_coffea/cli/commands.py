@@ -62,13 +62,15 @@ def _demo(arguments: Namespace) -> None:
         raise InputError("The demo writes code for you to edit, so give --output a local folder.")
     folder = Path(arguments.output)
     refuse_existing([folder], arguments.overwrite)
-    refuse_unmarked(folder / "datasets.json", folder / "thickbrick.yaml")
+    code = f"{arguments.analysis}.py", network
+    for name in ("datasets.json", *code):
+        refuse_unmarked(folder / name, folder / "thickbrick.yaml")
     demo = f"{__name__.partition('.')[0]}.demo"
     write_text(folder / "thickbrick.yaml", _packaged(demo, f"{arguments.analysis}.yaml"))
     print(f"Writing synthetic NanoAOD files to {folder / 'example_data'}")
     fileset = write(folder, events=arguments.events, seed=arguments.seed)
     write_text(folder / "datasets.json", json.dumps(fileset, indent=2) + "\n")
-    for name in (f"{arguments.analysis}.py", network):
+    for name in code:
         write_text(folder / name, _packaged(demo, name))
     _analyse(arguments, folder / "thickbrick.yaml", list(PRODUCTS), None)
 

@@ -44,7 +44,6 @@ _USUAL_NAMES = {
 #: Failing those, a word in its name.
 _USUAL_WORDS = {"score": SCORE_WORDS, "x": r"mass", "weight": r"weights?"}
 _CONTROL_WORDS = r"cr|control|sb|sidebands?"
-_LIKE_A_WEIGHT = re.compile(f"(?i)({WHOLE_WEIGHT})({NOMINAL_ENDING})?")
 _MOST_REGIONS = 20
 #: Of each dataset, files are looked at until they hold so many events, or there are so many.
 _ENOUGH_EVENTS, _MOST_FILES = 20_000, 50
@@ -84,7 +83,7 @@ def _columns(
     for key in (key for key in _USUAL_NAMES if key not in observe):
         candidates = _candidates(key, [name for name in shared if name not in observe.values()])
         # Any other name with that word may be one factor of the weight.
-        is_plain = key != "weight" or all(_LIKE_A_WEIGHT.fullmatch(name) for name in candidates)
+        is_plain = key != "weight" or all(re.fullmatch(WHOLE_WEIGHT, c, re.I) for c in candidates)
         if len(candidates) == 1 and is_plain:
             observe[key] = candidates[0]
         elif key in ("x", "score"):

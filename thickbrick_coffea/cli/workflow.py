@@ -16,15 +16,24 @@ from .. import export
 from .._io import remote
 from .._io.files import PathLike, exists, starting_at, watching_writes, within, write_text
 from .._io.leftovers import remove_files, replacing
-from .._util.errors import AnalysisWarning, InputError, LostDataError, check_choice, warn
+from .._util.errors import (
+    AnalysisWarning,
+    InputError,
+    LostDataError,
+    check_choice,
+    suggestion,
+    warn,
+)
 from .._util.public import unwrap
 from .._util.summary import Summary, summary_of
 from ..binning.grid import Grid
 from ..categorizer.by_region import Categorizers
 from ..execution.run import run
 from ..export.fit_input import CannotExpress, hypotheses_of
+from ..fit.description import matches
 from ..fit.model import FitModel, stored_model
 from ..fit.templates import Templates
+from ..histograms.provenance import about_other_model
 from ..histograms.template_sums import check_template_size
 from ..histograms.training_sums import TrainingSums
 from ..paper.lloyd_options import Lloyd
@@ -199,6 +208,13 @@ class Workflow:
             except InputError as error:
                 place = f"For {region.key}: " if self.config.signal_regions else ""
                 raise InputError(f"{place}{error}") from None
+        is_auto = any(region.categories == "auto" for region in self._signal_regions.values())
+        if whole and self.config.accumulate.folds < (
+            3 if self.config.apply.cross_fit else 1 + is_auto
+        ):
+            raise InputError(
+                "categories: auto needs 2 folds, and apply.cross_fit 3. Raise accumulate.folds."
+            )
         roles = {name: spec["metadata"].get("role") for name, spec in self._fileset.items()}
         observe = self.config.observe
         if isinstance(observe, Columns) and (observe.label is not None or observe.signals):
@@ -224,6 +240,12 @@ class Workflow:
     def _accumulate(self, path: PathLike) -> None:
         sums = run(self._runner, self._fileset, self._training_processor)
         self._save(sums, path)
+        processes = {record.dataset.process for record in unwrap(sums).records}
+        warn(
+            f"observe.signals: {pattern!r} matches no process. {suggestion(pattern, processes)}"
+            for pattern in getattr(self.config.observe, "signals", ())
+            if not any(matches(name, [pattern]) for name in processes)
+        )
         for name in self.config.signal_regions or [""]:
             self._show(sums.regions.get(name, sums), f"{name}: " if name else "")
 
@@ -285,6 +307,7 @@ class Workflow:
                 f"{path} holds the {saved} cuts. Set cuts: {saved}, or run `thickbrick-coffea "
                 "train --overwrite`, which reads no events."
             )
+        warn(about_other_model(record, self._model.to_dict()) if self._model else [])
         return Categorizers(cuts)
 
     def _event_output(self) -> EventOutput | None:

@@ -56,6 +56,7 @@ class ChunkPlan:
     """The chunks of a fileset, found once and run any number of times."""
 
     def __init__(self, runner: Any, fileset: Any, processor: PassProcessor[Any]) -> None:
+        require_runner()
         if getattr(runner.executor, "use_dataframes", False):
             raise InputError("The passes return sums, not data frames. Leave use_dataframes out.")
         self.fileset = load_fileset(fileset)
@@ -180,10 +181,8 @@ def with_one_cluster(runner: Any) -> Iterator[Any]:
 
 
 def _about_idle_settings(runner: Any) -> list[str]:
-    holders = dict.fromkeys(("savemetrics", "use_result_type"), runner) | {
-        "recoverable": runner.executor
-    }
-    idle = [name for name, holder in holders.items() if getattr(holder, name, False)]
+    idle = [name for name in ("savemetrics", "use_result_type") if getattr(runner, name, False)]
+    idle += ["recoverable"] * bool(getattr(runner.executor, "recoverable", False))
     text = (
         f"{listing(idle)} does not act here: the pass gives its result alone, or fails. For that, "
         "call runner(fileset, processor) yourself."

@@ -30,6 +30,7 @@ def sums_of_arrays(layout: SumsLayout, given: Observables, process: Any) -> list
     if missing is not None and missing.any():
         raise InputError("process must hold a name for every event, but some are None.")
     known, index = np.unique(names, return_inverse=True)
+    layout.check_size(len(known))
     whole = replace(plain(given), variations=dict(changes(given)))
     return [
         _dataset(layout, str(name), Observables(**_part(layout, vars(whole), index == i)))

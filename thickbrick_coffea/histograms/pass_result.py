@@ -69,7 +69,7 @@ class PassResult(Public[Sums], Summarised):
         """Writes everything to one zip file, which appears only when complete.
 
         Args:
-            path: A path or URL. A file that exists is replaced.
+            path: A path or URL. Sums or templates that are there are replaced.
         """
         self._inner.save(path)
 

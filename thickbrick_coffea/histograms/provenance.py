@@ -1,4 +1,4 @@
-"""Whether some events are still those that a categorizer was trained on."""
+"""Whether some events, and a model, are still those that a categorizer was trained for."""
 
 from collections.abc import Collection, Mapping
 from typing import Any
@@ -6,11 +6,14 @@ from typing import Any
 import numpy as np
 
 from .._util.arrays import Array
+from .._util.errors import listing
 from .._util.estimate import number
 from .yields import NEGLIGIBLE
 
 #: Curves and thinned events give estimates, which may be off by this share and so many MC errors.
 _TOLERANCE, _SIGMAS = 0.05, 4
+#: The arguments of a model that change neither the cuts nor their figures.
+_ONLY_FOR_EXPORTS = ("show_data", "smooth_noisy", "channels")
 
 
 def about_other_events(
@@ -35,3 +38,15 @@ def about_other_events(
         f"{number(found[role, category])}. The score, the selection or the normalisation has "
         "changed, so the training's figures do not hold for them. Fill the sums and train again."
     ]
+
+
+def about_other_model(record: Mapping[str, Any], model: Mapping[str, Any]) -> list[str]:
+    """Returns a warning if a model, given by its arguments, is not the one that cuts are for."""
+    trained = record.get("model") or {}
+    changed = [key for key in {**trained, **model} if trained.get(key) != model.get(key)]
+    changed = [key for key in changed if key not in _ONLY_FOR_EXPORTS]
+    text = (
+        f"The model does not match the one of the training, in {listing(changed)}. The cuts and "
+        "their figures are for that earlier one. Train again."
+    )
+    return [text] * bool(changed and "model" in record)

@@ -14,10 +14,7 @@ from .chunk import Chunk, unread_sums
 from .columns import split_index
 
 NANOAOD_IDS = ("run", "luminosityBlock", "event")
-_LIKE_A_WEIGHT = re.compile(rf"(?i)({WHOLE_WEIGHT})({NOMINAL_ENDING})?")
-_LIKE_A_GENERATOR_WEIGHT = re.compile(
-    rf"(?i)((gen|generator|mc)_?(event)?_?weights?|weight_?(mc|gen))({NOMINAL_ENDING})?"
-)
+_GENERATOR_WEIGHT = rf"((gen|generator|mc)_?(event)?_?weights?|weight_?(mc|gen))({NOMINAL_ENDING})?"
 #: So many events at the start of a file tell it from all others.
 _FIRST_EVENTS = 8
 
@@ -59,9 +56,9 @@ def facts_of(chunk: Chunk, accepted: Selection, given: Observables, events: Any)
     if given.weight is None and events is not None:
         # Without a generator weight, a given sum of them can only be right for weights of 1.
         lacks_one = isinstance(chunk.dataset.sum_genweights, float) and chunk.genweights is None
-        patterns = [_LIKE_A_WEIGHT] + [_LIKE_A_GENERATOR_WEIGHT] * lacks_one
+        pattern = WHOLE_WEIGHT + f"|{_GENERATOR_WEIGHT}" * lacks_one
         used = split_index(chunk.genweight_name or "")[0]
-        unused = (name for name in events.fields if any(p.fullmatch(name) for p in patterns))
+        unused = (name for name in events.fields if re.fullmatch(pattern, name, re.I))
         facts["unused_weights"] = tuple(name for name in unused if name != used)
     return facts
 

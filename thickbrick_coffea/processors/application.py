@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._util.arrays import DEFAULT_SENTINELS, Array, floats_per_event, named_outputs
-from .._util.errors import InputError, check_flag, listing
+from .._util.errors import InputError, check_choice, check_flag, listing
 from .._util.names import tagged
 from .._util.public import unwrap
 from ..binning.grid import Grid, count_bins
@@ -234,8 +234,13 @@ class ApplicationProcessor(PassProcessor[ApplicationPass]):
     ) -> None:
         if events is not None and not isinstance(events, EventOutput):
             raise InputError(f"events must be an EventOutput, such as EventOutput({events!r}).")
+        regions = named_regions(categorizer, control_regions)
+        for name in axis if isinstance(axis, Mapping) else ():
+            check_choice(
+                "region under axis:", name, (n for n, control, _ in regions if not control)
+            )
         passes: list[ApplicationPass] = []
-        for region, control, own in named_regions(categorizer, control_regions):
+        for region, control, own in regions:
             if control:
                 layout = _layout(
                     Categorizer(own, [], clamp=passes[0].layout.grid.clamp), None, False

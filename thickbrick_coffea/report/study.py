@@ -18,7 +18,7 @@ from ..fit.hypotheses import signal_in_words
 from ..fit.model import FitModel, stored_model
 from ..fit.templates import Templates
 from ..histograms.process_sums import ProcessSums
-from ..histograms.provenance import about_other_events
+from ..histograms.provenance import about_other_events, about_other_model
 from ..histograms.training_sums import TrainingSums
 from ..histograms.yields import RegionYields
 from ..problem.region import Region
@@ -26,9 +26,6 @@ from ..training.evaluation import by_category
 from ..training.result import TrainingResult
 from ..training.signal_regions import for_the_model
 from ..training.tables import hypothesis_of
-
-#: The arguments of a model that change neither the cuts nor their figures.
-_ONLY_FOR_EXPORTS = ("show_data", "smooth_noisy", "channels")
 
 
 def _cuts_shown(result: Any, sums: TrainingSums, templates: Templates | None) -> Categorizers:
@@ -92,16 +89,7 @@ class Study:
                 texts += about_other_events(
                     cuts.training, "yields", "sums", sums.nominal_datasets, found
                 )
-        then, now = self.record.get("model") or {}, self.model.to_dict() if self.model else {}
-        changed = [
-            k for k in then | now if then.get(k) != now.get(k) and k not in _ONLY_FOR_EXPORTS
-        ]
-        if changed and "recommendation" in self.figures:
-            texts.append(
-                f"The model does not match the one of the training, in {listing(changed)}. The "
-                "figures above, and the cuts, are for that earlier one. Train again."
-            )
-        return texts
+        return texts + about_other_model(self.record, self.model.to_dict() if self.model else {})
 
     @cached_property
     def exposure(self) -> list[Note]:

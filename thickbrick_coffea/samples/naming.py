@@ -3,10 +3,10 @@
 import re
 from functools import lru_cache
 
-#: How ntuples name an event's whole weight, and how the name of a nominal column may end.
-WHOLE_WEIGHT = r"(event|evt|total|final)?_?weights?(_?total)?"
-SCORE_WORDS = r"score|bdt|dnn|mva|discriminant"
+#: How ntuples end the name of a nominal column, and name an event's whole weight and its score.
 NOMINAL_ENDING = r"_*(nosys|nominal|nom)"
+WHOLE_WEIGHT = rf"(event|evt|total|final)?_?weights?(_?total)?({NOMINAL_ENDING})?"
+SCORE_WORDS = r"score|bdt|dnn|mva|discriminant"
 _WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+|\d+|[^\W\d_A-Za-z]+")
 _DATA = r"(real|collision)?data|run20\d\d[a-z]|period[a-z]"
 #: These are the names of collision data too, but not only of that.

@@ -17,8 +17,8 @@ _LEAST_EVENTS = 50
 def about_totals(
     records: Sequence[DatasetRecord], yields: Mapping[Dataset, Mapping[str, float]]
 ) -> list[str]:
-    """Returns a warning on the variations and alternative samples that are far from their nominal
-    yield. `yields` is in expected events, by dataset and variation."""
+    """Returns warnings on variations and alternative samples that are far from their nominal yield,
+    and on yields of zero. `yields` is in expected events, by dataset and variation."""
     used = {r.dataset: r.count(ACCEPTED).events for r in records if r.used and r.dataset in yields}
     totals: dict[tuple[tuple[Dataset, ...], str], float] = {
         ((dataset,), name): total
@@ -40,7 +40,15 @@ def about_totals(
         "must be the whole weight, and not a factor on it. A shifted x needs the same unit, and an "
         "alternative sample its own sum_genweights."
     )
-    return [text] * bool(far)
+    weightless = [
+        repr(dataset.name)
+        for dataset, events in used.items()
+        if events
+        and not yields[dataset][NOMINAL]
+        and not any(map(coefficients_of, yields[dataset]))
+    ]
+    zero = f"The weights of {listing(weightless)} add up to ZERO, so the yields have none of them."
+    return [text] * bool(far) + [zero] * bool(weightless)
 
 
 def about_empty(regions: Sequence[Sequence[DatasetRecord]]) -> list[str]:
