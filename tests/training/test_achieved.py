@@ -307,3 +307,20 @@ def test_on_chosen_bins_a_cut_is_lowered_until_its_category_has_enough():
     layout = ChosenBins(search, Grid.of(hist.axis.Regular(2, 0, 1)), 1e-3)
     repaired = layout.repaired(search, np.array([[0, 19, 20], [0, 17, 20]]))
     assert repaired[:, 1].tolist() == [15, 13]
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_parameter_that_cannot_be_measured_does_not_spoil_another(seed):
+    """The slope in "blind" has a mean of zero at any score, so its templates are pure noise."""
+    random, n = np.random.default_rng(seed), 10_000
+    label, t = np.arange(2 * n) < n, random.normal(size=2 * n)
+    seen, blind = label * [0.2 * t, 0.2 * random.normal(size=2 * n)]
+    terms = np.c_[np.ones(2 * n), seen, 0 * t, blind, 0 * t, 0 * t]
+    sums = tb.TrainingSums.from_arrays(
+        None, expit(t), label, np.full(2 * n, 0.06), axis=None, eft=(terms, ["seen", "blind"])
+    )
+    alone, both = (
+        tb.train(sums, 8, model=tb.FitModel(measure=names), method="flat_signal").errors["seen"]
+        for names in (["seen"], ["seen", "blind"])
+    )
+    assert 0.95 < both.value / alone.value < 1.3

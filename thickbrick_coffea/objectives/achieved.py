@@ -142,9 +142,10 @@ class LinearFit:
         weights, *tried = zip(*(self._tried(fold, count) for fold in folds), strict=True)
         fitted, moves, statistical, _ = (np.mean(values, axis=0) for values in tried)
 
-        # The estimates are calibrated, so that each follows its own parameter alone.
+        # Each estimate is calibrated by its response to its own parameter. The others are in truth
+        # at their nominal values, so one that cannot be measured does not spoil the rest.
         response, biases = np.split(moves, [tested], axis=1)
-        calibration = np.linalg.pinv(response)
+        calibration = np.diag(divide(1.0, response.diagonal()))
         biases = calibration @ biases / np.sqrt(self.prior)
         statistical = calibration @ statistical @ calibration.T
         noise = calibration @ (tried[-1] - np.mean(tried[-1], axis=0))
@@ -163,7 +164,7 @@ class LinearFit:
         by_variance = -value * divide(self.powers, variances)
         first_order = 2 * (of_biases * biases).sum(axis=2) @ by_variance
         if self.parameters:
-            first_order -= 2 * (of_response * covariance).sum(axis=2) @ by_variance
+            first_order -= 2 * np.einsum("kii,ii->ki", of_response, covariance) @ by_variance
         second_order = np.einsum("kip,lip,i->kl", of_biases, of_biases, by_variance).ravel()
         derivatives = []
         for fold, uncalibrated in zip(folds, weights, strict=True):

@@ -211,6 +211,8 @@ def _held_out_figures(training: Training, problem: Problem) -> dict[str, Any]:
     figure = training.reported(chosen, training.gain_measure)
 
     def gain_over(other: Candidate) -> Estimate | None:
+        if other is chosen and analysis.measured:
+            return Estimate(0.0, 0.0)
         return figure.gain_over(training.reported(other, training.gain_measure))
 
     def significance(candidate: Candidate) -> Estimate:

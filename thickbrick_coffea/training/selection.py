@@ -129,9 +129,11 @@ class Training:
     @staticmethod
     def _best_flat(candidates: Sequence[Candidate]) -> Candidate:
         allowed = [c for c in candidates if all(r.allowed for r in c.trained(()))] or candidates
-        # In sample, the optimised cuts are the best by construction.
+        # In sample, the optimised cuts are the best by construction. They also stand where no
+        # cuts achieve anything, as when one of several parameters cannot be measured.
         has_folds = allowed[0].problem.analysis.folds
         best = _best(allowed) if has_folds else allowed[-1]
+        best = best if _figure(best).value else allowed[-1]
         worth = 0 if has_folds else _WORTH_IN_SAMPLE
         is_kept = _is_default(allowed[0]) and not _beats(best, allowed[0], worth, _CLEAR_EVIDENCE)
         return allowed[0] if is_kept else best
