@@ -87,6 +87,7 @@ NAMES = [
 @pytest.mark.parametrize(
     "seed", [0, 1, 2, *(pytest.param(n, marks=pytest.mark.slow) for n in range(3, 12))]
 )
+@pytest.mark.filterwarnings("ignore:All values of the axis")
 def test_any_names_work_in_every_export(seed, tmp_path):
     """Plain names and odd ones must give the same fit."""
     random = np.random.default_rng(seed)

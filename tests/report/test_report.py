@@ -72,6 +72,7 @@ def test_a_blind_page_does_not_depend_on_the_data(fileset, sums, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:These .* count as DIFFERENT")
 def test_odd_names_stay_text(tmp_path):
     templates = oddly_named_templates()
     path = tb.report.write_html(

@@ -244,10 +244,10 @@ def test_axes_of_a_histogram_that_would_count_events_twice():
             tb.Templates.from_hist(given, cuts, roles=roles)
         names = {"variation": name, "nominal": labels[0]}
         assert total(tb.Templates.from_hist(given, cuts, roles=roles, names=names), "100") == 200
-    with pytest.warns(tb.AnalysisWarning, match="If inclusive holds"):
-        tb.Templates.from_hist(
-            filled(hist.axis.StrCategory(["inclusive", "0j"], name="jets")), cuts, roles=roles
-        )
+    for labels in (["inclusive", "0j"], ["nominal", "inverted"]):
+        given = filled(hist.axis.StrCategory(labels, name="selection"))
+        with pytest.warns(tb.AnalysisWarning, match=f"If {labels[0]} holds"):
+            assert total(tb.Templates.from_hist(given, cuts, roles=roles), "100") == 400
     with pytest.warns(tb.AnalysisWarning, match="'ggh' under roles matches no process"):
         tb.Templates.from_hist(filled(AXIS), cuts, roles=roles | {"ggh": "signal"})
 

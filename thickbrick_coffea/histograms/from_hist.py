@@ -19,7 +19,7 @@ from ..binning.slices import MAX_SLICES, Slices
 from ..categorizer.curves import CLOSED
 from ..categorizer.thresholds import Thresholds
 from ..samples.metadata import ROLES
-from ..samples.naming import NOMINAL_ENDING, has_word, may_be_data
+from ..samples.naming import NOMINAL_ENDING, has_side, has_word, may_be_data
 from ..samples.records import NOMINAL, Dataset, DatasetRecord, FileCoverage
 from ..samples.selection import ACCEPTED, NOT_TRAINED_ON, OFF_AXIS, REJECTED
 from .by_dataset import SUMW, SUMW2, DatasetSums
@@ -80,14 +80,17 @@ class GivenHist:
         """The fit adds up all values of an axis of x, so they must not hold the same events."""
         labels = [label for label in axis if isinstance(label, str)]
         is_named = has_word(axis.name, r"syst?|systematics?|variations?|shifts?")
-        has_nominal = any(re.fullmatch(f"(?i){NOMINAL_ENDING}", label) for label in labels)
-        if axis.traits.discrete and axis.size > 1 and (is_named or has_nominal):
+        nominal = [label for label in labels if re.fullmatch(f"(?i){NOMINAL_ENDING}", label)]
+        has_shifts = bool(nominal) and any(map(has_side, labels))
+        if axis.traits.discrete and axis.size > 1 and (is_named or has_shifts):
             raise InputError(
                 f"The axis {axis.name!r} seems to hold variations. As a part of x, it would count "
                 f'each event several times. Give names={{"variation": {axis.name!r}}}, with the '
                 '"nominal" one too if it has another name. Or select one of its values.'
             )
-        if wide := [label for label in labels if has_word(label, _INCLUSIVE)][: len(labels) - 1]:
+        # "nominal" alone proves nothing: it also names a selection beside an inverted one.
+        wide = nominal or [label for label in labels if has_word(label, _INCLUSIVE)]
+        if wide := wide[: len(labels) - 1]:
             self.notes.append(
                 f"All values of the axis {axis.name!r} are fitted together. If {listing(wide)} "
                 "holds the events of the others too, they count TWICE. Select values that do not "
