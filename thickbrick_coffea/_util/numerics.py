@@ -11,6 +11,12 @@ _State = TypeVar("_State")
 _NEWTON_STEPS = 50
 
 
+def added_into(wider: Array, values: Array) -> Array:
+    """Adds the bins, which run along the second axis, into the wider ones that numbers name."""
+    order = np.argsort(wider, kind="stable")
+    return np.add.reduceat(values[:, order], np.unique(wider[order], return_index=True)[1], axis=1)
+
+
 def cumulative_shares(weights: Array) -> Array:
     """Returns the share of Σ|w| that lies up to and in each entry of the last axis."""
     running = np.cumsum(np.abs(weights), axis=-1)

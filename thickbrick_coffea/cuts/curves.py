@@ -13,13 +13,13 @@ import numpy as np
 from scipy.optimize import minimize
 
 from .._util.arrays import Array, divide, without_last_digits
+from .._util.numerics import added_into
 from ..binning.grid import Grid
 from ..histograms.dense import BACKGROUND, SIGNAL, YIELDS, read_at
 from ..objectives.objective import Statistic
 from ..problem.slices import VARIANCE
 from .efficiency import LOG_ODDS
 from .layouts import ChosenBins, Layout
-from .rebinning import added_into
 from .search import CellRequirements, Search
 
 _KNOTS = LOG_ODDS[::2]

@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._util.arrays import Array, first_best
+from .._util.numerics import added_into
 from .search import Search
 
 #: The most bins along x that `rebin` takes.
@@ -42,12 +43,6 @@ def merged_runs(running: Array, before: Array) -> Array:
     while path[-1].any():
         path.append(before[path[-1], category])
     return -np.diff(running[:, :, np.array(path), category], axis=2)
-
-
-def added_into(wider: Array, values: Array) -> Array:
-    """Adds the bins, which run along the second axis, into the wider ones that numbers name."""
-    order = np.argsort(wider, kind="stable")
-    return np.add.reduceat(values[:, order], np.unique(wider[order], return_index=True)[1], axis=1)
 
 
 def joining(wider: Array) -> Array:

@@ -14,7 +14,7 @@ from .._util.public import Public, wrap
 from .._util.summary import Summarised, Summary
 from ..histograms.dense import BACKGROUND, SIGNAL, VARIANCES, YIELDS, DenseSums
 from ..histograms.training_sums import TrainingSums, trainable_sums
-from .purity import rising_log_ratio, score_shift, smoothed_yields
+from .purity import log_ratio_of
 
 _SCORE_GROUPS = 10
 _X_GROUPS = 4
@@ -86,12 +86,9 @@ class PurityCurves:
         by_bin = dense.grid.sum_fine_bins(dense.folds)
         self.dense = replace(dense, folds=by_bin, grid=dense.grid.divided(1))
         self._is_score = training_ratio is not None
-        if training_ratio is None:
-            yields = smoothed_yields(self.dense.total, dense.middles, self.dense.grid)
-            self._log_ratio = rising_log_ratio(yields)
-        else:
-            shift = score_shift(dense.total, training_ratio)
-            self._log_ratio = np.tile(dense.middles + shift, (dense.grid.size, 1))
+        self._log_ratio = log_ratio_of(
+            self.dense.total, dense.middles, self.dense.grid, training_ratio
+        )
 
     def purity_at(self, bins: Array, score: Array) -> Array:
         logits = self.dense.slices.to_logit(score)

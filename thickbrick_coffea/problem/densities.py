@@ -17,7 +17,7 @@ from scipy.interpolate import BSpline
 from scipy.linalg import cho_factor, cho_solve
 
 from .._util.arrays import Array, divide
-from .._util.numerics import cumulative_shares, newton_minimum
+from .._util.numerics import added_into, cumulative_shares, newton_minimum
 from ..binning.grid import Grid
 from ..histograms.by_dataset import SUMW, SUMW2
 from ..histograms.process_sums import ProcessSlices, ProcessSums
@@ -98,9 +98,8 @@ class DensityModel:
         return bool(slices >= _SPLINES and events >= _LEAST_EVENTS and others <= _MOST_BINS)
 
     def _by_group(self, sums: Array) -> Array:
-        order = np.argsort(self._group_of_bin, kind="stable")
-        starts = np.unique(self._group_of_bin[order], return_index=True)[1]
-        return np.add.reduceat(sums[:, order], starts, axis=1) if len(starts) < len(order) else sums
+        groups = self._group_of_bin
+        return added_into(groups, sums) if groups.max() + 1 < len(groups) else sums
 
     def _first_terms(self, counts: Array, t: Array) -> Array:
         """Returns the terms of a bell with the right total in each bin, to start the fit from."""

@@ -38,7 +38,7 @@ def smoothed_yields(sums: Array, logits: Array, grid: Grid) -> Array:
     return divide(balanced, balanced.sum(axis=0)) * events * totals
 
 
-def rising_log_ratio(yields: Array) -> Array:
+def _rising_log_ratio(yields: Array) -> Array:
     """Returns log(s / b) by bin and slice, by isotonic regression with the two classes balanced.
 
     A bin that lacks one class takes that class's shape from all bins together.
@@ -52,6 +52,13 @@ def rising_log_ratio(yields: Array) -> Array:
     totals = np.maximum(totals, _LEAST_PURITY * totals.max(axis=1, keepdims=True) + 1e-300)
     level = np.log(totals[SIGNAL] / totals[BACKGROUND])
     return logit(purity.clip(_LEAST_PURITY, 1 - _LEAST_PURITY)) + level
+
+
+def log_ratio_of(sums: Array, logits: Array, grid: Grid, training_ratio: float | None) -> Array:
+    """Returns log(s / b) by bin and slice. With a `training_ratio`, the score itself is p."""
+    if training_ratio is None:
+        return _rising_log_ratio(smoothed_yields(sums, logits, grid))
+    return np.tile(logits + score_shift(sums, training_ratio), (sums.shape[1], 1))
 
 
 def score_shift(sums: Array, training_ratio: float) -> float:

@@ -19,7 +19,7 @@ from ..histograms.dense import SIGNAL, YIELDS, cell_sums, sums_above
 from ..paper.lloyd import lloyd
 from ..paper.lloyd_kernel import Smoother, cross_validated, kernel_lloyd
 from ..problem.placement import to_slice_positions
-from ..problem.purity import rising_log_ratio, score_shift, smoothed_yields
+from ..problem.purity import log_ratio_of
 from .options import EXACT
 from .task import Task, Trained
 
@@ -51,23 +51,20 @@ def with_kernel(task: Task) -> Trained:
     purity = options.purity or "calibrated"
     search, fine = (task.sized(task.sums.search(purity, by_fine)) for by_fine in (False, True))
     smoother = _smoother(task, search)
-    log_ratio = _log_ratio(task, purity)
+    log_ratio = _log_ratio(task)
     log_ratio = divide(*smoother(np.stack([log_ratio, np.ones_like(log_ratio)])))
     start = _given_start(task, task.sums.region.grid.fine_bins)
     cuts, run = kernel_lloyd(fine, options.distance, options.lloyd, start, smoother, log_ratio)
     return Trained(task.stored(search, cuts), run=run, bandwidths=smoother.bandwidths)
 
 
-def _log_ratio(task: Task, purity: str) -> Array:
+def _log_ratio(task: Task) -> Array:
     """Returns log(s / b) by fine bin and slice, for the problem's signal."""
     dense = task.sums.dense
     sums = dense.without(task.sums.left_out)
     strength = divide(task.sums.search("labels", True).smoothed[SIGNAL].sum(), sums[SIGNAL].sum())
-    if purity == "score":
-        shift = score_shift(sums, task.sums.simulation.training_ratio or 1.0)
-        log_ratio = np.tile(dense.middles + shift, (sums.shape[1], 1))
-    else:
-        log_ratio = rising_log_ratio(smoothed_yields(sums, dense.middles, dense.grid.fine_bins))
+    training_ratio = task.sums.simulation.training_ratio
+    log_ratio = log_ratio_of(sums, dense.middles, dense.grid.fine_bins, training_ratio)
     return log_ratio + np.log(strength or 1.0)
 
 

@@ -25,6 +25,7 @@ from .options import (
     FLAT_SIGNAL,
     FREE,
     LLOYD,
+    RULES,
     TRANSFO_D,
     Options,
 )
@@ -118,8 +119,7 @@ def strategy_for(
     if not problem.has_signal_in(region):
         return uncut
     if analysis.measured and region.events:
-        is_rule = family in (FLAT_SIGNAL, TRANSFO_D)
-        return grid_of_quantiles if is_rule else partial(boundaries, family == CURVES)
+        return grid_of_quantiles if family in RULES else partial(boundaries, family == CURVES)
     own = options.families(analysis, region)
     if family not in own and family not in FLAT_FAMILIES:
         family = own[-1]
