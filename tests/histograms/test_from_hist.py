@@ -66,16 +66,80 @@ def test_training_and_templates_equal_those_of_the_events(reject, tmp_path):
         )
 
 
-def test_it_loses_little_beside_the_events_and_says_when_nothing_is_held_out():
+def test_it_loses_little_beside_the_events_and_says_how_missing_folds_are_made():
     fine, own = (
         tb.train(s, 3) for s in (EVENTS.sums(), tb.TrainingSums.from_hist(filled(), roles=ROLES))
     )
     assert own.significance.value == pytest.approx(
         fine.significance.value, abs=1.5 * fine.significance.uncertainty
     )
-    with pytest.warns(tb.AnalysisWarning, match="in sample"):
+    with pytest.warns(tb.AnalysisWarning, match="no axis of folds"):
         result = tb.train(tb.TrainingSums.from_hist(filled(folds=1), roles=ROLES), 3)
-    assert result.significance is None and "in sample" in result.verdict
+    assert result.significance.value == pytest.approx(own.significance.value, rel=0.05)
+    assert any("split at random" in text for text in result.warnings)
+    with pytest.raises(tb.InputError, match="cross_fit needs"):
+        tb.ApplicationProcessor(None, result.categorizer, cross_fit=True)
+
+
+def by_region():
+    """Two signal regions with axes of their own, and a control region without a score."""
+    whole = filled()
+    return {
+        "a": whole,
+        "b": whole[{"mass": sum, "score": slice(None, None, 2j)}],
+        "cr": whole[{"score": sum}],
+    }
+
+
+@pytest.mark.filterwarnings("ignore:List indexing")
+@pytest.mark.parametrize("nesting", ["regions", "regions of datasets", "datasets of regions"])
+def test_regions_and_datasets_may_be_nested_either_way(nesting, tmp_path):
+    regions, processes = by_region(), ("higgs", "zz")
+    given = {
+        "regions": regions,
+        "regions of datasets": {
+            name: {p: own[{"process": p}] for p in processes} for name, own in regions.items()
+        },
+        "datasets of regions": {
+            f"{p}_2018": {"cutflow": {}} | {n: own[{"process": [p]}] for n, own in regions.items()}
+            for p in processes
+        },
+    }[nesting]
+    options = {"roles": ROLES, "control_regions": ["cr"]}
+    tb.TrainingSums.from_hist(given, signal_regions=["a", "b"], **options).save(tmp_path / "s.zip")
+    model = tb.FitModel(free={"norm": "zz"}, variations=False)
+    result = tb.train(tb.TrainingSums.load(tmp_path / "s.zip"), 2, model=model)
+    templates = tb.Templates.from_hist(given, result.categorizers, **options)
+    assert list(templates.regions) == ["a", "b", "cr"]
+    for name, histogram in regions.items():
+        ours = templates.regions[name].histogram["zz", "shapeUp", ...]
+        assert ours.sum().value == pytest.approx(
+            histogram[{"process": "zz", "variation": "shapeUp"}].sum().value
+        )
+    assert templates.expected_fit().errors == pytest.approx(result.expected_fit.errors)
+
+
+def test_an_axis_may_tell_the_regions_apart_and_doubts_are_refused():
+    histogram = hist.Hist(
+        hist.axis.StrCategory(["ee", "mm", "unused"], name="channel"),
+        hist.axis.Regular(4, 0, 1, name="score"),
+        storage=hist.storage.Weight(),
+    ).fill(["ee", "mm", "mm"], 0.6)
+    given = {"higgs": histogram, "zz": histogram * 10}
+    sums = tb.TrainingSums.from_hist(
+        given, roles=ROLES, names={"region": "channel"}, signal_regions=["ee", "mm"]
+    )
+    assert [own.cutflow["zz"]["accepted"].weight for own in sums.regions.values()] == [10, 20]
+    for wrong, options, message in (
+        (given, {"signal_regions": ["ee"]}, "Nothing tells the regions ee apart in higgs"),
+        ({"ee": given}, {"signal_regions": ["ee", "em"]}, "No histogram .* 'em'"),
+        ({"ee": given}, {}, "holds a dict of higgs"),
+        (given, {"control_regions": ["mm"]}, "some as signal regions"),
+        (given, {"names": {"process": "sample"}}, "no axis 'sample'"),
+        (given | {"ww": histogram[:, ::2j]}, {}, "differ in their axes"),
+    ):
+        with pytest.raises(tb.InputError, match=message):
+            tb.TrainingSums.from_hist(wrong, roles=ROLES, **options)
 
 
 def test_what_is_not_clear_is_refused():

@@ -1,6 +1,6 @@
 """The histograms for the fit."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from numbers import Real
 from typing import Any, Self
@@ -12,10 +12,12 @@ from .._util.arrays import Array
 from .._util.errors import InputError, check_choice, check_flag, warn
 from .._util.public import unwrap, wrap
 from .._util.summary import Summary
+from ..categorizer.by_region import Categorizers
 from ..categorizer.categorizer import Categorizer
 from ..categorizer.thresholds import Thresholds
 from ..histograms.by_dataset import SUMW
-from ..histograms.from_hist import GivenHist, template_sums_of
+from ..histograms.from_hist import template_sums_of
+from ..histograms.given_hists import given_regions
 from ..histograms.pass_result import PassResult
 from ..histograms.template_sums import TemplateSums
 from ..samples.eft import coefficients_of
@@ -39,29 +41,32 @@ class Templates(PassResult[TemplateSums]):
     def from_hist(
         cls,
         histogram: Any,
-        categorizer: Categorizer,
+        categorizer: Categorizer | Mapping[str, Categorizer],
         *,
         roles: Mapping[str, str],
         names: Mapping[str, str] | None = None,
+        control_regions: Sequence[str] = (),
     ) -> Self:
-        """Takes the templates from a histogram of your own, in expected events.
+        """Takes the templates from histograms of your own, in expected events.
 
         Args:
             histogram: As for `TrainingSums.from_hist`. It may have an axis of the category in place
                 of the score.
             categorizer: The cuts. With an axis of the score, its thresholds must be edges of that.
+                With several regions, a dict of the signal regions' cuts.
             roles: "signal", "background" or "data", by process or pattern. "*" is for all others.
-            names: If yours differ: the names of the axes "process", "variation", "fold", "score"
-                and "category", and that of the "nominal" variation.
+            names: As for `TrainingSums.from_hist`.
+            control_regions: Likewise.
 
         Returns:
             Templates for the exports and the report.
         """
-        if not isinstance(categorizer, Categorizer):
+        if not isinstance(categorizer, Categorizer | Mapping):
             raise InputError("from_hist takes a Categorizer. Pass result.categorizer.")
-        templates = wrap(
-            cls, template_sums_of(GivenHist(histogram, roles, names), unwrap(categorizer))
-        )
+        by_region = categorizer if isinstance(categorizer, Mapping) else {"": categorizer}
+        cuts = {name: unwrap(own) for name, own in Categorizers(by_region).items()}
+        regions = given_regions(histogram, roles, names, cuts, control_regions)
+        templates = wrap(cls, template_sums_of(regions, cuts))
         warn(templates.warnings)
         return templates
 

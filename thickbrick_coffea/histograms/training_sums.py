@@ -17,7 +17,8 @@ from ..samples.observables import Observables
 from ..samples.selection import ACCEPTED
 from .dense import SIGNAL, VARIANCES, WEIGHTED_P, YIELDS, DenseSums
 from .from_arrays import sums_of_arrays
-from .from_hist import GivenHist, score_sums_of
+from .from_hist import score_sums_of
+from .given_hists import given_regions
 from .pass_result import PassResult
 from .score_sums import ScoreSums
 from .sums_layout import SumsLayout
@@ -102,21 +103,32 @@ class TrainingSums(PassResult[ScoreSums]):
 
     @classmethod
     def from_hist(
-        cls, histogram: Any, *, roles: Mapping[str, str], names: Mapping[str, str] | None = None
+        cls,
+        histogram: Any,
+        *,
+        roles: Mapping[str, str],
+        names: Mapping[str, str] | None = None,
+        signal_regions: Sequence[str] = (),
+        control_regions: Sequence[str] = (),
     ) -> Self:
-        """Takes the sums from a histogram of your own, in expected events.
+        """Takes the sums from histograms of your own, in expected events.
 
         Args:
             histogram: A `hist.Hist` with Weight storage, and with axes of the process and the
                 score. It may have axes of the variation and the fold. All its other axes are x.
+                Or a dict of them by dataset, whose keys name the processes if no axis does.
             roles: "signal", "background" or "data", by process or pattern. "*" is for all others.
-            names: If yours differ: the names of the axes "process", "variation", "fold", "score"
-                and "category", and that of the "nominal" variation.
+            names: If yours differ: the names of the axes "process", "variation", "fold", "score",
+                "category" and "region", and that of the "nominal" variation.
+            signal_regions: Their names, if there are several regions. These are keys of a dict,
+                outside or inside that by dataset, or values of an axis. No others are read.
+            control_regions: The same for regions that are fitted, but not categorized.
 
         Returns:
             Sums for `train`, whose thresholds will be edges of the score's axis.
         """
-        sums = wrap(cls, score_sums_of(GivenHist(histogram, roles, names)))
+        regions = given_regions(histogram, roles, names, signal_regions, control_regions)
+        sums = wrap(cls, score_sums_of(regions))
         warn(sums.warnings)
         return sums
 
