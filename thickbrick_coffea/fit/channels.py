@@ -337,7 +337,7 @@ class _Builder:
         """Adds a sample for each sign of each term. In each bin, a systematic changes it by the
         same share as it does the process's nominal yield."""
         ratios = {}
-        if parent := channel.samples.get(name):
+        if templates and (parent := channel.samples.get(name)):
             sizes = np.abs(parent.nominal[SUMW])
             for parameter, sides in parent.systematics.items():
                 ratios[parameter] = np.where(sizes > 0, divide(np.abs(sides), sizes), 1.0).clip(

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Iterable, Iterator
 from fnmatch import fnmatchcase
+from functools import cached_property
 from typing import Annotated, Any, Literal, NamedTuple, Self
 
 from pydantic import BeforeValidator, Field, JsonValue, model_validator
@@ -83,6 +84,17 @@ def selects(selector: str, place: Place) -> bool:
     own = [name for name in (place.year, place.region, *place.labels) if name]
     qualified = all(any(matches(name, [qualifier]) for name in own) for qualifier in qualifiers)
     return place.role != "data" and matches(place.process, [process]) and qualified
+
+
+class Selectors(dict[Place, list[str]]):
+    """Those that select each place. A datacard gives thousands, so they are tried only once."""
+
+    def __init__(self, selectors: Iterable[str]) -> None:
+        self._all = dict.fromkeys(selectors)
+
+    def __missing__(self, place: Place) -> list[str]:
+        self[place] = [selector for selector in self._all if selects(selector, place)]
+        return self[place]
 
 
 def is_for_all(selector: str) -> bool:
@@ -213,9 +225,14 @@ class StoredModel(Stored):
         for name, selectors in (*self.rates.items(), *self.free.items(), ("peaking", self.peaking)):
             yield from ((name, selector) for selector in selectors)
 
+    @cached_property
+    def _matching(self) -> Selectors:
+        return Selectors(selector for _, selector in self._selectors())
+
     def check_selectors(self, places: Collection[Place], years: Collection[str]) -> None:
+        used = {selector for place in places for selector in self._matching[place]}
         for name, selector in self._selectors():
-            if not any(selects(selector, place) for place in places):
+            if selector not in used:
                 own = [place for place in places if place.role != "data"]
                 others = {n for p in own for n in (*years, p.region, *p.labels) if n}
                 after = f" After an @ may stand: {listing(sorted(others), 20) or 'nothing here'}."
@@ -240,16 +257,13 @@ class StoredModel(Stored):
         def specificity(selector: str) -> tuple[bool, int, int]:
             return selector.partition("@")[0] == place.process, selector.count("@"), len(selector)
 
-        found = {}
+        selectors = {s for s in self._matching[place] if not (place.from_data and is_for_all(s))}
+        rates = {}
         for name, factors in self.rates.items():
-            matching = [
-                selector
-                for selector in factors
-                if selects(selector, place) and not (place.from_data and is_for_all(selector))
-            ]
-            if matching:
-                found[name] = factors[max(matching, key=specificity)]
-        return {name: pair for name, pair in found.items() if pair != (1, 1)}
+            if matching := list(filter(selectors.__contains__, factors)):
+                rates[name] = factors[max(matching, key=specificity)]
+        return {name: pair for name, pair in rates.items() if pair != (1, 1)}
 
     def free_at(self, place: Place) -> list[str]:
-        return [name for name, own in self.free.items() if any(selects(s, place) for s in own)]
+        selectors = set(self._matching[place])
+        return [name for name, own in self.free.items() if not selectors.isdisjoint(own)]

@@ -108,6 +108,7 @@ class ProcessSums:
             of_nominal = {name: factor - 1 for name, factor in factors.items() if factor != 1}
             separate = factors.keys() & part.record.separate_shifts.keys()
             of_nominal |= dict.fromkeys(sorted(replaced | separate), -1.0)
+            by_block: dict[tuple[str, tuple[str, ...]], Array] = {}
             for key in part.histogram_keys:
                 block = part.arrays[key]
                 kind, start = self.layout.place(key)
@@ -117,22 +118,31 @@ class ProcessSums:
                     own = process(target, target.role or role)
                     shift(own, dataset.variation)[..., j] += scale * block[SUMW].sum(axis=-1)
                     continue
+                if SHIFTS in key and not is_by_slice(key):
+                    names = self.layout.variations_in(key)
+                    if (role, names) not in by_block:
+                        by_block[role, names] = np.zeros((*block.shape, len(self.starts)))
+                    by_block[role, names][..., j] += block
+                    continue
                 own = process(dataset, role)
                 slices, first = np.unique(self._slice_of[start : start + BLOCK], return_index=True)
                 if SHIFTS in key:
                     for name, values in zip(self.layout.variations_in(key), block, strict=True):
-                        if name in factors and is_by_slice(key):
+                        if name in factors:
                             term(own, name)[..., slices] += scale * np.add.reduceat(
                                 values, first, -1
                             )
-                        elif name in factors:
-                            own.by_dataset.setdefault(dataset.name, set()).add(name)
-                            shift(own, name)[..., j] += scale * factors[name] * values
                     continue
                 scaled = np.add.reduceat(block, first, axis=-1).swapaxes(0, 1)
                 own.nominal[..., slices] += scaled * [[[scale]], [[scale**2]]]
                 for name, share in of_nominal.items():
                     shift(own, name)[..., j] += share * scale * block[SUMW].sum(axis=-1)
+            for (role, names), shifts in by_block.items():
+                own = process(dataset, role)
+                for name, values in zip(names, shifts, strict=True):
+                    if name in factors:
+                        own.by_dataset.setdefault(dataset.name, set()).add(name)
+                        shift(own, name)[...] += scale * factors[name] * values
         processes = [found[key] for key in sorted(found, key=str)]
         named = distinctly_named([Yields(process.name, process.role, {}) for process in processes])
         for slices_of_process, yields in zip(processes, named, strict=True):

@@ -32,6 +32,8 @@ _MOST_ALONG_X, _MOST_BINS = 48, 160
 _SHAPE_WIDTHS = (0.001, 0.01, 0.1, 0.4, 2.0)
 _DRIFT_WIDTHS = (0.002, 0.02, 0.06, 0.25, 1.2)
 _THIRD_DIFFERENCES = np.diff(np.eye(_SPLINES), 3, axis=0)
+#: Over more blocks than this, a shift is a line between a few knots.
+_MOST_BLOCKS, _KNOTS = 40, 8
 _SHIFT_PENALTIES = np.geomspace(1e-2, 1e7, 10)
 
 
@@ -223,18 +225,24 @@ def _unexplained(counts: Array, expected: Array) -> float:
 class _AlongBlocks:
     """Smooths ratios shaped (variation, bin, block), as strongly as cross-validation asks for."""
 
-    def __init__(self, ratios: Array, events: Array, differences: Array) -> None:
-        """`differences` turns a bin's ratios into what is penalised."""
-        weights = (events + 1e-6)[..., None] * np.eye(events.shape[1])
+    def __init__(self, ratios: Array, events: Array, basis: Array, differences: Array) -> None:
+        """A bin's curve is a sum of the `basis`, whose terms `differences` turns into what is
+        penalised."""
+        self._basis, self._weights = basis, events + 1e-6
+        normal = basis.T * self._weights[:, None] @ basis
         stiffness = _SHIFT_PENALTIES[:, None, None] * (differences.T @ differences)
-        self._hats = np.linalg.solve(weights + stiffness[:, None], weights[None])
-        columns = ratios.transpose(1, 2, 0)
-        misfit = (events[..., None] * (columns - self._hats @ columns) ** 2).sum(axis=(1, 2))
-        freedom = ((1 - np.einsum("pbjj->pbj", self._hats)) * (events > 0)).sum(axis=(1, 2))
+        self._inverses = np.linalg.inv(normal + stiffness[:, None])
+        sums = (ratios * self._weights @ basis).transpose(1, 2, 0)
+        terms = self._inverses @ sums
+        explained = (terms * (2 * sums - normal @ terms)).sum(axis=(1, 2))
+        misfit = (ratios**2 * self._weights).sum(axis=(1, 2)) - explained
+        leverage = self._weights * (basis @ self._inverses * basis).sum(axis=-1)
+        freedom = ((1 - leverage) * (events > 0)).sum(axis=(1, 2))
         self._chosen = (misfit / freedom.clip(1e-9)[:, None] ** 2).argmin(axis=0)
 
     def __call__(self, ratios: Array) -> Array:
-        return np.einsum("vbij,vbj->vbi", self._hats[self._chosen], ratios)
+        sums = ratios * self._weights @ self._basis
+        return (self._inverses[self._chosen] @ sums[..., None])[..., 0] @ self._basis.T
 
 
 class ShiftSmoother:
@@ -246,13 +254,17 @@ class ShiftSmoother:
     def __init__(self, nominal: Array, shifts: Array, centres: Array) -> None:
         """`nominal` holds Σw and Σw² by bin and block, and `shifts` is (variation, bin, block)."""
         self._events = divide(np.maximum(nominal[SUMW], 0) ** 2, nominal[SUMW2])
-        slopes = np.diff(np.eye(len(centres)), axis=0) / np.diff(centres).clip(1e-3)[:, None]
+        count = len(centres) if len(centres) <= _MOST_BLOCKS else _KNOTS
+        knots = np.linspace(0, len(centres) - 1, count).round().astype(int)
+        centres = np.cumsum(np.diff(centres, prepend=0).clip(1e-3))
+        basis = np.transpose([np.interp(centres, centres[knots], row) for row in np.eye(count)])
+        slopes = np.diff(np.eye(count), axis=0) / np.diff(centres[knots])[:, None]
         # A little penalty on the slope, too, settles events that are all in one block.
         bends = np.r_[np.diff(slopes, axis=0), 1e-3 * slopes]
         ratios = self._ratios(nominal[SUMW], shifts)
         pooled = self._pooled(ratios)
-        self._shared = _AlongBlocks(pooled, self._events.sum(axis=0, keepdims=True), bends)
-        self._by_bin = _AlongBlocks(ratios - self._shared(pooled), self._events, slopes)
+        self._shared = _AlongBlocks(pooled, self._events.sum(axis=0, keepdims=True), basis, bends)
+        self._by_bin = _AlongBlocks(ratios - self._shared(pooled), self._events, basis, slopes)
 
     @staticmethod
     def _ratios(nominal: Array, shifts: Array) -> Array:
@@ -295,13 +307,16 @@ class ProcessSmoother:
             centres = sums.by_block(logits) / sums.by_block(np.ones_like(logits))
             self._shifts = ShiftSmoother(sums.by_block(raw.nominal), raw.shifts, centres)
 
-    def __call__(self, raw: ProcessSlices, scale: float) -> ProcessSlices:
-        """Returns the smoothed sums of folds that were scaled up by `scale` for missing ones."""
-        nominal, shifts, terms = raw
-        if self.density is not None:
-            model = self.density(nominal, scale)
-            nominal = model + self.density.raw_share * (nominal - model)
-        if self._shifts is not None:
-            before = self._by_block(raw.nominal[SUMW])
-            shifts = self._shifts(before, self._by_block(nominal[SUMW]), shifts)
-        return ProcessSlices(nominal, shifts, terms)
+    def nominal(self, raw: ProcessSlices, scale: float) -> Array:
+        """Returns the smoothed Σw and Σw² of folds that were scaled up by `scale`."""
+        if self.density is None:
+            return raw.nominal
+        model = self.density(raw.nominal, scale)
+        return model + self.density.raw_share * (raw.nominal - model)
+
+    def shifts(self, raw: ProcessSlices, nominal: Array) -> Array:
+        """Returns the smoothed shifts that go with those."""
+        if self._shifts is None:
+            return raw.shifts
+        before, after = self._by_block(raw.nominal[SUMW]), self._by_block(nominal[SUMW])
+        return self._shifts(before, after, raw.shifts)

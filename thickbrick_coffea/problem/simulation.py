@@ -38,7 +38,7 @@ class Simulation:
         #: For the arrays that other parts derive from it, under keys of their own.
         self.derived: dict[Hashable, Any] = {}
         self._smoothers: dict[tuple[ProcessKey, LeftOut], ProcessSmoother] = {}
-        self._smoothed: dict[tuple[ProcessKey, LeftOut, LeftOut], ProcessSlices] = {}
+        self._smoothed: dict[tuple[ProcessKey, LeftOut, LeftOut], Array] = {}
 
     @cached_property
     def _all_processes(self) -> ProcessSums:
@@ -80,17 +80,19 @@ class Simulation:
         return max((s.density.raw_share for s in smoothers if s.density), default=0.0)
 
     def slices(
-        self, signals: Processes, left_out: LeftOut, unseen: LeftOut | None
+        self, signals: Processes, left_out: LeftOut, unseen: LeftOut | None, shifts: bool = True
     ) -> list[ProcessSlices]:
         """Returns each process without some folds. It is raw, or smoothed by models that were set
-        up without the `unseen` folds, if the score allows that."""
+        up without the `unseen` folds, if the score allows that. So are its `shifts`, on request."""
         sums = self.by_process(signals)
+        slices = sums.without(left_out)
         if unseen is None or not self.smoothable:
-            return sums.without(left_out)
-        keys = [((process.name, process.year), left_out, unseen) for process in sums.processes]
-        if any(key not in self._smoothed for key in keys):
-            smoothers = self.smoothers(signals, unseen)
-            for key, smoother, raw in zip(keys, smoothers, sums.without(left_out), strict=True):
-                if key not in self._smoothed:
-                    self._smoothed[key] = smoother(raw, self._scale(left_out))
-        return [self._smoothed[key] for key in keys]
+            return slices
+        for place, smoother in enumerate(self.smoothers(signals, unseen)):
+            process, raw = sums.processes[place], slices[place]
+            if (key := ((process.name, process.year), left_out, unseen)) not in self._smoothed:
+                self._smoothed[key] = smoother.nominal(raw, self._scale(left_out))
+            # The shifts are quick to smooth, and too many to keep.
+            moved = smoother.shifts(raw, self._smoothed[key]) if shifts else raw.shifts
+            slices[place] = ProcessSlices(self._smoothed[key], moved, raw.terms)
+        return slices

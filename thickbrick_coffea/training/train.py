@@ -159,6 +159,8 @@ def train(
     warn(text for text in result.warnings if text not in given.warnings)
     log.info("%s %s", result.reason, result.verdict)
 
+    described = model and model.to_dict()
+
     def record(name: str) -> dict[str, Any]:
         options = by_region.get(name, training.options)
         count = counts.get(name, 1)
@@ -177,7 +179,7 @@ def train(
             "categories_by_bin": list(options.regional) if regions and name in counts else None,
             "split": options.split.category if options.split and name in counts else None,
             "rebin": options.rebin,
-            "model": model and model.to_dict(),
+            "model": described,
             "datasets": by_name[name].trained_on,
             "background_by_fold": background_by_fold(by_name[name]) if name in counts else [],
         }
