@@ -117,7 +117,8 @@ def test_the_flat_baseline_is_held_out_too():
     sums = scarce(3, 1500).sums(axis=None)
     result = tb.train(sums, 4, method="exact", purity="labels", mc_statistics=True)
     assert abs(result.gain.value) < 2 * result.gain.uncertainty < 0.15
-    assert result.flat_significance.value < 0.98 * result.flat_in_sample.significance()
+    in_sample = tb.evaluate(result.rival_categorizers["flat"][""], sums).significance()
+    assert result.rivals["flat"].value < 0.98 * in_sample
 
 
 def test_cuts_without_a_fold_are_trained_for_the_full_luminosity():

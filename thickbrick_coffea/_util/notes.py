@@ -15,6 +15,8 @@ class Kind(StrEnum):
     GENERAL = "general"
     #: The signal scores below the background, which is no fault in a measurement.
     BACKWARDS = "backwards"
+    #: The slices of the score are too coarse.
+    COARSE = "coarse"
     #: Something was done to the templates that changes the fit.
     REPAIR = "repair"
 

@@ -15,7 +15,7 @@ from .._util.arrays import Array, divide
 from ..binning.grid import Grid
 from ..fit.description import matches
 from ..histograms.by_dataset import SUMW, SUMW2
-from ..histograms.dense import LeftOut
+from ..histograms.dense import LeftOut, sums_above
 from ..histograms.process_sums import ProcessSlices, ProcessSums
 from ..problem.region import Region
 from ..problem.simulation import Simulation
@@ -125,6 +125,10 @@ def _under_worst_variation(sums: ProcessSums, process: ProcessSlices, is_by_bin:
         nominal, varied = (values.sum(axis=-2, keepdims=True) for values in (nominal, varied))
     totals = varied.sum(axis=(1, 2), keepdims=True)
     shapes = np.where(totals > 0, divide(varied * nominal.sum(), totals), nominal)
+    if len(sums.starts) == sums.dense.width and sums.layout.fine_bins == 1:
+        # Some variation empties almost any thin slice. So take the least above each cut.
+        least = -np.diff(sums_above(np.r_[shapes, nominal[None]]).min(axis=0))
+        return np.stack([least, process.nominal[SUMW2]])
     kept = np.where(nominal > 0, divide(shapes, nominal), 1).min(axis=0, initial=1).clip(0)
     widths = np.diff(sums.starts, append=sums.dense.width)
     return np.stack([process.nominal[SUMW] * np.repeat(kept, widths, 1), process.nominal[SUMW2]])
@@ -135,7 +139,7 @@ def _expected(simulation: Simulation, left_out: LeftOut, raw: list[Array]) -> li
 
     One without a model follows the others, by a factor that is constant over a few of its events.
     """
-    smoothed = [p.nominal for p in simulation.slices(frozenset(), left_out, left_out)]
+    smoothed = [p.nominal for p in simulation.slices(frozenset(), left_out, left_out, False)]
     has_model = [False] * len(smoothed)
     if simulation.smoothable:
         has_model = [bool(s.density) for s in simulation.smoothers(frozenset(), left_out)]

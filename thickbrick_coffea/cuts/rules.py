@@ -13,6 +13,9 @@ from ..histograms.dense import YIELDS, sums_above
 from .repair import compact
 from .search import Search
 
+#: Among coarse slices, a bin closes before it is full if that comes nearer by this part of a share.
+_EARLY = 0.2
+
 
 def rule_cuts(search: Search, sums: Array, background_weight: float) -> Array:
     """Returns flat cuts that share out the signal and background of some `sums`. The background's
@@ -23,15 +26,22 @@ def rule_cuts(search: Search, sums: Array, background_weight: float) -> Array:
         bins = search.counts == count
         tails = search.tails[:, bins].sum(axis=1)
         yields = sums_above(sums[YIELDS][:, bins].sum(axis=1).clip(0))
-        above = [1 - background_weight, background_weight] @ divide(yields, yields[:, :1])
+        shares = -np.diff(
+            [1 - background_weight, background_weight] @ divide(yields, yields[:, :1])
+        )
+        for _ in range(count):
+            # A slice cannot be divided, so it counts for one bin at most.
+            shares = shares.clip(max=shares.sum() / count)
+        above = sums_above(shares)
         rest_passes = search.reject | search.admits(tails[:, :1] - tails)
         upper = search.width
         for c in reversed(range(search.first_cut, count)):
             wanted = above[upper] + (above[0] - above[upper]) / (c + 1 + search.reject)
             allowed = search.admits(tails - tails[:, [upper]]) & rest_passes & (positions < upper)
-            closing = np.flatnonzero(allowed & (above >= wanted - 1e-9))
-            # If the rest would be too thin, the bin closes as late as it can.
-            upper = int(closing[-1] if len(closing) else allowed.argmax())
+            shortfall = (wanted - above).round(9)
+            misses = np.abs(shortfall) + (shortfall > 0) * _EARLY * (wanted - above[upper])
+            misses = np.where(allowed, misses, np.inf)
+            upper = int(np.flatnonzero(misses == misses.min())[-1]) if allowed.any() else 0
             cuts[bins, c] = upper
     is_short = (cuts[:, search.first_cut : -1] == 0).any(axis=1, keepdims=True)
     return np.where(is_short, compact(search, cuts), cuts)

@@ -66,4 +66,5 @@ def diagnose(dense: DenseSums) -> list[str]:
     """The warnings about sliced sums."""
     total = dense.folds.sum(axis=(0, 2))
     by_slice = (dense.untrimmed(total[i]) for i in (SIGNAL, SIGNAL_VARIANCE, BACKGROUND))
-    return dense.slices.unresolved(*by_slice) + _backwards(dense) + _uneven_folds(dense)
+    coarse = (Note(text, Kind.COARSE) for text in dense.slices.unresolved(*by_slice))
+    return [*coarse, *_backwards(dense), *_uneven_folds(dense)]

@@ -69,7 +69,8 @@ class LinearFit:
     #: Whether the fit moves the constrained parameters. They vary in truth either way.
     profiles: bool = True
 
-    def _variance(self, signal: Array, background: Array, mc_variance: Array) -> Array:
+    def variance(self, signal: Array, background: Array, mc_variance: Array) -> Array:
+        """Returns V of each cell."""
         mc_variance = self.counts_mc * mc_variance.clip(0)
         plain = np.abs(background) + mc_variance
         signal = np.maximum(signal, 1e-6 * plain)
@@ -78,7 +79,7 @@ class LinearFit:
         return np.where(exact > 0, np.minimum(exact, 3 * (plain + signal)), plain + signal)
 
     def _information(self, signal: Array, background: Array, variance: Array) -> Array:
-        return divide(signal**2, self._variance(signal, background, variance)) * (background > 0)
+        return divide(signal**2, self.variance(signal, background, variance)) * (background > 0)
 
     def _least_squares(self, cells: Array, free: Array) -> tuple[Array, Array]:
         prior = np.where(self.profiles | (self.prior < 1), self.prior, 1e12)
@@ -112,7 +113,7 @@ class LinearFit:
             variances = self._least_squares(fold.templates, fold.free)[1].diagonal()
             rest, whole = (divide(self._columns(cells), cells[BACKGROUND]) for cells in fold[:2])
             noise = (len(folds) - 1) * ((whole - rest) * fold.templates[BACKGROUND]) ** 2
-            information = divide(noise, self._variance(*fold.templates[: VARIANCE + 1])).sum(axis=1)
+            information = divide(noise, self.variance(*fold.templates[: VARIANCE + 1])).sum(axis=1)
             shares.append(information[nuisances] * variances[nuisances])
         return np.asarray(np.mean(shares, axis=0))
 
@@ -121,11 +122,11 @@ class LinearFit:
         events, u·s and u·δ, and Σ u²V; and the part of u·s and u·δ that is the fold's noise."""
         tested = len(self.powers)
         u, covariance = self._least_squares(fold.templates, fold.free)
-        u = u[:tested]
+        u = u[:tested].copy()  # a view would keep the rows of all nuisance parameters
         rest, whole = (u @ self._columns(cells).T for cells in fold[:2])
         # A free parameter is in truth at its nominal value, so no noise in its column counts.
         change = (whole - rest) * np.r_[np.ones(tested), self.prior >= 1]
-        without, with_fold = (self._variance(*cells) for cells in fold.smoothed)
+        without, with_fold = (self.variance(*cells) for cells in fold.smoothed)
         variance = without + folds * (with_fold - without)
         size = tested + len(self.prior)
         return (
@@ -178,5 +179,5 @@ class LinearFit:
     def _variance_derivatives(self, cells: Array) -> Array:
         """Returns those of V in the signal and in the background, which Σw² grows with."""
         moved = cells * (1 + _STEP * np.array([[0, 0, 0], [1, 0, 0], [0, 1, 1]]))[..., None]
-        variance, *others = self._variance(*moved.swapaxes(0, 1))
+        variance, *others = self.variance(*moved.swapaxes(0, 1))
         return divide(others - variance, _STEP * cells[:VARIANCE])

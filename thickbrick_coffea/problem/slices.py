@@ -9,10 +9,12 @@ from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import gaussian_filter1d
 
 from .._util.arrays import Array, divide
 from ..binning.grid import Grid
 from ..categorizer.thresholds import StoredThresholds, Thresholds
+from ..histograms.artificial_folds import smooth_ratios
 from ..histograms.by_dataset import SUMW, SUMW2
 from ..histograms.dense import BACKGROUND, SIGNAL, YIELDS, LeftOut, merged_cells, score_as_p
 from ..histograms.process_sums import ProcessSlices, ProcessSums
@@ -151,7 +153,7 @@ def rows_of_slices(
         if key not in simulation.derived:
             signals = names if role == "signal" else frozenset()
             sums = simulation.by_process(signals)
-            slices = simulation.slices(signals, left_out, unseen)
+            slices = simulation.slices(signals, left_out, unseen, shifts=parameters > 0)
             blocks = sums.in_blocks(slices, fine=True)
             parts = (
                 _by_slice(analysis, sums, blocks, place, slices[place], parameters)
@@ -196,16 +198,34 @@ def rows_for_a_search(
     return rows
 
 
+def rows_beside_truth(problem: Problem, simulation: Simulation, left_out: LeftOut) -> Array:
+    """Returns the rows without the noise that moving an edge could avoid, and the raw rows."""
+    raw = rows_of_slices(problem, simulation, left_out, None, nuisances=True)
+    background = slice(BACKGROUND, VARIANCE + 1)
+    nominal = raw[background]
+    # The density models are biased over long stretches, so they only give the shape nearby.
+    model = rows_of_slices(problem, simulation, left_out, left_out, nuisances=False)[background]
+    nearby = model * divide(*gaussian_filter1d([nominal, model], 1.0))
+    is_noise = (nearby - nominal)[SUMW] ** 2 <= 4 * np.maximum(nearby, nominal)[SUMW2]
+    nearby = np.where(is_noise, nearby, nominal)
+    shifts = smooth_ratios(nominal, raw[VARIANCE + 1 :]) * nearby[SUMW]
+    return np.array([np.r_[raw[:BACKGROUND], nearby, shifts], raw])
+
+
 def rows_of_cuts(
-    problem: Problem, region: Region, cuts: StoredThresholds, left_out: LeftOut
+    problem: Problem, region: Region, cuts: StoredThresholds, left_out: LeftOut, with_raw: bool
 ) -> Array:
-    """Returns the smoothed rows of the cells that some cuts make of a region."""
+    """Returns the smoothed rows of the cells that some cuts make of a region, or those of
+    `rows_beside_truth`. They are shaped (one or both kinds, row, cell)."""
     simulation = region.simulation(cuts.combination)
     dense = simulation.dense(problem.processes)
-    rows = rows_of_slices(problem, simulation, left_out, left_out, nuisances=True)
-    cells = cells_at(dense, to_slice_positions(Thresholds(cuts), dense), rows)
-    cells = merged_cells(cells, cuts.first_of_each_run(region.grid)).reshape(len(rows), -1)
-    return cells[:, cells.any(axis=0)]
+    if with_raw:
+        both = rows_beside_truth(problem, simulation, left_out)
+    else:
+        both = rows_of_slices(problem, simulation, left_out, left_out, nuisances=True)[None]
+    cells = cells_at(dense, to_slice_positions(Thresholds(cuts), dense), np.concatenate(both))
+    cells = merged_cells(cells, cuts.first_of_each_run(region.grid)).reshape(*both.shape[:2], -1)
+    return cells[..., cells[0].any(axis=0)]
 
 
 def rows_of_finest(problem: Problem, region: Region, left_out: LeftOut) -> Array:

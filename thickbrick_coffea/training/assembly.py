@@ -36,6 +36,8 @@ from .tables import name_of_x, percent
 
 #: A gain that is smaller than this is not worth a warning about what it rests on.
 _NOTABLE_GAIN = 0.02
+#: The fit with a parameter for each shape and category takes minutes beyond so many.
+_MOST_SPLIT_PARAMETERS = 1500
 
 
 def build_result(
@@ -107,6 +109,10 @@ def build_result(
     return TrainingResult(
         categorizers=categorizers,
         flat_categorizers=Categorizers(_categorizers(rival, rivals_noisy) | uncut),
+        rival_categorizers={
+            name: Categorizers(_categorizers(candidate, rivals_noisy) | uncut)
+            for name, candidate in training.rivals.items()
+        },
         regions=_region_results(training, problem, cells),
         method=method,
         reason=diagnostics.reason_for(training, name_of_x(categorizers.values())),
@@ -262,8 +268,9 @@ def _sceptical_fits(training: Training, problem: Problem) -> dict[str, Sceptical
     """Returns those that differ from the fit as it is stated."""
     analysis = problem.analysis
     has_shapes = bool(analysis.jacobian.shapes)
+    split = len(analysis.jacobian.shapes) * sum(training.size.categories)
     differs = {
-        BY_CATEGORY: has_shapes,
+        BY_CATEGORY: 0 < split <= _MOST_SPLIT_PARAMETERS,
         ALONG_X: has_shapes and fits_x(training.trainer) and training.size.price != SCORE_ALONE,
         FLOORED: bool((analysis.jacobian.prior == 1).any()),
     }

@@ -22,7 +22,7 @@ from .strategies import strategy_for
 from .task import RegionSums, Task, Trained
 
 #: So many regions are trained in turn, or each once if there are more.
-_TURNS = 4
+_TURNS, _POLISHING_TURNS = 4, 9
 
 
 class Size(NamedTuple):
@@ -92,15 +92,18 @@ class Candidate:
             len(tasks) > 1 and any(coupled) and not (is_rule and self.size.price in (None, 1))
         )
 
+        polishes = tasks[0].options.avoids_noise(problem.analysis)
+
         def rows_of(place: int, trained: Trained) -> Array:
-            return rows_of_cuts(problem, tasks[place].sums.region, trained.cuts, left_out)
+            return rows_of_cuts(problem, tasks[place].sums.region, trained.cuts, left_out, polishes)
 
         rows = {}
         if is_coupled:
             first = trainer.candidate(TRANSFO_D, Size(self.size.categories)).trained(left_out)
             rows = {place: rows_of(place, own) for place, own in enumerate(first)}
         # Among few regions, each one's cuts matter much to the others, so they take more turns.
-        rounds = max(_TURNS // len(tasks), 1) if is_coupled and not is_rule else 1
+        turns = _POLISHING_TURNS if polishes else _TURNS
+        rounds = max(turns // len(tasks), 1) if is_coupled and not is_rule else 1
         trained = {}
         for place in list(range(len(tasks))) * rounds:
             others = [own for other, own in rows.items() if other != place and coupled[place]]

@@ -7,7 +7,7 @@ factor, from the smoothed yields of the cuts that were trained on all folds.
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
-from functools import cache
+from functools import cache, lru_cache
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -56,7 +56,8 @@ class CrossValidation:
         self._left_out: list[LeftOut] = [(fold,) for fold in self._analysis.folds]
         self.figure = cache(self._figure)
         self.expected = cache(self._expected)
-        self._smoothed = cache(self._smoothed_without)
+        # Those of many regions take too much memory to keep for every candidate.
+        self._smoothed = lru_cache(int(len(self._analysis.regions) < 10))(self._smoothed_without)
         self._factor = cache(self._factor_without)
         self._regions = cache(self._regions_without)
 
@@ -163,7 +164,9 @@ class CrossValidation:
 
     def _factor_without(self, measure: Measure, left_out: LeftOut) -> float:
         full = self.expected(measure, left_out) if left_out else self.expected(measure)
-        return float(divide(full, self.expected_if_linear(measure, left_out)))
+        factor = float(divide(full, self.expected_if_linear(measure, left_out)))
+        # Smoothing can give the two sides of a shift a difference that the fit seems to profit by.
+        return min(factor, 1.0) if self._analysis.jacobian.shapes else factor
 
     def scatter_of_factor(self, measure: Measure) -> Array:
         """Returns the relative noise of the full likelihood's factor, by the jackknife. It matters

@@ -135,7 +135,9 @@ def about_cells(
 
     notes = naming(
         "These bins have too little background for all categories, so they use fewer, and the "
-        "others stay empty: {}.",
+        "others stay empty: {}."
+        if grid.size > 1
+        else "The score has fewer bins than it may: more would be too thin, or achieve less.",
         fewer,
     )
     notes += naming("These bins hold no simulation, so nothing shows where to cut: {}.", ~occupied)

@@ -20,6 +20,7 @@ from ..cuts.rebinning import MAX_BINS_TO_CHOOSE_FROM
 from ..cuts.search import CellRequirements
 from ..fit.asimov import asimov_exclusion, asimov_q0
 from ..fit.description import StoredModel
+from ..histograms.sums_layout import BLOCK
 from ..objectives.distances import Distance, as_distance, rewards_signal
 from ..objectives.figures import DISCOVERY, EXCLUSION, Measure
 from ..objectives.objective import CellDistance, Objective, Statistic, fisher_information
@@ -42,6 +43,9 @@ FREE = "free"
 #: The rules that analysts use, and with them the flat cuts that are optimised.
 RULES = (TRANSFO_D, FLAT_SIGNAL)
 FLAT_FAMILIES = (*RULES, FLAT)
+#: With shape uncertainties and so many categories, TransfoD is the default, polished where
+#: `avoids_noise`. The figure is then too noisy to pick the best of many.
+MANY_CATEGORIES = 8
 PURITIES = ("labels", "calibrated", "score")
 DEFAULT_MAX_MC_UNCERTAINTY = 0.3
 
@@ -215,6 +219,17 @@ class Options:
         if not (self.smooth or self.rebin) and self.purity in (None, "labels"):
             return (*flat, EFFICIENCY, CURVES, FREE)
         return (*flat, EFFICIENCY, CURVES)
+
+    def avoids_noise(self, analysis: Analysis) -> bool:
+        """Returns whether its flat cuts are polished against the noise of the shifts. That needs
+        these in thin slices, as histograms give them, and would not survive cross-fitting."""
+        if any(region.sums.layout.shift_step == BLOCK for region in analysis.regions):
+            return False
+        is_one_search = not analysis.of_interest and len(analysis.model.hypotheses) < 2
+        is_score_alone = all(region.grid.size == 1 for region in analysis.regions)
+        has_shapes = analysis.jacobian.shapes and self.uses_nuisances(analysis)
+        is_plain = not (self.split or self.reject or analysis.has_function)
+        return bool(is_one_search and is_score_alone and has_shapes and is_plain)
 
     def statistic(self, analysis: Analysis) -> Statistic:
         """Returns what a cell adds to the objective by itself."""

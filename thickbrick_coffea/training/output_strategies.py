@@ -15,7 +15,8 @@ from .task import RegionSums, Task, Trained
 def _fixed_rows(task: Task) -> list[Array]:
     problem = task.sums.problem
     uncut = problem.analysis.uncut_regions(task.sums.left_out)
-    return [*task.others, *(rows_of_cells(problem, region) for region in uncut)]
+    categorized = (rows[0] for rows in task.others)
+    return [*categorized, *(rows_of_cells(problem, region) for region in uncut)]
 
 
 def _closed(task: Task) -> Array:

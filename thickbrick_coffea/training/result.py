@@ -131,6 +131,8 @@ class TrainingResult(Summarised):
     gain_over_quantiles: Estimate | None = None
     #: The held-out Z of each flat family, by the names of `best_rival`.
     rivals: dict[str, Estimate] = field(default_factory=dict)
+    #: The cuts of each of those.
+    rival_categorizers: dict[str, Categorizers] = field(default_factory=dict)
     #: Like `gain`, over each of those.
     gains_over_rivals: dict[str, Estimate | None] = field(default_factory=dict)
     #: If x is fitted: like `gain`, over a fit of the score alone in ten bins of a rule.

@@ -20,6 +20,7 @@ from .options import (
     FLAT_FAMILIES,
     FLAT_SIGNAL,
     FREE,
+    MANY_CATEGORIES,
     RULES,
     TRANSFO_D,
     flat_families,
@@ -45,9 +46,6 @@ _WORTH_OF_SHAPE = 0.01
 _WORTH_IN_SAMPLE = 0.1
 #: In standard deviations: the lead that tells two choices apart, and the one that is clear.
 _EVIDENCE, _CLEAR_EVIDENCE = 0.5, 2.0
-#: With shape uncertainties and so many categories, TransfoD is the default. The figure is then
-#: too noisy to pick the best of many, and optimised cuts follow the noise of the shifts.
-_MANY_CATEGORIES = 8
 
 
 def _figure(candidate: Candidate) -> HeldOut:
@@ -60,6 +58,14 @@ def _figure(candidate: Candidate) -> HeldOut:
     return HeldOut(candidate.expected(measure), {})
 
 
+def _linear_figure(candidate: Candidate) -> HeldOut:
+    """Returns the same without the full likelihood's factor, whose noise `_figure` leaves out."""
+    figure, problem = _figure(candidate), candidate.problem
+    measure = candidate.trainer.by_region[0].measure(problem.analysis)
+    linear = sum(candidate.validation(p).achieved(measure).value for p in problem.hypotheses())
+    return figure * (linear / figure.value) if figure.value else figure
+
+
 def _beats(one: Candidate, other: Candidate, worth: float, evidence: float = _EVIDENCE) -> bool:
     """Returns whether a candidate leads another by a share of its figure, and measurably."""
     lead = _figure(one) - _figure(other)
@@ -69,10 +75,11 @@ def _beats(one: Candidate, other: Candidate, worth: float, evidence: float = _EV
 
 
 def _is_default(candidate: Candidate) -> bool:
-    many = max(candidate.size.categories) >= _MANY_CATEGORIES
+    many = max(candidate.size.categories) >= MANY_CATEGORIES
     analysis = candidate.problem.analysis
     is_search = analysis.jacobian.shapes and not analysis.of_interest
-    return bool(candidate.family == TRANSFO_D and many and is_search)
+    usual = FLAT if candidate.trainer.by_region[0].avoids_noise(analysis) else TRANSFO_D
+    return bool(candidate.family == usual and many and is_search)
 
 
 def _replaces(flexible: Candidate, simpler: Candidate) -> bool:
@@ -135,8 +142,8 @@ class Training:
         best = _best(allowed) if has_folds else allowed[-1]
         best = best if _figure(best).value else allowed[-1]
         worth = 0 if has_folds else _WORTH_IN_SAMPLE
-        is_kept = _is_default(allowed[0]) and not _beats(best, allowed[0], worth, _CLEAR_EVIDENCE)
-        return allowed[0] if is_kept else best
+        default = next(filter(_is_default, allowed), best)
+        return best if _beats(best, default, worth, _CLEAR_EVIDENCE) else default
 
     @cached_property
     def chosen(self) -> Candidate:
@@ -325,6 +332,9 @@ def select(trainer: Trainer, categories: Sequence[int | str]) -> Training:
     uses_x = any(cuts.fits_x for cuts in with_x.chosen.cuts()) or _beats(
         with_x.chosen, with_x.best_rival, _WORTH_OF_FLEXIBILITY, _CLEAR_EVIDENCE
     )
+    if _is_default(rule):
+        lead = _linear_figure(with_x.chosen) - _linear_figure(rule)
+        uses_x &= lead.value > evidence * lead.uncertainty
     if uses_x and _beats(with_x.chosen, rule, _WORTH_OF_BINS, evidence):
         return with_x
     return with_best_count(alone, many, FLAT_FAMILIES)

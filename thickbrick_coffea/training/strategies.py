@@ -12,10 +12,13 @@ from ..cuts.efficiency import LOG_ODDS, efficiency_table
 from ..cuts.exact import nearly_exact, with_both_ends
 from ..cuts.layouts import Layout, StrictLayout
 from ..cuts.levels import best_levels, flat_table
+from ..cuts.polishing import polished
 from ..cuts.repair import copy_from_neighbour
 from ..cuts.rules import rule_cuts
 from ..problem.problem import Problem
 from ..problem.region import Region
+from ..problem.slices import rows_beside_truth, rows_of_cells
+from .cross_validation import linear_fit
 from .options import (
     CURVES,
     EFFICIENCY,
@@ -25,6 +28,7 @@ from .options import (
     FLAT_SIGNAL,
     FREE,
     LLOYD,
+    MANY_CATEGORIES,
     RULES,
     TRANSFO_D,
     Options,
@@ -57,6 +61,16 @@ def _by_rule(background_weight: float, task: Task) -> Array:
 def _best_flat(task: Task) -> Array:
     cuts = best_levels(task.search, task.layout, flat_table(task.search))
     return task.layout.repaired(task.search, cuts, flat=True)
+
+
+def _polished(task: Task) -> Trained:
+    sums, problem = task.sums, task.sums.problem
+    fit = linear_fit(problem.analysis, task.options.aim(problem.analysis))
+    rows = rows_beside_truth(problem, sums.simulation, sums.left_out)
+    uncut = (rows_of_cells(problem, own) for own in problem.analysis.uncut_regions(sums.left_out))
+    others = [*task.others, *(np.array([cells, cells]) for cells in uncut)]
+    start = _by_rule(0.5, task) if task.categories >= MANY_CATEGORIES else _best_flat(task)
+    return task.trained(polished(task.search, fit, start, rows, others))
 
 
 def _levels_of(task: Task, efficiencies: Array) -> Array:
@@ -132,6 +146,8 @@ def strategy_for(
         and options.counts(categories).max() + options.reject < 2
     ):
         family = FLAT
+    if family == FLAT and options.avoids_noise(analysis):
+        return _polished
     is_plain = not (options.rebin or options.smooth)
     return (
         _efficiency_as_sampled

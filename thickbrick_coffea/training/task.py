@@ -156,7 +156,7 @@ class Task:
     categories: int
     #: What a bin of x must add, as `ChosenBins` defines it. None keeps the bins of the axis.
     price: float | None
-    #: The rows of the cells of the other categorized regions.
+    #: The `rows_of_cuts` of the other categorized regions.
     others: Sequence[Array] = ()
     #: Categories that have no order of their own are numbered like these.
     like: StoredThresholds | None = None
@@ -176,7 +176,7 @@ class Task:
         counts = counts if len(counts) == search.bins else counts[self.sums.region.grid.parent_bins]
         objective = search.objective
         if self.others and objective.fixed is not None:
-            others = (rows[: len(objective.fixed)] for rows in self.others)
+            others = (rows[0, : len(objective.fixed)] for rows in self.others)
             objective = replace(objective, fixed=np.hstack([objective.fixed, *others]))
         sized = search.with_same_sums(
             objective=objective, counts=counts, categories=int(counts.max())
