@@ -63,6 +63,7 @@ figures: study bench peers combine
 
 bench: .venv/installed-test
 	$(SINGLE) $(BIN)/python -m benchmarks.speed
+	$(SINGLE) $(BIN)/python -m benchmarks.cards
 
 study: .venv/installed-test
 	$(BIN)/pip install --quiet --prefer-binary --editable '.[study]'

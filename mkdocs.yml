@@ -19,6 +19,7 @@ nav:
       - parameters.md
       - choosing.md
       - existing-processor.md
+      - datacards.md
       - versions.md
       - clusters.md
       - command-line.md

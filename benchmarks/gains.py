@@ -4,19 +4,23 @@ Half of the events give the cuts and the templates. The other half gives the ach
 formula below, which shares no code with the package. Nor do the analysts' rules beside it.
 """
 
+import tempfile
 import warnings
 from collections.abc import Callable
 from functools import partial
-from itertools import chain
+from itertools import chain, product
+from pathlib import Path
 
+import hist
 import numpy as np
+import uproot
 
 import thickbrick_coffea as tb
 from thickbrick_coffea._util.arrays import Array
 
 from .searches import Search, higgs_to_ww, public_samples
 
-CATEGORIES, BINS_OF_THE_SCORE, DIVISIONS = 3, 10, 20
+CATEGORIES, BINS_OF_THE_SCORE, FINE_BINS, DIVISIONS = 3, 10, 200, 20
 #: The guard of the rules, which is our default requirement too.
 LEAST_EVENTS = 11
 Cuts = Callable[[Array, Array], Array]
@@ -41,7 +45,7 @@ def rule(search: Search, for_signal: float, for_background: float) -> Cuts:
 def achieved(first: Search, second: Search, cuts: Cuts, with_x: bool) -> float:
     """Returns the Z on the `second` events of a linear fit to the templates of the `first`."""
     edges = first.axis.edges if with_x else first.axis.edges[[0, -1]]
-    size = 2 * BINS_OF_THE_SCORE * len(edges)
+    size = FINE_BINS * len(edges)
 
     def cells(search: Search, score: Array | None = None, **_: Array) -> Array:
         category = cuts(search.x, search.score if score is None else score)
@@ -108,6 +112,84 @@ def one_division(search: Search, seed: int, with_x: bool) -> list[float]:
     return [*(achieved(first, second, cuts, with_x) for cuts in rivals), result.significance.value]
 
 
+def fine_histogram(search: Search) -> hist.Hist:
+    histogram = hist.Hist(
+        hist.axis.StrCategory(np.unique(search.process), name="process"),
+        hist.axis.StrCategory(["nominal", *search.variations], name="variation"),
+        hist.axis.Integer(0, 5, name="fold"),
+        hist.axis.Regular(FINE_BINS, 0, 1, name="score"),
+        storage=hist.storage.Weight(),
+    )
+    fold = np.arange(len(search.x)) % 5
+    for name in histogram.axes["variation"]:
+        changed = search.variations.get(name, {})
+        score, weight = changed.get("score", search.score), changed.get("weight", search.weight)
+        histogram.fill(search.process, name, fold, score, weight=weight)
+    return histogram
+
+
+def write_card(search: Search, folder: Path) -> Path:
+    histogram = fine_histogram(search)[{"fold": sum}]
+    processes = sorted(set(search.process), key=lambda p: p not in search.process[search.is_signal])
+    with uproot.recreate(folder / "fine.root") as file:
+        for process, name in product(processes, histogram.axes["variation"]):
+            file[f"{process}/{name}"] = histogram[process, name, :]
+        file["data_obs/nominal"] = histogram[sum, "nominal", :]
+    count = len(processes)
+    lines = [
+        "shapes * * fine.root $PROCESS/nominal $PROCESS/$SYSTEMATIC",
+        "bin sr",
+        "observation -1",
+    ]
+    lines += ["bin" + " sr" * count, "process " + " ".join(processes)]
+    lines += ["process " + " ".join(map(str, range(count))), "rate" + " -1" * count]
+    lines += [f"{name[:-2]} shape" + " 1" * count for name in list(search.variations)[::2]]
+    for name, factor in search.rates.items():
+        lines.append(
+            f"{name}_xsec lnN " + " ".join(str(factor) if p == name else "-" for p in processes)
+        )
+    (folder / "card.txt").write_text("\n".join([*lines, "* autoMCStats 0", ""]))
+    return folder / "card.txt"
+
+
+def one_card(search: Search, seed: int) -> list[float]:
+    """Returns the achieved Z of a rebinned card, of the rules on the events, and of the fine bins.
+    Then come the reported and the claimed Z of the new and the fine bins, and the Z that training
+    on the histogram reports with real folds and with artificial ones."""
+    trains = np.random.default_rng(seed).random(len(search.x)) < 0.5
+    first, second = search.half(trains), search.half(~trains)
+    with tempfile.TemporaryDirectory() as folder:
+        card = tb.rebin_datacard(
+            write_card(first, Path(folder)), Path(folder, "new"), progress=False
+        )
+    histogram = fine_histogram(first)
+    new, fine = (
+        lambda x, score, inner=edges[1:-1]: np.digitize(score, inner)
+        for edges in (card.edges["sr"], histogram.axes["score"].edges)
+    )
+    rivals = new, rule(first, 10, 0), rule(first, 5, 5), fine
+    figures = [achieved(first, second, cuts, with_x=False) for cuts in rivals]
+    for name in ("new", "as they were"):
+        figures += [card.figures[name].achieved.value, card.figures[name].claimed]
+    model = tb.FitModel(rates={f"{name}_xsec": {name: k} for name, k in search.rates.items()})
+    roles = {first.process[first.is_signal][0]: "signal", "*": "background"}
+    for given in (histogram, histogram[{"fold": sum}]):
+        result = tb.train(
+            tb.TrainingSums.from_hist(given, roles=roles), model=model, progress=False
+        )
+        assert result.significance
+        figures.append(result.significance.value)
+    return figures
+
+
+def cards() -> None:
+    print("Cards: achieved by new bins, flat signal, TransfoD, fine bins; reported and claimed of")
+    print("the new and the fine bins; reported with real and with artificial folds")
+    for search in higgs_to_ww():
+        figures = np.array([one_card(search, seed) for seed in range(DIVISIONS)])
+        print(search.name, *(f"{mean:.3f};" for mean in figures.mean(axis=0)), flush=True)
+
+
 def main() -> None:
     warnings.simplefilter("ignore", tb.AnalysisWarning)
     print("Events; achieved Z; gain over flat signal; TransfoD; optimised flat; reported/achieved")
@@ -124,6 +206,7 @@ def main() -> None:
                 f"{reported.mean() / ours.mean():.3f} ± {(reported / ours).std(ddof=1):.3f}",
                 flush=True,
             )
+    cards()
 
 
 if __name__ == "__main__":

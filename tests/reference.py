@@ -15,6 +15,7 @@ from the docstrings by `make docs`. [The glossary](glossary.md) defines the term
 RETURNED = {"Calibration", "Evaluation", "Scan", "Templates", "TrainingResult", "TrainingSums"}
 RETURNED |= {
     "RegionResult",
+    "RebinnedCard",
     "ExpectedFit",
     "HypothesisResult",
     "AnalysisWarning",

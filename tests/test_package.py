@@ -25,7 +25,7 @@ ROOT, PACKAGE = Path(__file__).parents[1], Path(tb.__file__).parent
 #: Each may import only those before it.
 LAYERS = ["_version", "_util", "_io", "binning", "categorizer", "samples", "histograms", "fit"]
 LAYERS += ["problem", "objectives", "cuts", "paper", "training"]
-LAYERS += ["processors", "execution", "export", "report", "cli", "__main__"]
+LAYERS += ["processors", "execution", "export", "report", "datacards", "cli", "__main__"]
 MODULES = {
     ".".join(path.relative_to(PACKAGE).with_suffix("").parts): path
     for path in PACKAGE.rglob("*.py")

@@ -16,6 +16,8 @@ if TYPE_CHECKING:
     from ._util.estimate import Estimate
     from .categorizer.by_region import Categorizers
     from .categorizer.categorizer import Categorizer
+    from .datacards.rebin import rebin_datacard
+    from .datacards.result import RebinnedCard
     from .execution.checkpoints import Checkpointer
     from .execution.cluster import load_once, ship
     from .execution.distributed_lloyd import train_distributed
@@ -44,6 +46,8 @@ _HOMES = {
     "_util.estimate": ("Estimate",),
     "categorizer.by_region": ("Categorizers",),
     "categorizer.categorizer": ("Categorizer",),
+    "datacards.rebin": ("rebin_datacard",),
+    "datacards.result": ("RebinnedCard",),
     "execution.checkpoints": ("Checkpointer",),
     "execution.cluster": ("load_once", "ship"),
     "execution.distributed_lloyd": ("train_distributed",),

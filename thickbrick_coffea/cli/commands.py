@@ -106,9 +106,26 @@ def _init(arguments: Namespace) -> None:
     print(f"Then run: {command}")
 
 
+def _rebin(arguments: Namespace) -> None:
+    from ..datacards.rebin import rebin_datacard
+
+    options = {
+        k: v for k, v in vars(arguments).items() if k not in ("command", "verbose", "traceback")
+    }
+    options["keywords"] = dict(options.get("keywords", ()))
+    try:
+        options["min_events"] = {name: float(n) for name, n in options.get("min_events", ())}
+    except ValueError:
+        raise InputError("--min-events needs a number after each =, as in top=10.") from None
+    rebinned = rebin_datacard(**options)
+    print(f"{rebinned}\nWrote {rebinned.datacard}, with its shapes, edges.json and report.html")
+
+
 def dispatch(arguments: Namespace) -> None:
     if arguments.command == "init":
         _init(arguments)
+    elif arguments.command == "rebin":
+        _rebin(arguments)
     elif arguments.command == "toy":
         from ..report.toy_figures import draw_toy_figures
 

@@ -5,6 +5,7 @@ import io
 import sys
 import warnings
 from collections.abc import Sequence
+from functools import partial
 from importlib import import_module
 from typing import Any
 
@@ -23,6 +24,7 @@ _STEPS = {
 _OTHERS = {
     "demo": "make synthetic NanoAOD files and run a whole analysis on them",
     "init": "write a commented configuration and, given files of events, a fileset",
+    "rebin": "choose the bins of a Combine datacard, and write the rebinned card",
     "toy": "redraw the figures of the paper's toy",
 }
 
@@ -38,6 +40,31 @@ def _add_execution(command: argparse.ArgumentParser) -> None:
     add("--executor", choices=["iterative", "futures", "dask"], help="how chunks are run")
     add("--workers", type=_count, help="local processes, for futures and dask")
     add("--scheduler", metavar="ADDRESS", help="a running dask scheduler; implies --executor dask")
+
+
+def _pair(text: str) -> tuple[str, str]:
+    name, equals, value = text.partition("=")
+    if not (name and equals):
+        raise argparse.ArgumentTypeError(f"needs NAME=VALUE, not {text!r}")
+    return name, value
+
+
+def _number_or_aim(text: str) -> float | str:
+    return text if text in ("discovery", "limit") else float(text)
+
+
+def _add_rebinning(command: argparse.ArgumentParser) -> None:
+    add = partial(command.add_argument, default=argparse.SUPPRESS)
+    add_pairs = partial(add, type=_pair, nargs="+", action="extend")
+    add("datacard", metavar="CARD", help="a card whose histograms are finely binned")
+    add("--output", required=True, metavar="FOLDER", help="for the new card, edges and report")
+    add("--channels", nargs="+", metavar="NAME", help="those to rebin; default: all")
+    add("--max-bins", type=_count, metavar="N", help="the most bins in a channel")
+    add("--min-background", type=float, metavar="EVENTS", help="the least in a bin")
+    add("--max-mc-uncertainty", type=float, metavar="SHARE", help="of the background in a bin")
+    add_pairs("--min-events", metavar="PROCESS=N", help="effective simulated events in a bin")
+    add("--signal-strength", type=_number_or_aim, metavar="MU", help="or discovery, or limit")
+    add_pairs("--keywords", metavar="WORD=VALUE", help="for the shapes lines, such as MASS=125")
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -59,6 +86,8 @@ def _parser() -> argparse.ArgumentParser:
             )
             add("--events", type=_count, default=200_000, help="of each kind; default: %(default)s")
             add("--seed", type=int, default=0)
+        elif name == "rebin":
+            _add_rebinning(command)
         elif name == "init":
             about = "ROOT or Parquet files or folders; and a name in place of thickbrick.yaml"
             add("paths", nargs="*", metavar="FILE", help=about)

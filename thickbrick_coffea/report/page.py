@@ -4,7 +4,7 @@ import base64
 import datetime
 import io
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from importlib import resources
 from typing import Any
 
@@ -32,7 +32,7 @@ from ..training.result import TrainingResult
 from ..training.scan import Scan
 from ..training.tables import table_of_hypotheses
 from . import first_screen
-from .sections import Figure, sections_of
+from .sections import Figure, Section, sections_of
 from .study import Study
 from .style import add_label, detached_axes, make_room_for_legend, relabel, styled
 from .tables import conditions_of
@@ -99,43 +99,61 @@ def write_html(
     unblind = check_flag("unblind", unblind)
     if not isinstance(labels or {}, Mapping):
         raise InputError('Give labels by name, as in {"ggH": "gluon fusion"}.')
-    folder = re.sub(r"(?i)\.html?$", "", str(path)) + "-figures"
     refuse_existing([path], overwrite)
     energy = energy and check_positive("energy", energy)
     study = Study(result, sums, templates, model, unblind)
-    sections = sections_of(study, scan)
-
-    conditions = conditions_of(templates or sums, energy)
-    figures = [figure for s in sections for figure in (*s.figures, *s.folded_figures)]
-    rendered = {f.name: _rendered(f, str(label), conditions, labels or {}) for f in figures}
-    files = {name: within(folder, f"{safe}.pdf") for name, safe in safe_names(rendered).items()}
-    refuse_existing(list(files.values()), overwrite)
-
     advice, about_cuts = first_screen.which_cuts(study)
     verdict, gains = first_screen.gains(study)
     warnings = first_screen.warnings(study)
     notes = once_each([*first_screen.remarks(study.record, "notes"), *study.channels.notes])
+    write_page(
+        path,
+        sections_of(study, scan),
+        overwrite,
+        str(label),
+        conditions_of(templates or sums, energy),
+        labels,
+        title=title,
+        unblind=unblind,
+        windows=bool(study.description.show_data),
+        advice=advice,
+        about_cuts=about_cuts,
+        verdict=verdict,
+        gains=gains,
+        hypotheses=table_of_hypotheses(study.figures),
+        warnings=warnings,
+        risks=first_screen.risks(study),
+        notes=[text for text in notes if text not in warnings],
+    )
+    return within(path)
+
+
+def write_page(
+    path: PathLike,
+    sections: Sequence[Section],
+    overwrite: bool,
+    label: str = "",
+    conditions: str = "",
+    labels: Mapping[str, str] | None = None,
+    **texts: Any,
+) -> None:
+    """Writes the page and its figures. The `texts` are those that `page.html` names."""
+    folder = re.sub(r"(?i)\.html?$", "", str(path)) + "-figures"
+    figures = [figure for s in sections for figure in (*s.figures, *s.folded_figures)]
+    rendered = {f.name: _rendered(f, label, conditions, labels or {}) for f in figures}
+    files = {name: within(folder, f"{safe}.pdf") for name, safe in safe_names(rendered).items()}
+    refuse_existing(list(files.values()), overwrite)
     template = resources.files(__package__).joinpath("page.html").read_text("utf-8")
     page = (
         jinja2.Environment(autoescape=True)
         .from_string(template)
         .render(
-            title=title,
             facts=[fact for fact in (label, conditions, datetime.date.today().isoformat()) if fact],
-            unblind=unblind,
-            windows=bool(study.description.show_data),
-            advice=advice,
-            about_cuts=about_cuts,
-            verdict=verdict,
-            gains=gains,
-            hypotheses=table_of_hypotheses(study.figures),
-            warnings=warnings,
-            risks=first_screen.risks(study),
-            notes=[text for text in notes if text not in warnings],
             sections=sections,
             pictures={name: png for name, (png, _) in rendered.items()},
             folder=folder.rpartition("/")[2],
             version=__version__,
+            **texts,
         )
     )
     with watching_writes(overwrite):
@@ -145,4 +163,3 @@ def write_html(
         for name, (_, pdf) in rendered.items():
             with atomic(files[name]) as stream:
                 stream.write(pdf)
-    return within(path)

@@ -1,5 +1,6 @@
 """Stacked plots of the templates, with the collision data where it may be seen."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -167,6 +168,33 @@ def plot_templates(
     return ax
 
 
+def draw_bins(
+    by_role: ByRole,
+    edges: Sequence[float],
+    region: str,
+    shown: Array | None = None,
+    relative: Array | None = None,
+    *,
+    ax: Axes,
+) -> Axes:
+    """Bins of a score side by side, equally wide. Without `edges`, they are numbered."""
+    count = next(sums.shape[1] for by_name in by_role.values() for sums in by_name.values())
+    places = np.arange(count + 1.0)
+    ax.set_xlim(0, count)
+    ax.xaxis.set_minor_locator(NullLocator())
+    step = 1 + count // 25
+    if edges:
+        texts = [f"{edge:.3g}" if np.isfinite(edge) else "" for edge in edges]
+        ax.set_xticks(places[::step], texts[::step], rotation=45)
+    else:
+        ax.set_xticks(places[:-1] + 0.5, list(map(str, range(count))))
+    ax.set_xlabel("score" if edges else "category")
+    shown = np.zeros(count, bool) if shown is None else shown
+    _draw_stack(ax, places, by_role, shown, np.zeros(count) if relative is None else relative)
+    ax.text(0.96, 0.95, region, transform=ax.transAxes, ha="right", va="top", parse_math=False)
+    return ax
+
+
 def draw_along_the_score(
     templates: Templates, *, unblind: bool, model: FitModel | None, hypothesis: str | None, ax: Axes
 ) -> Axes:
@@ -174,33 +202,17 @@ def draw_along_the_score(
     inner = unwrap(templates)
     description = stored_model(model or templates.model)
     stored = inner.layout.categorizer
-    edges = np.arange(stored.categories + 1.0)
-    ax.set_xlim(edges[0], edges[-1])
-    ax.xaxis.set_minor_locator(NullLocator())
-    if stored.score_edges:
-        ticks = edges[int(not stored.reject) :][: len(stored.score_edges)]
-        ax.set_xticks(ticks, [f"{edge:.3g}" for edge in stored.score_edges], rotation=45)
-    else:
-        ax.set_xticks(edges[:-1] + 0.5, list(map(str, range(stored.categories))))
-    ax.set_xlabel("score" if stored.score_edges else "category")
+    edges = [-np.inf] * (not stored.reject) + list(stored.score_edges)
+    edges += [np.inf] * (stored.categories + 1 - len(edges))
     sums = {name: process.sums[NOMINAL].sum(axis=2) for name, process in inner.yields.items()}
-    _draw_stack(
-        ax,
-        edges,
+    return draw_bins(
         _by_role(templates, sums, description, hypothesis),
+        edges if stored.score_edges else [],
+        inner.layout.region,
         visible_data(templates, model, unblind).min(axis=1),
         _relative_systematics(templates, description)[:, 0],
+        ax=ax,
     )
-    ax.text(
-        0.96,
-        0.95,
-        inner.layout.region,
-        transform=ax.transAxes,
-        ha="right",
-        va="top",
-        parse_math=False,
-    )
-    return ax
 
 
 def draw_against_data(
