@@ -1,6 +1,5 @@
 """`rebin_datacard`: a reader and a writer around `train`."""
 
-import gc
 import json
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
@@ -26,6 +25,7 @@ from .._util.errors import (
     check_choice,
     check_count,
     check_flag,
+    check_positive,
     listing,
     warn,
 )
@@ -107,18 +107,20 @@ def rebin_datacard(
         "min_events": min_events,
         "signal_strength": signal_strength,
     }
+    comparison = Comparison(source.channels, unwrap(model), card.with_mc_statistics)
+    if not isinstance(signal_strength, str):
+        # This takes much memory for a while, which is still free before the training.
+        comparison.linear_as_they_were(check_positive("signal_strength", signal_strength))
     result = _trained(source.channels, candidates, most, model=model, progress=progress, **options)
-    comparison = Comparison(
-        source.channels, unwrap(model), result.signal_strength, card.with_mc_statistics
-    )
-    new = _binning(source.channels, result.categorizers)
+    new, strength = _binning(source.channels, result.categorizers), result.signal_strength
     steps("Comparing the binnings")
     assert result.significance is not None
-    figures = {NEW: comparison.of(new, result.significance)}
+    figures = {NEW: comparison.of(new, strength, result.significance)}
     for name, cuts in result.rival_categorizers.items():
-        figures[name] = comparison.of(_binning(source.channels, cuts), result.rivals[name])
-    gc.collect()  # the training's caches refer to each other, and the fine bins need their room
-    figures[OLD] = comparison.as_they_were(new, figures[NEW])
+        figures[name] = comparison.of(
+            _binning(source.channels, cuts), strength, result.rivals[name]
+        )
+    figures[OLD] = comparison.as_they_were(new, strength, figures[NEW])
     notes += source.notes + list(_about_figures(source, figures))
     # A card's variable may be a mass, and its axis is what it is.
     notes += [
@@ -129,7 +131,7 @@ def rebin_datacard(
         datacard=folder / OUTPUTS[0],
         edges={n: c.shapes.edges[new[n]].tolist() for n, c in source.channels.items() if c.shapes},
         figures=figures,
-        signal_strength=result.signal_strength,
+        signal_strength=strength,
         **{key: once_each(texts) for key, texts in remarks.items()},
     )
     with watching_writes(overwrite):
