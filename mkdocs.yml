@@ -16,6 +16,7 @@ nav:
       - fit-model.md
       - bins-and-backgrounds.md
       - several-signals.md
+      - features.md
       - parameters.md
       - choosing.md
       - existing-processor.md

@@ -90,7 +90,7 @@ def test_saved_file_is_readable_and_whole(tmp_path, toy):
         (lambda text: "", "not valid JSON"),
         (lambda text: "[1]", "not a categorizer file"),
         (lambda text: "[" * 100_000, "nested"),
-        (lambda text: text.replace('"version": 3', '"version": 99'), "Upgrade"),
+        (lambda text: text.replace('"version": 4', '"version": 99'), "Upgrade"),
         (lambda text: text.replace("[0.5, 0.5,", "[0.5,"), "6 thresholds"),
         (lambda text: text.replace("[0.5, 0.5,", "[0.95, 0.5,"), "ascend"),
         (lambda text: text.replace("[0.5, 0.5,", "[NaN, 0.5,"), "finite"),

@@ -330,3 +330,23 @@ def test_a_version_3_configuration_opens():
         "region": ["jesUp.region"],
     }
     assert (config.train.min_events, config.cuts) == ({"top": 10, "DY*": 20}, "recommended")
+
+
+def test_features_are_a_list_of_columns(events, capsys):
+    observe = {"x": "x", "features": ["score", "other"], "weight": "weight", "region": "region"}
+    observe["variations"] = {"swapUp": {"features": {"other": "score"}}}
+    changes = {"observe": observe, "signal_regions": {"0j": None}, "train": {"categories": 2}}
+    assert command("accumulate", "train", "apply", "export", **changes) == 0
+    cuts = tb.Categorizer.load("results/categories.json")
+    assert (cuts.outputs, cuts.features) == ((), ("other", "score"))
+    assert command("apply", **changes, apply={"cross_fit": False}) == 0
+    table = {
+        key: np.r_[events["tt_2017"][key], events["tt_2018"][key]] for key in events["tt_2017"]
+    }
+    for variation, other in (("nominal", "other"), ("swapUp", "score")):
+        category = cuts(table["x"], features={"score": table["score"], "other": table[other]})
+        weight = table["weight"] * (table["region"] == "0j")
+        expected = np.histogram2d(category, table["x"], [range(3), EDGES["0j"]], weights=weight)[0]
+        np.testing.assert_allclose(filled("0j", variation), expected)
+    assert command("accumulate", **changes | {"observe": observe | {"features": ["othr"]}}) != 0
+    assert "othr" in capsys.readouterr().err

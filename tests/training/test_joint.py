@@ -149,7 +149,7 @@ def test_the_categorizers_are_one_file_and_one_correction_set(result, tmp_path):
         tb.Categorizer.load(tmp_path / "cuts.json")
     result.categorizer.save(tmp_path / "one.json")
     assert tb.Categorizers.load(tmp_path / "one.json") == {"": result.categorizer}
-    assert json.loads((tmp_path / "cuts.json").read_text())["version"] == 3
+    assert json.loads((tmp_path / "cuts.json").read_text())["version"] == 4
 
 
 OPTIONS = {

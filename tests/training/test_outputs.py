@@ -364,7 +364,7 @@ def test_wrong_outputs_are_refused_by_name(one):
                 + classified(5, 99)._replace(score={"a": np.ones(396)}).sums(process="b"),
                 2,
             ),
-            "different outputs",
+            "different outputs or features",
         ),
         (
             lambda: tb.train(SAMPLE.sums(), 2, model=tb.FitModel(signals={"a": "ggH"})),

@@ -21,7 +21,7 @@ from .remote import is_url
 from .text_files import MAX_TEXT_BYTES, decode, parse_json, read_bytes
 
 #: Each version only adds fields, whose defaults say what the earlier ones meant.
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 MAX_ARRAY_BYTES = 16 << 30
 
 

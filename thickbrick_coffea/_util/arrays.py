@@ -13,7 +13,11 @@ from .errors import InputError
 Array = npt.NDArray[Any]
 
 DEFAULT_SENTINELS = (-999.0,)
-MAX_OUTPUTS = 10
+MAX_OUTPUTS, MAX_FEATURES = 10, 30
+#: Features travel among a score's outputs, under this prefix. A plain score is then one of those.
+FEATURE, PLAIN_SCORE = "feature:", "score"
+#: Stands for a feature that an event lacks, since files hold no NaN.
+UNDEFINED = -1e300
 #: Nearly half a step. Being odd, it keeps a running sum of equal weights from landing exactly on a
 #: level, where rounding would decide the side.
 ODD_OFFSET = 0.4871
@@ -92,6 +96,13 @@ def unmask(values: Any) -> tuple[Array, Array | None]:
     return array, missing
 
 
+def nan_for_none(values: Any) -> Any:
+    """The same array, of any kind, with NaN in place of None."""
+    if is_awkward(values) or hasattr(values, "npartitions"):
+        return sys.modules["awkward"].fill_none(values, np.nan)
+    return as_floats("a feature", *unmask(values))
+
+
 def as_floats(name: str, values: Array, missing: Array | None) -> Array:
     """float64, with NaN for None."""
     if values.dtype.kind not in "biuf":
@@ -168,19 +179,41 @@ def add_values(first: Mapping[Any, Any], second: Mapping[Any, Any]) -> dict[Any,
     return {**first, **second} | {key: first[key] + second[key] for key in first if key in second}
 
 
-def named_outputs(score: Any) -> dict[str, Any] | None:
+def named_outputs(score: Any, most: int = MAX_OUTPUTS) -> dict[str, Any] | None:
     """A score with several outputs as a dict in the order of their names; None for a plain one."""
     names = score if isinstance(score, Mapping) else getattr(score, "columns", None)
     if names is None and (is_awkward(score) or hasattr(type(score), "npartitions")):
         names = score.fields or None
     if names is None or (not isinstance(score, Mapping) and len(names) < 2):
         return None
-    if not 1 <= len(names) <= MAX_OUTPUTS or not all(isinstance(n, str) and n for n in names):
+    if not 1 <= len(names) <= most or not all(isinstance(n, str) and n for n in names):
         raise InputError(
-            f"A score may have 1 to {MAX_OUTPUTS} outputs, each under a name, but this has "
-            f"{list(names)}. Add the outputs of like processes, and name each."
+            f"A score may have 1 to {MAX_OUTPUTS} outputs and {MAX_FEATURES} features, each under "
+            f"a name, but this has {len(names)}: {list(names)}. Join or drop some, and name each."
         )
     return {name: score[name] for name in sorted(names)}
+
+
+def named_features(features: Any) -> dict[str, Any]:
+    """The features as a dict in the order of their names, which is empty if there are none."""
+    if features is None or (isinstance(features, Mapping) and not features):
+        return {}
+    if (named := named_outputs(features, MAX_FEATURES)) is None:
+        raise InputError('Give the features as a dict of arrays by name, such as {"met": met}.')
+    return named
+
+
+def with_features(score: Any, features: Any) -> dict[str, Any]:
+    """All that a score is made of, by name. That is nothing for a plain score alone."""
+    outputs, named = named_outputs(score) or {}, named_features(features)
+    if named and not outputs and score is not None:
+        outputs = {PLAIN_SCORE: score}
+    return outputs | {FEATURE + name: values for name, values in named.items()}
+
+
+def of_classifier(names: Iterable[str]) -> list[str]:
+    """The names that are no features. They come first."""
+    return [name for name in names if not name.startswith(FEATURE)]
 
 
 def probabilities_as_outputs(score: Any) -> Any:
@@ -202,6 +235,6 @@ def probabilities_as_outputs(score: Any) -> Any:
     return {f"class_{place}": column for place, column in enumerate(values.T)}
 
 
-def number_of_events(score: Any) -> int:
-    first = next(iter((named_outputs(score) or {"": score}).values()))
+def number_of_events(score: Any, features: Any = None) -> int:
+    first = next(iter((with_features(score, features) or {"": score}).values()))
     return len(floats_per_event("score", first, None))

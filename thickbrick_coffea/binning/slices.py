@@ -11,8 +11,9 @@ from pydantic import Field
 from scipy.special import expit, logit
 
 from .._io.formats import Stored
-from .._util.arrays import Array
+from .._util.arrays import ODD_OFFSET, Array
 from .._util.errors import InputError, check_count
+from .._util.numerics import cumulative_shares
 from .lookup import EdgeLookup
 
 DEFAULT_SLICES = 384
@@ -66,6 +67,16 @@ class Slices(Stored):
     score_range: ScoreRange
     count: int = Field(ge=4, le=MAX_SLICES)
     edges: tuple[float, ...]
+
+    @classmethod
+    def at_quantiles(cls, scores: Array, weight: Array, count: int) -> Slices:
+        """Returns slices of logits that each hold an equal share of some weights."""
+        order = np.argsort(scores)
+        levels = (np.arange(count - 1) + ODD_OFFSET) / (count - 1)
+        inner = scores[order][np.searchsorted(cumulative_shares(weight[order]), levels)]
+        beyond = np.arange(1, 3)  # so that even a constant score has some slices
+        edges = _rounded(np.r_[inner.round(6), scores.min() - beyond, scores.max() + beyond])
+        return cls(score_range="logit", count=len(edges) + 1, edges=edges.tolist())
 
     @classmethod
     def of(cls, score_range: Any, count: int) -> Slices:

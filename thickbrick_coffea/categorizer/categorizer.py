@@ -12,13 +12,19 @@ from .._io.formats import from_document, to_document
 from .._io.text_files import read_text_bytes
 from .._util.arrays import (
     DEFAULT_SENTINELS,
+    FEATURE,
+    PLAIN_SCORE,
+    UNDEFINED,
     Array,
     as_floats,
     as_sentinels,
     in_both_precisions,
     is_awkward,
     named_outputs,
+    nan_for_none,
+    of_classifier,
     unmask,
+    with_features,
     without_lone_columns,
 )
 from .._util.errors import InputError, listing
@@ -32,6 +38,7 @@ from .thresholds import StoredThresholds, Thresholds
 
 _SCORES = {
     "purity": "The score is log(signal / background), as estimated from x and the outputs {0}.",
+    "learned": "The score was learned for the fit, from {0}.",
     "best": "Each event goes where it is worth most, by its purities from x and the outputs {0}.",
     "largest": "The score is the largest of the outputs {1}, plus 2 for each one before it.",
 }
@@ -103,7 +110,14 @@ class Categorizer(Public[Thresholds], Summarised):
     def outputs(self) -> tuple[str, ...]:
         """The names of the classifier's outputs that it takes; none if it takes one plain score."""
         combination = self._inner.stored.combination
-        return combination.outputs if combination else ()
+        return tuple(of_classifier(combination.outputs)) if combination else ()
+
+    @property
+    def features(self) -> tuple[str, ...]:
+        """The names of the features that it takes, if its score was learned."""
+        combination = self._inner.stored.combination
+        names = combination.outputs[len(self.outputs) :] if combination else ()
+        return tuple(name.removeprefix(FEATURE) for name in names)
 
     @property
     def bin_edges(self) -> list[Array]:
@@ -170,13 +184,23 @@ class Categorizer(Public[Thresholds], Summarised):
         ]
         columns, score = self._convert(raw[:components], shape), scores[0]
         sentinels = in_both_precisions(self._inner.stored.sentinels)
-        if self.outputs:
+        if self._inner.stored.combination:
             scores = [np.where(np.isin(one, list(sentinels)), np.nan, one) for one in scores]
+            for k in range(len(self.outputs), len(scores)):
+                scores[k] = np.where(np.isfinite(scores[k]), scores[k], UNDEFINED)
             score = self._inner.score_of(columns, scores, fold, clamp)
         result = self._inner.categorize(columns, score, fold, clamp, sentinels).reshape(shape)
         return np.ma.array(result, mask=np.any(absent, axis=0)) if absent else result[()]
 
-    def __call__(self, x: Any, score: Any, *, clamp: bool | None = None, fold: Any = None) -> Any:
+    def __call__(
+        self,
+        x: Any,
+        score: Any = None,
+        *,
+        clamp: bool | None = None,
+        fold: Any = None,
+        features: Any = None,
+    ) -> Any:
         """Categorizes events, or jets. A score equal to a threshold goes up.
 
         Args:
@@ -186,12 +210,20 @@ class Categorizer(Public[Thresholds], Summarised):
             clamp: Whether an x off the axis counts in the nearest bin. By default, as in training.
             fold: Each event's fold. It then meets the thresholds that were trained without that
                 fold.
+            features: A dict with its `features`, if it has any. An event may lack some.
 
         Returns:
             The categories, in the structure of the input. NaN, infinity, a sentinel and an x off
             the axis give -1, and None stays None.
         """
-        scores = in_order(self._inner.stored.combination, named_outputs(score)) or [score]
+        combination = self._inner.stored.combination
+        if self.outputs == (PLAIN_SCORE,) and score is not None:
+            score = named_outputs(score) or {PLAIN_SCORE: score}
+        scores = in_order(combination, with_features(score, features)) or [score]
+        if scores[0] is None:
+            raise InputError("This categorizer cuts on a score. Give it after x.")
+        first = len(scores) - len(self.features)
+        scores[first:] = map(nan_for_none, scores[first:])
         inputs = [*self._inner.fine_bins.split(x), *scores, *([] if fold is None else [fold])]
 
         def on_numpy(*arrays: Any) -> Any:
@@ -269,7 +301,7 @@ class Categorizer(Public[Thresholds], Summarised):
         if combination is not None:
             about_score = [
                 _SCORES[combination.kind].format(
-                    listing(self.outputs, 10), listing(combination.classes, 10)
+                    listing(self.outputs + self.features, 40), listing(combination.classes, 10)
                 )
             ]
             if combination.kind == "purity" and combination.usual_name:

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal, Self
 
 import numpy as np
+from numpy.polynomial.polynomial import polyval
 from pydantic import model_validator
+from scipy.sparse import csr_array
+from scipy.special import expit
 
 from .._io.formats import SparselyStored, Stored
-from .._util.arrays import Array, pieces
+from .._util.arrays import FEATURE, PLAIN_SCORE, UNDEFINED, Array, of_classifier, pieces
 from .._util.errors import InputError, listing
 
 #: Probabilities and logits are held within these, and exponents within the third.
@@ -63,11 +66,13 @@ class Combination(SparselyStored):
     - "best": each row is a category, and the score is the number of the greatest.
     - "largest": each row is a signal's output. The score is the greatest, as a probability, plus
       twice its number.
+    - "learned": f is `hats` of the outputs and features, and there are no densities. With v the
+      exponents and p = 1 / (1 + exp(−v₀)), the score is v₁ + v₂ p + v₃ p² + ….
     """
 
-    optional = ("scales",)
+    optional = ("scales", "knots")
 
-    kind: Literal["purity", "best", "largest"]
+    kind: Literal["purity", "best", "largest", "learned"]
     outputs: tuple[str, ...]
     logits: bool
     #: The process of each class. For a score that needs no training, the signals' outputs.
@@ -76,6 +81,8 @@ class Combination(SparselyStored):
     sets: tuple[Coefficients, ...]
     #: If given, these make f of each output, whatever `logits` says.
     scales: tuple[Scale, ...] = ()
+    #: Of a learned score: the rising knots of each output and feature.
+    knots: Matrix = ()
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -83,12 +90,25 @@ class Combination(SparselyStored):
             raise ValueError("it needs a set of coefficients")
         if len(self.scales) not in (0, len(self.outputs)):
             raise ValueError("each output needs a scale")
+        rising = [len(knots) for knots in self.knots if knots and (np.diff(knots) > 0).all()]
+        if len(self.knots) != len(rising) or len(rising) != len(self.outputs) * self.is_learned:
+            raise ValueError("each input of a learned score needs rising knots")
+        width = sum(rising) + len(self.outputs)
         for one in self.sets:
             classes, (bins, rows) = len(one.weights), np.shape(self.sets[0].rows)[:2]
-            shapes = (classes, len(self.outputs)), (bins, classes), (bins, rows, classes)
+            shapes = (classes, width), (bins, classes), (bins, rows, classes)
             if (np.shape(one.weights), np.shape(one.offsets), np.shape(one.rows)) != shapes:
                 raise ValueError("the coefficients do not fit each other")
         return self
+
+    @property
+    def is_learned(self) -> bool:
+        return self.kind == "learned"
+
+    @property
+    def is_one_score(self) -> bool:
+        """Whether its score is a smooth scale, as a classifier's is."""
+        return self.kind in ("purity", "learned")
 
     @property
     def usual_name(self) -> str:
@@ -124,16 +144,37 @@ def features(outputs: Array, logits: bool) -> Array:
     return np.log(np.maximum(outputs, LEAST_PROBABILITY))
 
 
+def places_among(knots: Sequence[float], values: Array) -> Array:
+    """Returns 0 at the first knot, 1 at the next and so on, and one past the last if undefined."""
+    return np.where(values > UNDEFINED, np.interp(values, knots, range(len(knots))), len(knots))
+
+
+def hats(knots: Matrix, outputs: Array) -> Any:
+    """Returns a sparse matrix shaped (event, function). Each output has a function for each knot,
+    which is 1 there and falls to 0 at the next knots, and one that is 1 where it is undefined."""
+    starts = np.cumsum([0, *(len(own) + 1 for own in knots)])
+    places = np.array([places_among(*pair) for pair in zip(knots, outputs, strict=True)]).T
+    lower = places.astype(np.int32)
+    share = places - lower
+    lower += starts[:-1]
+    values, columns = np.hstack([1 - share, share]), np.hstack([lower, lower + (share > 0)])
+    rows = np.arange(len(values) + 1) * values.shape[1]
+    return csr_array((values.ravel(), columns.ravel(), rows), (len(values), starts[-1]))
+
+
 def in_order(combination: Combination | None, outputs: Mapping[str, Any] | None) -> list[Any]:
     """The outputs that it needs."""
     if combination is None:
-        if outputs:
+        is_plain = outputs and of_classifier(outputs) == [PLAIN_SCORE] != list(outputs)
+        if outputs and not is_plain:
             raise InputError(
                 f"This categorizer cuts on one score, but got the outputs {listing(outputs, 10)}. "
                 "Give the one score that it was trained on."
             )
         return []
-    wanted = listing(combination.outputs, 10)
+    wanted = listing(combination.outputs, 40)
+    if lacking := [n for n in combination.outputs if FEATURE in n and n not in (outputs or ())]:
+        raise InputError(f"This categorizer needs {listing(lacking, 40)}. Give them as features.")
     if not outputs:
         raise InputError(f"This categorizer takes its score as a dict of the outputs {wanted}.")
     if absent := [name for name in combination.outputs if name not in outputs]:
@@ -155,7 +196,7 @@ def check_scale(combination: Combination, outputs: Array) -> None:
                 "training, but most of these values do not. Give it on the same scale as in "
                 "training."
             )
-    if combination.scales:
+    if combination.scales or combination.is_learned:
         return
     inside = are_probabilities(outputs)
     if not combination.logits and not inside.all():
@@ -178,6 +219,12 @@ def combined(combination: Combination, which: int, bins: Array, outputs: Array) 
     weights, offsets = np.array(one.weights), np.array(one.offsets).T
     rows = np.array(one.rows)
     for piece in pieces(len(bins)):
+        if combination.is_learned:
+            values = (
+                weights @ hats(combination.knots, outputs[:, piece]).T + offsets[:, bins[piece]]
+            )
+            score[piece] = polyval(expit(values[0]), values[1:], tensor=False)
+            continue
         exponents = weights @ combination.features(outputs[:, piece])
         exponents += offsets.take(bins[piece], axis=1)
         density = np.exp(exponents.clip(-MOST_EXPONENT, MOST_EXPONENT, out=exponents))

@@ -48,7 +48,7 @@ Names = Annotated[list[str], BeforeValidator(_as_list)]
 #: A column; or, for several outputs, a column by the name of each.
 Score = str | Annotated[dict[str, str], Field(min_length=1, max_length=MAX_OUTPUTS)]
 Variations = dict[
-    str, dict[Literal["x", "score", "weight", "mask", "region"], dict[str, str] | Names]
+    str, dict[Literal["x", "score", "features", "weight", "mask", "region"], dict[str, str] | Names]
 ]
 Export = Literal["pyhf", "combine", "cabinetry", "correctionlib"]
 
@@ -128,6 +128,7 @@ class Columns(Section):
 
     x: Names = []
     score: Score | None = None
+    features: Names = []
     weight: Names = []
     mask: Names = []
     #: A column that names each event's region.
@@ -163,6 +164,7 @@ class ControlRegion(_Region):
 
 class SignalRegion(_Region):
     score: Score | None = None
+    features: Names = []
     categories: int | Literal["auto"] | None = None
     variations: Variations = {}
 
@@ -199,6 +201,7 @@ class Train(Section):
     min_background: float = 0.0
     max_mc_uncertainty: float | None = DEFAULT_MAX_MC_UNCERTAINTY
     min_events: dict[str, NonNegativeFloat] | None = None
+    mismodelling: NonNegativeFloat = 0.02
     mc_statistics: bool | None = None
     signal_strength: float | Literal["discovery", "limit"] = 1.0
     purity: str | None = None
@@ -222,7 +225,7 @@ class Events(Section):
 
 
 class Apply(Section):
-    cross_fit: bool = False
+    cross_fit: bool | None = None
     allow_lost_data: bool = False
     events: Events | None = None
 
@@ -244,7 +247,7 @@ class Execution(Section):
 
 
 class Config(Section):
-    version: Annotated[Literal["1", "2", "3"], BeforeValidator(str)] = "3"
+    version: Annotated[Literal["1", "2", "3", "4"], BeforeValidator(str)] = "4"
     title: str = "Event categories"
     fileset: str | list[str] | dict[str, Any]
     roles: dict[str, str] = {}

@@ -86,6 +86,8 @@ class ColumnObserver:
                 fields["mask"] = self._selected(reader, names)
             elif field == "weight":
                 fields[field] = reader.product(field, given)
+            elif field == "features" and not isinstance(given, dict):
+                fields[field] = {name: reader.column(name) for name in given}
             elif isinstance(given, dict):
                 fields[field] = {output: reader.column(name) for output, name in given.items()}
             else:
@@ -106,7 +108,8 @@ class ColumnObserver:
 
     def variation_columns(self, variation: str) -> set[str]:
         """Returns the columns that a variation reads and the nominal does not."""
-        nominal = [self.names[field] for field in ("x", "score", "weight", "mask", "region")]
+        fields = "x", "score", "features", "weight", "mask", "region"
+        nominal = [self.names[field] for field in fields]
         return set(names_in(self.names["variations"][variation])) - set(names_in(nominal))
 
     def _varied(self, reader: ColumnReader, variation: str) -> dict[str, Any]:

@@ -115,7 +115,7 @@ def _check_selections(regions: dict[str, Region], fileset: Fileset, clamp: bool)
 
 def _absent_columns(regions: Collection[Region], file: EventFile) -> Iterator[str]:
     for region in regions:
-        needed = [region.columns[field] for field in ("x", "score", "mask", "region")]
+        needed = [region.columns[field] for field in ("x", "score", "features", "mask", "region")]
         for column in names_in(needed):
             if _spellings(column).isdisjoint(file.all):
                 yield (

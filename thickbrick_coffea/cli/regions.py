@@ -7,7 +7,7 @@ from .._util.errors import InputError, listing, warn
 from .config import Columns, Config, ControlRegion, SignalRegion
 
 #: The keys of a region that only serve where `observe` names columns.
-_OF_COLUMNS = ("x", "score", "mask", "values", "years", "variations")
+_OF_COLUMNS = ("x", "score", "features", "mask", "values", "years", "variations")
 
 
 @dataclass(frozen=True)
@@ -79,12 +79,12 @@ def _columns(
 ) -> dict[str, Any]:
     is_control = isinstance(given, ControlRegion)
     shared = observe.model_dump()
-    replaced = {field: names for field, names in given if field in ("x", "score", "mask") and names}
+    replaced = {f: names for f, names in given if f in ("x", "score", "features", "mask") and names}
     columns = shared | replaced
     if is_control:
         columns["score"] = None
-    elif columns["score"] is None:
-        raise InputError(f"{key}.score: this key is missing. Add it.")
+    elif columns["score"] is None and not columns["features"]:
+        raise InputError(f"{key}.score: this key is missing. Add it, or list features.")
     needs_selection = is_control or len(config.signal_regions) > 1
     if needs_selection and not (given.mask or observe.region or given.years):
         raise InputError(
@@ -101,7 +101,12 @@ def _columns(
         inherited = {f: names for f, names in change.items() if f not in lost}
         variations[name] = inherited | given.variations.get(name, {})
         unshifted += [f"{name}.{field}" for field in change if field not in variations[name]]
+        if not isinstance(variations[name].get("features", {}), dict):
+            raise InputError(
+                f"The variation {name} must give its features by name, as in {{mt: mt_{name}}}."
+            )
         if is_control:
+            variations[name].pop("features", None)
             variations[name].pop("score", None)
     if unshifted and config.signal_regions:
         warn(

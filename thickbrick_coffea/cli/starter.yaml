@@ -15,6 +15,7 @@ fileset: datasets.json
 observe:
   x: mass
   score: bdt                 # or several outputs: {ggH: nn_ggh, VBF: nn_vbf, DY: nn_dy}
+  # features: [mt, met]      # columns from which a score is learned for the fit
   weight: weight             # a list multiplies
   # mask: [passed_trigger]
   # region: region           # a column that names each event's region
@@ -66,6 +67,7 @@ train:
   # method: auto             # exact, lloyd, flat, constant_efficiency, flat_signal, transfo_d
   # min_background: 0
   # max_mc_uncertainty: 0.3
+  # mismodelling: 0.02       # the tilt in each feature that a learned score is to withstand
   # min_events: {top: 10}    # effective simulated events of a background in each cell
   # signal_strength: 1       # or discovery, or limit
   # smooth: false
@@ -74,7 +76,7 @@ train:
 cuts: recommended            # which are applied: recommended, learned or flat
 
 apply:
-  cross_fit: false           # true frees the templates of the overtraining bias
+  # cross_fit: true          # frees the templates of the overtraining bias; the default with features
   # events: {format: parquet, columns: [n_jets]}
 
 export: [pyhf, combine, cabinetry, correctionlib]

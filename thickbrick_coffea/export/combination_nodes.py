@@ -6,6 +6,7 @@ one, holds running sums.
 """
 
 from collections.abc import Sequence
+from itertools import islice, pairwise
 from typing import Any
 
 from ..categorizer.combination import LEAST_PROBABILITY, MOST_EXPONENT, MOST_LOGIT, Combination
@@ -85,10 +86,37 @@ class CombinationNodes:
         )
         return binning_node(self._spare, [-FAR_EDGE, 0, FAR_EDGE], [unchanged, decided])
 
+    def _learned_value(self, k: int) -> Any:
+        """The sum of a broken line in each input, of which any but a finite number is undefined."""
+        spare, weights = self._spare, iter(self._weights[k])
+        steps: list[tuple[str, Any]] = [(spare, f"0*x+({self._offsets[k]!r})")]
+        for name, knots in zip(self._combination.outputs, self._combination.knots, strict=True):
+            *heights, undefined = islice(weights, len(knots) + 1)
+            line = f"x+({heights[0]!r})" + "".join(
+                f"+({(top - bottom) / (high - low)!r})*(min(max(y,({low!r})),({high!r}))-({low!r}))"
+                for (low, high), (bottom, top) in zip(
+                    pairwise(knots), pairwise(heights), strict=True
+                )
+            )
+            node = binning_node(name, [-FAR_EDGE, FAR_EDGE], [formula_node([spare, name], line)])
+            steps.append((spare, node | {"flow": formula_node([spare], f"x+({undefined!r})")}))
+        return _in_turn(steps, formula_node([spare], "x"))
+
+    def _learned(self) -> Any:
+        spare, (logit, *values) = self._spare, map(self._learned_value, range(len(self._weights)))
+        terms = (
+            replacing(spare, logit, self._with(value, f"y/pow(1+exp(-x),{power})"))
+            for power, value in enumerate(values)
+        )
+        steps = [(spare, rule) for rule in ("0*x", *(self._with(term, "x+y") for term in terms))]
+        return _in_turn(steps, formula_node([spare], "x"))
+
     @property
     def score(self) -> Any:
         """It overwrites the outputs and the spare input, and so must be the rule of a
         replacement."""
+        if self._combination.is_learned:
+            return self._learned()
         logits = self._combination.logits
         feature = (
             f"min(max(x,-{MOST_LOGIT}),{MOST_LOGIT})"

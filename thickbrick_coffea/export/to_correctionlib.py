@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._util.arrays import in_both_precisions
+from .._util.arrays import in_both_precisions, of_classifier
 from .._util.errors import InputError, listing
 from .._util.public import unwrap
 from ..binning.grid import Component
@@ -49,7 +49,7 @@ class _Tree:
     def root(self) -> Any:
         """The sentinels lead to -1 before anything else is looked at."""
         node, sentinels = self.node(), sorted(in_both_precisions(self._thresholds.stored.sentinels))
-        for name in self._combination.outputs if self._combination else ():
+        for name in of_classifier(self._outputs) if self._combination else ():
             node = binning_node(name, [-FAR_EDGE, FAR_EDGE], [node])
         for name in [*self._outputs, *self._real] if sentinels else ():
             # A sentinel is replaced by a value beyond the outermost edge.
@@ -129,7 +129,8 @@ def correction_set(
     Returns:
         The set. Its "category" takes the components of x, then the score; for cross-fitting,
         "category_by_fold" takes the fold first. Several outputs stand in place of the score, in the
-        order of `categorizer.outputs`; if x is not continuous, a 0.0 follows them.
+        order of `categorizer.outputs`, and then come its `features`, with NaN where an event lacks
+        one. If x is not continuous, a 0.0 follows them.
         Call `.to_evaluator()` to use it, or write
         `.model_dump_json(exclude_unset=True)` to a file.
 

@@ -23,7 +23,7 @@ def sums_of_arrays(layout: SumsLayout, given: Observables, process: Any) -> list
     """A dataset for each process."""
     if process is None:
         return [_dataset(layout, UNNAMED, given)]
-    length = number_of_events(given.score)
+    length = number_of_events(given.score, given.features)
     names, missing = per_event(
         "process", [process] * length if isinstance(process, str) else process, length
     )
@@ -46,6 +46,8 @@ def _part(layout: SumsLayout, fields: dict[str, Any], keep: Array) -> dict[str, 
             return values
         if name == "variations":
             return {variation: _part(layout, own, keep) for variation, own in values.items()}
+        if name == "features":
+            return {feature: cut(f"feature {feature!r}", own) for feature, own in values.items()}
         if name == "score" and (outputs := named_outputs(values)):
             return {output: cut(f"output {output!r}", own) for output, own in outputs.items()}
         if name == "eft":
@@ -63,10 +65,11 @@ def _part(layout: SumsLayout, fields: dict[str, Any], keep: Array) -> dict[str, 
 
 def _dataset(layout: SumsLayout, name: str, given: Observables) -> DatasetSums:
     def accept(one: Observables) -> Selection:
-        arrays = {field: getattr(one, field) for field in ("x", "score", "weight", "label", "mask")}
+        fields = "x", "score", "weight", "label", "mask", "features"
+        arrays = {field: getattr(one, field) for field in fields}
         return layout.scored(select(layout.grid.fine_bins, **arrays, sentinels=layout.sentinels))
 
-    length = number_of_events(given.score)
+    length = number_of_events(given.score, given.features)
     given = with_eft(given, None, length, layout.variations)
     accepted = accept(nominal := plain(given))
     assert accepted.label is not None

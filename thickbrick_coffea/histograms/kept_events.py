@@ -22,7 +22,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._util.arrays import MAX_OUTPUTS, Array, without_last_digits
+from .._util.arrays import MAX_OUTPUTS, Array, of_classifier, without_last_digits
 from .._util.errors import InputError, listing
 from ..binning.folds import hash_columns
 from ..categorizer.combination import are_probabilities, features
@@ -160,7 +160,8 @@ def table_of(
     table[SIZE] = np.abs(table[[columns.view(name)[1] for name in views]]).max(axis=0).clip(1e-100)
     chance = _uniform(identity(np.flatnonzero(used)), leading)
     table[PRIORITY], table[CAP] = chance / table[SIZE], _NO_CAP
-    table[STRATUM] = _strata(leading[0], leading[1:], table[LABEL], fine_bins)
+    scores = leading[1 : 1 + len(of_classifier(columns.outputs))]
+    table[STRATUM] = _strata(leading[0], scores, table[LABEL], fine_bins)
     return _within_limit(columns, np.ascontiguousarray(table.T))
 
 

@@ -73,10 +73,12 @@ class ScoreSums(SumsByDataset):
     @property
     def _different_outputs(self) -> list[str]:
         own = [
-            f"{name!r} has {listing(outputs, 10) or 'one plain score'}"
+            f"{name!r} has {listing(outputs, 40) or 'one plain score'}"
             for outputs, name in self._outputs_by_dataset.items()
         ]
-        text = f"The datasets' scores have different outputs: {'; '.join(own)}. Give all the same."
+        text = (
+            f"The datasets have different outputs or features: {'; '.join(own)}. Make them agree."
+        )
         return [text] * (len(own) > 1)
 
     @property

@@ -6,7 +6,7 @@ from typing import Any, Self
 import hist
 import numpy as np
 
-from .._util.arrays import DEFAULT_SENTINELS
+from .._util.arrays import DEFAULT_SENTINELS, of_classifier
 from .._util.errors import InputError, warn
 from .._util.estimate import number
 from .._util.public import unwrap, wrap
@@ -49,6 +49,7 @@ class TrainingSums(PassResult[ScoreSums]):
         process: Any = None,
         variations: Mapping[str, Any] | None = None,
         eft: Any = None,
+        features: Any = None,
     ) -> Self:
         """Fills the sums from events in memory.
 
@@ -72,6 +73,7 @@ class TrainingSums(PassResult[ScoreSums]):
                 are "signal" and "background".
             variations: As in `Observables`.
             eft: As in `Observables`.
+            features: As in `Observables`.
 
         Returns:
             Sums for `train`. Their `cutflow` counts the events that could not be used.
@@ -95,7 +97,14 @@ class TrainingSums(PassResult[ScoreSums]):
         if label is None:
             raise InputError("label is needed: 1 for each signal event and 0 for background.")
         given = Observables(
-            x, score, weight=weight, label=label, event_id=event_id, variations=variations, eft=eft
+            x,
+            score,
+            weight=weight,
+            label=label,
+            event_id=event_id,
+            variations=variations,
+            eft=eft,
+            features=features,
         )
         sums = wrap(cls, ScoreSums(layout, sums_of_arrays(layout, given, process)))
         warn(sums.warnings)
@@ -145,7 +154,7 @@ class TrainingSums(PassResult[ScoreSums]):
     @property
     def outputs(self) -> tuple[str, ...]:
         """The names of the score's outputs; none if it is one plain score."""
-        return self._inner.outputs
+        return tuple(of_classifier(self._inner.outputs))
 
     @property
     def histogram(self) -> Any:

@@ -46,6 +46,8 @@ class Achieved(NamedTuple):
     derivatives: list[Array]
     #: One σ of each independent fluctuation that only the scatter between the folds shows.
     scatter: Array
+    #: For each fold, the weights u of the cells, shaped (parameter, cell).
+    weights: list[Array]
 
     @property
     def noise_factor(self) -> float:
@@ -174,7 +176,8 @@ class LinearFit:
             derivatives[-1][SIGNAL] += 0 if self.parameters else 2 * value * u[0]
         student = stdtrit(max(count - 1, 1), ndtr(1))
         scatter = np.r_[student * first_order, np.sqrt(2) * second_order]
-        return Achieved(value, self._precision(fitted.diagonal()[:tested]), derivatives, scatter)
+        claimed = self._precision(fitted.diagonal()[:tested])
+        return Achieved(value, claimed, derivatives, scatter, [calibration @ u for u in weights])
 
     def _variance_derivatives(self, cells: Array) -> Array:
         """Returns those of V in the signal and in the background, which Σw² grows with."""

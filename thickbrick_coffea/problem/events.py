@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Collection
 from functools import cached_property, partial
+from itertools import product
 
 import numpy as np
 from scipy.special import expit
 
-from .._util.arrays import Array, add_values, divide
+from .._util.arrays import Array, add_values, divide, of_classifier
 from .._util.errors import InputError, listing
 from ..binning.slices import Slices
 from ..categorizer.combination import (
@@ -25,7 +27,7 @@ from ..histograms.dense import LeftOut
 from ..histograms.kept_events import KeptColumns, View, views_of, was_thinned
 from ..histograms.score_sums import ScoreSums
 from ..histograms.sums_layout import BLOCK
-from ..histograms.yields import Yields, distinctly_named
+from ..histograms.yields import Yields, by_process_and_year, distinctly_named
 from ..samples.records import NOMINAL, UNNAMED
 from ..samples.selection import Selection
 
@@ -68,7 +70,43 @@ class OutputEvents:
         self.process = np.array(by_label)[dataset, self.nominal.label]
         self.year = np.array([d.year or "" for d in datasets])[dataset]
         every_view = [view for tables in self._views for views in tables for view in views.values()]
-        self.logits = not all(are_probabilities(view.outputs).all() for view in every_view)
+        scores = slice(len(of_classifier(self.outputs)))
+        self.logits = not all(are_probabilities(view.outputs[scores]).all() for view in every_view)
+
+    def without_features(self) -> OutputEvents:
+        """Returns the nominal events with the classifier's outputs alone."""
+        events = copy.copy(self)
+        events.outputs = tuple(of_classifier(self.outputs))
+        events.nominal = self.nominal._replace(outputs=self.nominal.outputs[: len(events.outputs)])
+        return events
+
+    def projected(self, project: Callable[[View, Array], Array]) -> list[Yields]:
+        """Returns each process's sums of some functions in place of its yields. `project` gives
+        them for some events under each of several weights, shaped (weight, function, bin)."""
+        tables = dict(
+            zip((record.dataset for record in self.sums.records), self._views, strict=True)
+        )
+        datasets = []
+        for part, scale in self.sums.scaled_parts:
+            dataset = part.record.dataset
+            factors = {NOMINAL: 1.0, **self.sums.variation_factors(part)}
+            for views, (label, role) in product(tables[dataset], enumerate(_ROLES)):
+                alike: dict[int, list[str]] = {}
+                for name in views.keys() & factors:
+                    alike.setdefault(id(views[name].outputs), []).append(name)
+                sums: dict[str, Array] = {}
+                for names in alike.values() if (views[NOMINAL].label == label).any() else ():
+                    view, chosen = views[names[0]], views[names[0]].label == label
+                    weights = np.array(
+                        [scale * factors[n] * views[n].weight[chosen] for n in names]
+                    )
+                    totals = project(View(*(column[..., chosen] for column in view)), weights)
+                    sums |= {n: np.array([t, 0 * t]) for n, t in zip(names, totals, strict=True)}
+                named = dataset.model_copy(
+                    update={"process": role} if dataset.process == UNNAMED else {}
+                )
+                datasets += [(named, role, sums)] * bool(sums)
+        return by_process_and_year(datasets)
 
     @property
     def notes(self) -> list[str]:
@@ -139,6 +177,13 @@ class OutputEvents:
     def replayed(self, combination: Combination, *, variations: bool) -> ScoreSums:
         """Returns the sums that pass 1 would have given with this combination's score."""
         slices = _slices_for(combination, self.sums.layout.slices.count)
+        if combination.is_learned:
+            # Most of the background lies in a narrow peak, which even slices would not resolve.
+            some = self.subset(np.arange(0, len(self.bin), 1 + len(self.bin) // 100_000))
+            score, size = self.score(combination, some), np.abs(some.weight)
+            slices = Slices.at_quantiles(
+                score, size / np.bincount(some.label, size)[some.label], slices.count
+            )
         return self.replayed_on(partial(self.score, combination), slices, variations=variations)
 
     def replayed_on(
@@ -184,7 +229,7 @@ def slices_of_numbers(count: int) -> Slices:
 def _slices_for(combination: Combination, count: int) -> Slices:
     """Returns slices that suit a combination's score."""
     rows = len(combination.sets[0].rows[0])
-    if combination.kind == "purity":
+    if combination.is_one_score:
         return Slices.of("logit", count)
     if combination.kind == "best":
         return slices_of_numbers(rows)

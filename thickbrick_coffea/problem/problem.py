@@ -52,7 +52,9 @@ class Analysis:
         self.has_model = model is not None
         self.model = model or StoredModel(variations=())
         self.has_function = self.model.background_function is not None
-        self.has_outputs = any(region.events for region in regions)
+        self.has_outputs = any(region.events and not region.learns for region in regions)
+        #: The `ScoreLearner`, if any region has features.
+        self.learner: Any = None
         #: The names of the strengths, if several are measured together.
         self.strengths = tuple(self.model.signals) if len(self.model.signals) > 1 else ()
         self.parameters = self.model.parameters

@@ -4,6 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
+from .._util.arrays import of_classifier
 from .._util.numerics import cumulative_shares, quantile_places
 from ..categorizer.combination import Combination
 from ..categorizer.thresholds import StoredThresholds, Thresholds
@@ -11,6 +12,7 @@ from ..fit.description import StoredModel
 from ..histograms.dense import SIGNAL, LeftOut
 from ..histograms.score_sums import ScoreSums
 from ..histograms.yields import RegionYields
+from .basis import Basis
 from .combinations import Combinations
 from .events import OutputEvents
 from .microcells import Microcells
@@ -37,8 +39,12 @@ class Region:
         self._parameters = (model or StoredModel()).parameters
         self.events = OutputEvents(sums, self._parameters.coefficients) if sums.outputs else None
         self.combinations = None
-        if self.events:
-            self.combinations = Combinations(self.events, model or StoredModel(), smooth_in_x)
+        #: Whether it has features, from which a score is learned.
+        self.learns = len(of_classifier(sums.outputs)) < len(sums.outputs)
+        self.basis = Basis(self.events) if self.events and self.learns else None
+        if self.events and of_classifier(sums.outputs):
+            events = self.events.without_features() if self.learns else self.events
+            self.combinations = Combinations(events, model or StoredModel(), smooth_in_x)
         self._has_model = model is not None
         self._training_ratio = training_ratio
         self._simulations: dict[int, tuple[Combination | None, Simulation]] = {
@@ -54,7 +60,7 @@ class Region:
             assert combination is not None
             sums = self.events.replayed(combination, variations=self._has_model)
             simulation = Simulation(
-                sums, self._training_ratio, combination.kind == "purity", self._parameters
+                sums, self._training_ratio, combination.is_one_score, self._parameters
             )
             self._simulations[key] = (combination, simulation)
         return self._simulations[key][1]
@@ -62,6 +68,8 @@ class Region:
     @property
     def plain_score(self) -> Combination | None:
         """A score that needs no training, for whatever does not depend on the score."""
+        if self.basis:
+            return self.basis.any_score
         return self.combinations.largest if self.combinations else None
 
     def yields(self, cuts: StoredThresholds, *, uncut: bool = False) -> RegionYields:

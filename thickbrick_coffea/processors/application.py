@@ -9,13 +9,20 @@ from typing import Any
 
 import numpy as np
 
-from .._util.arrays import DEFAULT_SENTINELS, Array, floats_per_event, named_outputs
+from .._util.arrays import (
+    DEFAULT_SENTINELS,
+    Array,
+    floats_per_event,
+    named_outputs,
+    of_classifier,
+    with_features,
+)
 from .._util.errors import InputError, check_choice, check_flag, listing
 from .._util.names import tagged
 from .._util.public import unwrap
 from ..binning.grid import Grid, count_bins
 from ..categorizer.categorizer import Categorizer
-from ..categorizer.combination import in_order
+from ..categorizer.combination import in_order, places_among
 from ..categorizer.thresholds import Thresholds
 from ..fit.templates import Templates
 from ..histograms.by_dataset import DatasetSums
@@ -33,7 +40,7 @@ from ..samples.eft import term_events
 from ..samples.metadata import Luminosity
 from ..samples.observables import Observables, Observe, plain
 from ..samples.records import NOMINAL
-from ..samples.selection import OFF_AXIS, REJECTED, Selection
+from ..samples.selection import OFF_AXIS, REJECTED, Selection, defined
 from ..samples.variations import varied_events
 from .audit import Requested
 from .chunk import Chunk
@@ -46,6 +53,8 @@ class ApplicationPass(Pass):
     sums_type, result_type, reads_variations = TemplateSums, Templates, True
     layout: TemplatesLayout
     event_output: EventOutput | None = None
+    #: Those of a learned score's features. A control region has the first signal region's.
+    knots: dict[str, tuple[float, ...]]
 
     @cached_property
     def _thresholds(self) -> Thresholds:
@@ -96,7 +105,8 @@ class ApplicationPass(Pass):
 
     def _scores(self, chunk: Chunk, nominal: Observables, accepted: Selection) -> dict[str, Array]:
         """Returns the accepted events' score or outputs, if they are to be histogrammed."""
-        scores = accepted.outputs or {"score": accepted.score}
+        scores = {name: accepted.outputs[name] for name in of_classifier(accepted.outputs)}
+        scores = scores or {"score": accepted.score}
         if self.layout.control:
             scores = {}
             # A control region needs no score, so an unusable one is no error.
@@ -104,6 +114,13 @@ class ApplicationPass(Pass):
                 given = named_outputs(nominal.score) or {"score": nominal.score}
                 whole = {n: floats_per_event(n, v, chunk.length) for n, v in given.items()}
                 scores = {name: values[accepted.indices] for name, values in whole.items()}
+        for name, values in with_features(None, nominal.features).items():
+            if knots := self.knots.get(name):
+                # Features have any scale, so their knots are spread from 0 to 0.9.
+                feature = defined(floats_per_event(name, values, chunk.length), self._sentinels)
+                places = places_among(knots, feature[accepted.indices])
+                spread = places * (0.9 - 1e-9) / max(len(knots) - 1, 1)
+                scores[name] = np.where(places < len(knots), spread, 0.99)
         fits = len(scores) * self.layout.categories * self.layout.grid.size <= MAX_SCORE_CELLS
         return scores if fits and len(accepted) and chunk.dataset.variation == NOMINAL else {}
 
@@ -173,7 +190,7 @@ class ApplicationPass(Pass):
         )
 
 
-def _layout(categorizer: Any, axis: Any, cross_fit: bool) -> TemplatesLayout:
+def _layout(categorizer: Any, axis: Any, cross_fit: bool | None) -> TemplatesLayout:
     if not isinstance(categorizer, Categorizer):
         raise InputError(
             f"categorizer must be a Categorizer, not {type(categorizer).__name__}. "
@@ -184,11 +201,14 @@ def _layout(categorizer: Any, axis: Any, cross_fit: bool) -> TemplatesLayout:
     grid = stored.grid.divided(1) if axis is None else Grid.of(axis, clamp=stored.grid.clamp)
     if stored.grid.names not in ([], grid.names):
         raise InputError(f"axis must have the categorizer's names: {listing(stored.grid.names)}.")
-    cross_fit = check_flag("cross_fit", cross_fit)
+    is_learned = bool(categorizer.features)
+    cross_fit = is_learned if cross_fit is None else check_flag("cross_fit", cross_fit)
     if cross_fit and (not categorizer.folds or "values" in stored.fold_rules):
         raise InputError(
             "cross_fit needs a categorizer trained on three or more folds of identified "
             "events. Fill the sums under a Runner, or give event_id."
+            + " If it has not seen these events, pass cross_fit=False."
+            * is_learned
         )
     return TemplatesLayout(grid=grid, categorizer=stored, cross_fit=cross_fit)
 
@@ -201,7 +221,8 @@ class ApplicationProcessor(PassProcessor[ApplicationPass]):
         categorizer: From `train`, or loaded. With several regions, a dict of the signal regions'.
         luminosity: As for `TrainingProcessor`.
         axis: The templates' axis or axes, if not the categorizer's.
-        cross_fit: Categorize each event by the thresholds trained without its fold.
+        cross_fit: Categorize each event by the thresholds trained without its fold. That is the
+            default for a score that was learned from features.
         events: Where to write the stamped events, if anywhere.
         allow_lost_data: Warn, instead of failing, when collision data could not be read.
         sentinels: Values of x or the score that mean "missing". By default, the categorizer's.
@@ -224,7 +245,7 @@ class ApplicationProcessor(PassProcessor[ApplicationPass]):
         *,
         luminosity: Luminosity = None,
         axis: Any = None,
-        cross_fit: bool = False,
+        cross_fit: bool | None = None,
         events: EventOutput | None = None,
         allow_lost_data: bool = False,
         sentinels: Sequence[float] = DEFAULT_SENTINELS,
@@ -256,6 +277,12 @@ class ApplicationProcessor(PassProcessor[ApplicationPass]):
                 ApplicationPass(
                     layout, observe, luminosity, generator_weight, sentinels, eft_coefficients
                 )
+            )
+            combination = passes[0 if control else -1].layout.categorizer.combination
+            passes[-1].knots = (
+                dict(zip(combination.outputs, combination.knots, strict=False))
+                if combination
+                else {}
             )
             if events is not None:
                 folder = f"{events.directory}/{tagged(region)}" if region else events.directory

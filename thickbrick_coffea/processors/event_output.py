@@ -15,7 +15,7 @@ import uproot
 
 from .._io import remote
 from .._io.files import KeptOpen, PathLike, exists
-from .._util.arrays import Array, as_floats, per_event
+from .._util.arrays import Array, as_floats, of_classifier, per_event
 from .._util.compatibility import check_root_columns
 from .._util.errors import InputError, check_choice, listing
 from .._util.names import safe_names, tagged
@@ -98,7 +98,8 @@ def write_events(
     table = {"category": category, **dict(zip(axes, accepted.x, strict=True))}
     table |= {"score": accepted.score, "raw_weight": accepted.weight}
     table |= {
-        f"score_{safe}": accepted.outputs[n] for n, safe in safe_names(accepted.outputs).items()
+        f"score_{safe}": accepted.outputs[n]
+        for n, safe in safe_names(of_classifier(accepted.outputs)).items()
     }
     if chunk.knows_entries:
         table["entry"] = chunk.entries(accepted)

@@ -202,6 +202,7 @@ class Pass:
             weight=arrays.weight,
             label=None if role == "data" else arrays.label,
             mask=arrays.mask,
+            features=None if self.layout.control else arrays.features,
             length=chunk.length,
             sentinels=self._sentinels,
         )

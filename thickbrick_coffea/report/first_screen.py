@@ -8,7 +8,7 @@ from .._util.estimate import Estimate, number
 from .._util.notes import Kind, Note, once_each
 from .._util.summary import Summary
 from ..objectives.figures import FLOOR
-from ..training.tables import about_movement, hypothesis_of, percent, table_of_gains
+from ..training.tables import about_features, about_movement, hypothesis_of, percent, table_of_gains
 from .study import Study
 
 #: The fit to the templates and the held-out figure are explained if they differ by this share.
@@ -90,7 +90,12 @@ def risks(study: Study) -> list[str]:
             f"The fit constrains these uncertainties strongly: {listing(tight)}. Check that you "
             "believe that."
         )
-    return texts + _about_the_difference(study) + about_movement(study.figures)
+    return (
+        texts
+        + _about_the_difference(study)
+        + about_movement(study.figures)
+        + about_features(study.figures)
+    )
 
 
 def _about_the_difference(study: Study) -> list[str]:

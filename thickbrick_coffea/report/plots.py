@@ -66,7 +66,7 @@ def plot_thresholds(
     """
     trainable_sums(sums, or_outputs=True)
     combination = unwrap(categorizer).stored.combination
-    if combination and combination.kind != "purity":
+    if combination and not combination.is_one_score:
         with drawing(ax) as ax:
             draw_categories_of_outputs(ax, unwrap(categorizer), unwrap(sums))
         return ax
@@ -137,11 +137,9 @@ def plot_thresholds(
             ax.set_yticks(ticks, [f"{score:.6g}" for score in dense.slices.from_logit(ticks)])
             ax.yaxis.set_minor_locator(NullLocator())
         name = combination and (combination.usual_name or "signal / background, from all outputs")
-        ax.set_ylabel(
-            f"{'logit of' if combination.usual_name else 'log of'} {name}"
-            if combination
-            else "score"
-        )
+        ax.set_ylabel("learned score" if categorizer.features else "score")
+        if combination and not categorizer.features:
+            ax.set_ylabel(f"{'logit of' if combination.usual_name else 'log of'} {name}")
         legend(ax, entries)
     return ax
 

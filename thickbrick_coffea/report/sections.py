@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
 
+from .._util.arrays import FEATURE
 from .._util.public import unwrap, wrap
 from .._util.summary import Summary, summary_of
 from ..fit.hypotheses import signal_in_words
@@ -16,7 +17,7 @@ from ..problem.events import on_one_score
 from ..training.scan import Scan
 from ..training.tables import signal_of, table_of_sceptical_fits
 from . import fit_plots, plots, tables, template_plots
-from .signal_plots import plot_limits
+from .signal_plots import draw_learned_term, plot_limits
 from .study import Study
 
 _MOST_SYSTEMATICS, _MOST_BACKGROUNDS, _UNFOLDED = 40, 12, 4
@@ -54,7 +55,7 @@ def _cuts(study: Study, scan: Scan | None) -> Section:
     for name, end in _regions_with_signal(study):
         categorizer, sums, place = study.cuts[name], study.sums_of(name), study.place(name)
         stored = unwrap(categorizer).stored
-        is_one_score = stored.combination is None or stored.combination.kind == "purity"
+        is_one_score = stored.combination is None or stored.combination.is_one_score
         caption = f"The cuts{place}, over the simulated events."
         if categorizer.folds:
             caption += (
@@ -70,6 +71,13 @@ def _cuts(study: Study, scan: Scan | None) -> Section:
             *section.lead,
             *(f"{name}: " * bool(place) + t for t in stored.edges_in_words),
         ]
+        for feature in categorizer.features:
+            caption = (
+                f"What {feature}{place} adds to the learned score of an event that looks like "
+                "background, and like signal. The points at the right are for events that lack it."
+            )
+            draw = partial(draw_learned_term, stored.combination, feature)
+            section.folded_figures.append(Figure(f"term_{feature}{end}", caption, draw))
         section.folded_tables.append(tables.retitled(summary_of(categorizer), place))
         if is_one_score and not study.description.measure:
             scalar = wrap(TrainingSums, on_one_score(stored, unwrap(sums))[1])
@@ -148,7 +156,13 @@ def _data(study: Study) -> Section:
             caption = f"{subject} in {cells}, before the fit."
             caption += "" if variable is None else " The end bins hold what lies beyond them."
             file = "_".join(filter(None, ("data", name, variable or "x")))
-            section.figures.append(Figure(file, caption, draw))
+            if is_feature := (variable or "").startswith(FEATURE):
+                caption = (
+                    f"The {variable} in {cells}, before the fit. It is spread evenly from 0 to 0.9 "
+                    "by the knots of its term. Events that lack it are in the last bin."
+                )
+            figures = section.folded_figures if is_feature else section.figures
+            figures.append(Figure(file, caption, draw))
     return section
 
 

@@ -9,9 +9,10 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba
 from matplotlib.patches import Patch
 
+from .._util.arrays import FEATURE
 from .._util.errors import InputError
 from ..categorizer.categorizer import Categorizer
-from ..categorizer.combination import in_order
+from ..categorizer.combination import Combination, in_order
 from ..categorizer.thresholds import Thresholds
 from ..fit.hypotheses import scanned_values
 from ..histograms.score_sums import ScoreSums
@@ -64,6 +65,30 @@ def plot_limits(result: TrainingResult | Categorizer, *, ax: Axes | None = None)
         if not values:
             ax.set_xticks(x, names, parse_math=False, rotation=30)
         legend(ax, [*entries, (narrow, "±1σ"), (wide, "±2σ"), (nominal, "μ = 1")])
+    return ax
+
+
+def draw_learned_term(combination: Combination | None, feature: str, *, ax: Axes) -> Axes:
+    """One feature's lines in a learned score, and in p if no classifier gives that."""
+    assert combination is not None
+    place = combination.outputs.index(FEATURE + feature)
+    knots, start = combination.knots[place], sum(len(own) + 1 for own in combination.knots[:place])
+    logit, alone, times_p = np.array(combination.sets[0].weights)[
+        :3, start : start + len(knots) + 1
+    ]
+    lines = {"like background (p = 0)": alone, "like signal (p = 1)": alone + times_p}
+    entries: list[tuple[Any, str]] = []
+    for name, heights in (lines | ({"to the logit of p": logit} if logit.any() else {})).items():
+        entries.append((ax.plot(knots, heights[:-1], color=colour(len(entries)))[0], name))
+        ax.plot(
+            knots[-1] + (np.ptp(knots) or 1) / 10,
+            heights[-1],
+            "o",
+            color=entries[-1][0].get_color(),
+        )
+    ax.set_xlabel(feature, parse_math=False)
+    ax.set_ylabel("term of the score")
+    legend(ax, entries)
     return ax
 
 

@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from .._util.arrays import Array, is_awkward, per_event, probabilities_as_outputs
+from .._util.arrays import Array, is_awkward, named_features, per_event, probabilities_as_outputs
 from .._util.compatibility import to_numpy
 from .._util.errors import InputError, check_choice, listing
 from .records import NOMINAL
 
-_SHIFTABLE = ("x", "score", "weight", "mask")
+_SHIFTABLE = ("x", "score", "weight", "mask", "features")
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +41,9 @@ class Observables:
         eft: For weights that are quadratic in EFT coefficients: each event's terms, and the names
             of the coefficients. With c0 = 1, column i(i+1)/2 + j multiplies ci·cj for j ≤ i, as in
             topcoffea's HistEFT. Their sum multiplies the weight.
+        features: Up to 30 further arrays by name, from which `train` learns a score for the fit.
+            `score` may then be None. NaN, infinity, None and the sentinels mean that an event
+            lacks one. A variation gives only those that it changes.
     """
 
     x: Any
@@ -54,6 +57,7 @@ class Observables:
     columns: Mapping[str, Any] | None = None
     process: Any = None
     eft: Any = None
+    features: Any = None
 
 
 #: With named regions, it returns their observables by name.
@@ -78,6 +82,8 @@ def _plain_field(field: str, value: Any) -> Any:
         return value.weight()
     if field == "mask" and hasattr(type(value), "require"):
         return value.all(*value.names) if value.names else None
+    if field == "features":
+        return named_features(value) or None
     return probabilities_as_outputs(value) if field == "score" else value
 
 

@@ -14,7 +14,7 @@ from .._util.errors import InputError
 from .observables import Observables, changes, plain
 from .selection import passing
 
-_FIELDS = ("x", "score", "weight", "label", "event_id", "columns", "process")
+_FIELDS = ("x", "score", "weight", "label", "event_id", "columns", "process", "features")
 
 
 def _is_group(value: Any) -> bool:
@@ -69,7 +69,11 @@ def over_the_chunk(given: Observables, length: int, with_variations: bool) -> Ob
     passed, variations = passing(nominal.mask, length), {}
     for name, change in changes(given) if with_variations else ():
         own = passing(change["mask"], length) if "mask" in change else passed
-        unknown = [field for field in short if field not in change and field != "columns"]
+        unknown = [field for field in short if field not in (*change, "columns", "features")]
+        kept = {
+            n: v for n, v in (nominal.features or {}).items() if n not in change.get("features", ())
+        }
+        unknown += ["features"] * _is_short(kept, length)
         if unknown and (own & ~passed).any():
             raise InputError(
                 f"variation {name!r} accepts events that the nominal mask does not, but their "

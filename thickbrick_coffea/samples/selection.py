@@ -9,12 +9,16 @@ import numpy as np
 
 from .._util.arrays import (
     DEFAULT_SENTINELS,
+    FEATURE,
+    PLAIN_SCORE,
+    UNDEFINED,
     Array,
     floats_per_event,
     in_both_precisions,
-    named_outputs,
     number_of_events,
+    of_classifier,
     per_event,
+    with_features,
 )
 from .._util.errors import InputError
 from ..binning.folds import assign_folds_by_values, hash_columns
@@ -46,7 +50,8 @@ class Selection:
     label: Array | None
     bin: Array
     left_out: Cutflow
-    #: Of a score with several outputs. `score` is then zero until they are combined.
+    #: Of a score with several outputs. `score` is then zero until they are combined, unless
+    #: they are a plain score and features.
     outputs: dict[str, Array] = field(default_factory=dict)
 
     def __len__(self) -> int:
@@ -99,6 +104,11 @@ def _unusable(values: Array, sentinels: Sequence[float]) -> Array:
     return unusable
 
 
+def defined(feature: Array, sentinels: Sequence[float]) -> Array:
+    """Returns a feature with `UNDEFINED` wherever an event lacks it."""
+    return np.where(_unusable(feature, sentinels), UNDEFINED, feature)
+
+
 def select(
     grid: Grid,
     *,
@@ -107,13 +117,17 @@ def select(
     weight: Any,
     label: Any,
     mask: Any = None,
+    features: Any = None,
     length: int | None = None,
     sentinels: Sequence[float] = DEFAULT_SENTINELS,
 ) -> Selection:
-    outputs = named_outputs(score) or {}
+    outputs = with_features(score, features)
     if outputs:
-        length = number_of_events(outputs) if length is None else length
-        outputs = {n: floats_per_event(f"output {n!r}", v, length) for n, v in outputs.items()}
+        length = number_of_events(score, features) if length is None else length
+        outputs = {
+            n: floats_per_event("output " * (FEATURE not in n) + repr(n), v, length)
+            for n, v in outputs.items()
+        }
     score = np.zeros(length or 0) if outputs else floats_per_event("score", score, length)
     length = len(score)
     events = Selection(
@@ -135,9 +149,14 @@ def select(
     if events.x:
         events.drop("invalid x", np.any([_unusable(c, sentinels) for c in events.x], axis=0))
     for name in outputs:
-        events.drop("invalid score", _unusable(events.outputs[name], sentinels))
+        if name.startswith(FEATURE):
+            events.outputs[name] = defined(events.outputs[name], sentinels)
+        else:
+            events.drop("invalid score", _unusable(events.outputs[name], sentinels))
     if not outputs:
         events.drop("invalid score", _unusable(events.score, sentinels))
+    if of_classifier(outputs) == [PLAIN_SCORE] != list(outputs):
+        events.score = events.outputs[PLAIN_SCORE]
     if events.label is not None:
         events.drop("invalid label", np.isnan(events.label))
         signal = events.label == 1

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .._util.arrays import Array, per_event
-from .._util.errors import InputError
+from .._util.arrays import Array, of_classifier, per_event
+from .._util.errors import InputError, check_choice
 from .observables import Observables, changes
 from .selection import MOVED, NOMINAL_WEIGHT, Cutflow, Selection, weights_of
 
@@ -32,13 +32,20 @@ def varied_events(
                 events = accepted
                 weight, cutflow = _reweighted(accepted, change["weight"], length)
             else:
-                events = select(replace(nominal, **change))
+                events = select(_changed(nominal, change))
                 weight, cutflow = events.weight, events.cutflow()
         except InputError as error:
             raise InputError(f"in variation {name!r}, {error}") from None
         if cutflow:
             cutflows[name] = cutflow
         yield name, events, weight
+
+
+def _changed(nominal: Observables, change: dict[str, Any]) -> Observables:
+    features = nominal.features or {}
+    for name in change.get("features", ()):
+        check_choice("feature", name, features)
+    return replace(nominal, **change | {"features": features | change.get("features", {})})
 
 
 def moves(nominal: Selection, varied: Selection, length: int) -> Cutflow:
@@ -55,7 +62,7 @@ def moves(nominal: Selection, varied: Selection, length: int) -> Cutflow:
     counts = {MOVED: (len(after), 0.0)}
     scores = nominal.outputs or {"score": nominal.score}
     for name, new in (varied.outputs or {"score": varied.score}).items():
-        if name in scores:
+        if name in of_classifier(scores):
             counts[f"{MOVED} {name}"] = int((scores[name][before[after]] == new[after]).sum()), 0.0
     return counts
 

@@ -104,6 +104,9 @@ def build_result(
     if chosen.is_flat and training.options.method in (AUTO, FLAT):
         # Flat cuts on the purity of several outputs are not the flat cuts that people know.
         method = "purity" if any(o.usual_score for o in rival.trainer.by_region) else FLAT
+        method = "features" if rival.trainer.by_region[0].without_features else method
+    if analysis.learner:
+        figures["feature_shares"] = analysis.learner.learned(()).shares
     run = chosen.trained(())[0].run
     categorizers = Categorizers(_categorizers(chosen, noisy) | uncut)
     return TrainingResult(
@@ -198,7 +201,8 @@ def _categorizers(candidate: Candidate, noisy_shifts: list[str]) -> dict[str, Ca
         if cuts.combination and region.events:
             sets = tuple(each.combination.sets[0] for each in (cuts, *by_fold) if each.combination)
             changes["combination"] = cuts.combination.model_copy(update={"sets": sets})
-            changes["rich_in"] = () if cuts.combination.scales else region.events.rich_in(cuts)
+            is_plain = cuts.combination.scales or region.learns
+            changes["rich_in"] = () if is_plain else region.events.rich_in(cuts)
         categorizers[region.name] = wrap(Categorizer, Thresholds(cuts.model_copy(update=changes)))
     return categorizers
 
@@ -239,6 +243,18 @@ def _held_out_figures(training: Training, problem: Problem) -> dict[str, Any]:
         figures["flat_significance"] = significance(training.best_rival)
         figures["quantile_significance"] = significance(training.quantiles)
         figures["rivals"] = {name: significance(rival) for name, rival in training.rivals.items()}
+    if analysis.learner:
+        measure = training.gain_measure
+        learned, plain = (
+            training.reported(candidate, measure, problem)
+            * candidate.validation(problem).mismodelling_factor(measure)
+            for candidate in (chosen, training.best_rival)
+        )
+        figures["mismodelling_cost"] = (
+            1 - chosen.validation(problem).mismodelling_factor(measure) ** 0.5
+        )
+        if training.best_rival.trainer.by_region[0].without_features:
+            figures["mismodelled_gain"] = learned.gain_over(plain)
     if training.score_alone:
         figures["gain_over_score_alone"] = gain_over(training.score_alone)
     for key, candidate in (
@@ -250,8 +266,8 @@ def _held_out_figures(training: Training, problem: Problem) -> dict[str, Any]:
             n: error_on(training, candidate, n) for n in analysis.of_interest
         }
     if analysis.has_model and not (analysis.has_function or analysis.measured):
-        plain = chosen.held_out(Measure(profiled=False), problem)
-        figures["significance_without_systematics"] = plain.root()
+        alone = chosen.held_out(Measure(profiled=False), problem)
+        figures["significance_without_systematics"] = alone.root()
     if analysis.has_model and options.exclusion and problem == training.problem:
         figures["limit"] = limit_from(training.reported(chosen, EXCLUSION), problem.signal.strength)
     if (options.smooth and not analysis.has_function) or options.method == EFFICIENCY:

@@ -8,11 +8,12 @@ factor, from the smoothed yields of the cuts that were trained on all folds.
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from functools import cache, lru_cache
+from itertools import product
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from .._util.arrays import Array, divide
+from .._util.arrays import Array, add_values, divide
 from .._util.numerics import cumulative_shares, quantile_places
 from ..fit.asimov import asimov_exclusion
 from ..fit.likelihood import Likelihood
@@ -177,6 +178,29 @@ class CrossValidation:
         factors = np.array([self._factor(measure, left_out) for left_out in self._left_out])
         return divide(factors - factors.mean(), factors.mean()) * np.sqrt((count - 1) / count)
 
+    def _shifts(self, by_fold: Sequence[Array]) -> dict[Hashable, Array]:
+        """Returns `RegionInFold.shifts` of all regions and folds."""
+        shifts: dict[Hashable, Array] = {}
+        for left_out, derivatives in zip(self._left_out, by_fold, strict=False):
+            regions = self._regions(left_out)
+            ends = np.cumsum([region.cells[0].rows[0].size for region in regions])
+            for region, own in zip(regions, np.split(derivatives, ends, axis=1), strict=False):
+                shifts |= region.shifts(own)
+        return shifts
+
+    def mismodelling_factor(self, measure: Measure) -> float:
+        """Returns what is left of a figure if each feature may be tilted, unknown to the fit."""
+        achieved, learner = self.achieved(measure), self._analysis.learner
+        of_events = self._shifts([np.array([0 * u[0], u[0]]) for u in achieved.weights])
+        biases: dict[str, float] = {}
+        for (name, basis), fold in product(learner.bases.items(), self._analysis.folds):
+            inside = basis.events.nominal.fold == fold
+            moves = {key: tilt[inside] @ of_events[name, fold] for key, tilt in basis.tilts.items()}
+            biases = add_values(biases, moves)
+        return 1 / (
+            1 + achieved.value * learner.mismodelling**2 * sum(b * b for b in biases.values())
+        )
+
     def _figure(self, measure: Measure) -> HeldOut:
         if measure.sceptical == FLOORED:
             # The variance is (1 − f²) of the profiled one, and f² of the unprofiled one.
@@ -187,11 +211,7 @@ class CrossValidation:
             return parts[0] * float(factors[0]) + parts[1] * float(factors[1])
         achieved = self.achieved(measure)
         shifts: dict[Hashable, Array] = {"folds": achieved.scatter}
-        for left_out, derivatives in zip(self._left_out, achieved.derivatives, strict=False):
-            regions = self._regions(left_out)
-            ends = np.cumsum([region.cells[0].rows[0].size for region in regions])
-            for region, own in zip(regions, np.split(derivatives, ends, axis=1), strict=False):
-                shifts |= region.shifts(own)
+        shifts |= self._shifts(achieved.derivatives)
         factor = 1.0 if self._analysis.counts_mc else achieved.noise_factor
         if not self._is_linear(measure):
             factor *= self._factor(replace(measure, sceptical=None, without=None), ())

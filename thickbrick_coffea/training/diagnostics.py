@@ -113,7 +113,7 @@ def about_region(training: Training, place: int, cells: CellYields) -> list[str]
     if region.events:
         notes += region.events.notes
         usual_score = training.best_rival.trainer.by_region[place].usual_score
-        if not (usual_score or problem.analysis.measured):
+        if not (usual_score or problem.analysis.measured or region.learns):
             notes.append("The flat cuts are those on the combined score.")
     return notes
 

@@ -72,6 +72,8 @@ class Options:
     split: Split | None
     #: Whether the aim is to exclude the signal, not to discover it.
     exclusion: bool
+    #: Whether to cut on the classifier, where a score could be learned from features.
+    without_features: bool = False
     #: The name of a score that needs no training, to cut on in place of the purity of the outputs.
     usual_score: str | None = None
 
@@ -278,7 +280,7 @@ class Options:
         frozen = self.split.frozen if self.split else None
         # Hypotheses and functions are compared on the purity, as no one output serves them.
         usual = not (analysis.model.hypotheses or analysis.has_function or analysis.measured)
-        on_largest = region.events is not None and usual
+        on_largest = region.combinations is not None and usual
         return replace(
             self,
             method=FLAT,
@@ -291,6 +293,7 @@ class Options:
             regional=tuple(count and count + self.frozen_categories for count in self.regional),
             split=None,
             usual_score="largest" if on_largest else None,
+            without_features=region.learns and region.combinations is not None,
         )
 
     def idle(self, analysis: Analysis, region: Region) -> list[str]:

@@ -25,6 +25,7 @@ from .strength import factor_needed
 from .tables import (
     FLAT_CUTS,
     RIVALS,
+    about_features,
     about_movement,
     flat_cuts_in_words,
     name_of_x,
@@ -137,6 +138,13 @@ class TrainingResult(Summarised):
     gains_over_rivals: dict[str, Estimate | None] = field(default_factory=dict)
     #: If x is fitted: like `gain`, over a fit of the score alone in ten bins of a rule.
     gain_over_score_alone: Estimate | None = None
+    #: With a classifier and features: like `gain`, which is then over the best cuts without the
+    #: features, if each feature is mismodelled as `train` was told that it may be.
+    mismodelled_gain: Estimate | None = None
+    #: With features: the share of Z that such a mismodelling would cost.
+    mismodelling_cost: float | None = None
+    #: For each feature, the share of Z that its terms add to the learned score, in sample.
+    feature_shares: dict[str, float] = field(default_factory=dict)
     #: The systematics whose shifts are too noisy to use as they are. The exports smooth them.
     noisy_shifts: list[str] = field(default_factory=list)
     #: The fit that it was trained for. With one, the held-out figures have its parameters profiled.
@@ -265,6 +273,12 @@ class TrainingResult(Summarised):
             usual = f"flat cuts on {score}"
         if gain is None:
             return "There is too little signal or simulation to compare with flat cuts."
+        if self.mismodelled_gain:
+            verb = "gain" if self.gains else "bring no measurable gain:"
+            return (
+                f"The features {verb} {percent(gain)} over the best cuts without them, and "
+                f"{percent(self.mismodelled_gain)} if they are mismodelled."
+            )
         if gain == (0, 0) and not any(unwrap(c).grid.size > 1 for c in self.categorizers.values()):
             return "No other bins of the score that were tried achieve clearly more."
         if gain == (0, 0) and is_flat and self.candidates.keys() <= RIVALS.keys():
@@ -288,6 +302,8 @@ class TrainingResult(Summarised):
         """Returns whether to use these cuts and not the flat ones, and why."""
         if self.gain is None:
             return True, "nothing was found that they could be compared with"
+        if self.mismodelled_gain:
+            return self.gains, f"the features bring {'a' if self.gains else 'no measurable'} gain"
         if self.method in RIVALS and self.gain == (0, 0):
             return True, "they are flat"
         if self.gain.value < 0 and _is_clear(self.gain):
@@ -328,6 +344,8 @@ class TrainingResult(Summarised):
         these, why = self._advice()
         if these:
             return f"Use these cuts: {why}."
+        if self.mismodelled_gain:
+            return f"Use the plain score: {why}. Its cuts are the result's recommended ones."
         return (
             f"Use the flat cuts: {why}. They are the result's flat_categorizer, and what the "
             f'method "{self.best_rival}" gives.'
@@ -353,7 +371,7 @@ class TrainingResult(Summarised):
                 "signal as it is normalised."
             )
         lines += describe_correlations(self.correlations)
-        lines += about_movement(record)
+        lines += about_movement(record) + about_features(record)
         lines += [
             (f"{name}: " if len(self.regions) > 1 else "") + edges
             for name, cuts in self.categorizers.items()
@@ -449,6 +467,15 @@ def figures_of(result: TrainingResult) -> dict[str, Any]:
         figures[name] = _as_list(getattr(result, name))
     these, why = result._advice()  # noqa: SLF001
     figures["advice"] = f"Use the {'learned' if these else 'flat'} cuts: {why}."
+    if result.mismodelled_gain:
+        figures["baseline"] = "the best cuts without the features"
+        figures["advice"] = f"Use the {'learned' if these else 'plain'} score: {why}."
+    if result.feature_shares:
+        figures |= {
+            "feature_shares": result.feature_shares,
+            "mismodelling_cost": result.mismodelling_cost,
+            "mismodelled_gain": _as_list(result.mismodelled_gain),
+        }
     figures["rivals"] = {
         name: [_as_list(z), _as_list(result.gains_over_rivals[name])]
         for name, z in result.rivals.items()

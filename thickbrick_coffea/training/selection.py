@@ -198,7 +198,10 @@ class Training:
 
     @cached_property
     def best_rival(self) -> Candidate:
-        """The best flat cuts. Any that were chosen are those, unless others clearly beat them."""
+        """The best flat cuts. Any that were chosen are those, unless others clearly beat them.
+        The rival of a learned score is the best that the classifier gives without the features."""
+        if any(region.learns and region.combinations for region, _ in self.trainer.places):
+            return Training(self.trainer.with_options(without_features=True), self.size).chosen
         best = self._best_flat(list(self.rivals.values()))
         is_among_them = self.chosen in self.rivals.values()
         return (

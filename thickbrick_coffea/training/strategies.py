@@ -132,7 +132,7 @@ def strategy_for(
     analysis = problem.analysis
     if not problem.has_signal_in(region):
         return uncut
-    if analysis.measured and region.events:
+    if analysis.measured and region.events and not region.learns:
         return grid_of_quantiles if family in RULES else partial(boundaries, family == CURVES)
     own = options.families(analysis, region)
     if family not in own and family not in FLAT_FAMILIES:

@@ -197,6 +197,18 @@ def table_of_sceptical_fits(record: Record) -> Summary | None:
     )
 
 
+def about_features(record: Mapping[str, Any]) -> list[str]:
+    """Returns what a learned score owes to its features, and what their mismodelling costs."""
+    shares = sorted(record.get("feature_shares", {}).items(), key=lambda item: -item[1])
+    added = ", ".join(f"{name} {share:.1%}" for name, share in shares)
+    texts = [f"In sample, each feature's terms add this to Z: {added}."] * bool(shares)
+    if (cost := record.get("mismodelling_cost")) is not None:
+        texts.append(
+            f"The mismodelling that the score was trained against would cost {cost:.1%} of Z."
+        )
+    return texts
+
+
 def about_movement(record: Record) -> list[str]:
     if record.get("movement") is None or record.get("flat_movement") is None:
         return []

@@ -75,8 +75,15 @@ class RegionSums:
 
     def _combination(self) -> Combination | None:
         combinations = self.region.combinations
+        if self.region.learns and not (combinations and self.options.without_features):
+            learned: Combination = self.problem.analysis.learner.learned(self.left_out).by_region[
+                self.region.name
+            ]
+            return learned
         if combinations is None:
             return None
+        if self.region.learns and len(combinations.largest.outputs) == 1:
+            return list(combinations.usual.values())[-1]
         if self.split:
             return self.split.frozen.stored.combination
         if self.options.usual_score or self.problem.analysis.measured:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._util.errors import InputError, check_flag, suggestion, warn
+from .._util.errors import InputError, check_flag, check_positive, suggestion, warn
 from .._util.logs import Progress, log
 from .._util.notes import Kind, warning
 from .._util.public import unwrap
@@ -16,6 +16,7 @@ from ..fit.model import FitModel, stored_model
 from ..histograms.training_sums import TrainingSums
 from ..objectives.distances import Distance
 from ..paper.lloyd_options import Lloyd
+from ..problem.learning import ScoreLearner
 from ..problem.problem import Analysis, Cuts, Problem
 from ..problem.region import Region
 from .assembly import build_result
@@ -50,6 +51,7 @@ def train(
     rebin: bool = False,
     progress: bool = True,
     min_events: Mapping[str, float] | None = None,
+    mismodelling: float = 0.02,
 ) -> TrainingResult:
     """Learns the cuts on the score that achieve the most, and judges them on held-out events.
 
@@ -88,6 +90,8 @@ def train(
         min_events: The least number of effective simulated events in any cell, by name or pattern
             of a background, as `{"top": 10}`. It is waived in a bin that has fewer in all.
             Besides, every cell needs events of each main background, unless that has a 0 here.
+        mismodelling: With features: how far the simulated background may be tilted in each of
+            them, as a share of it at either end. The learned score is made to withstand that.
 
     Returns:
         A `TrainingResult`: the categorizer, and what it achieves beside its rivals.
@@ -139,6 +143,10 @@ def train(
         counts_mc=mc_statistics is not False,
     )
     _check_processes(analysis, min_events or {})
+    mismodelling = check_positive("mismodelling", mismodelling, or_zero=True)
+    if any(region.learns for region in analysis.regions):
+        _check_for_features(analysis, freeze)
+        analysis.learner = ScoreLearner(analysis, mismodelling)
     steps = Progress(check_flag("progress", progress))
     training, alone = _trainings(
         analysis, list(by_region.values()), list(counts.values()), wanted, steps
@@ -179,6 +187,7 @@ def train(
             "categories_by_bin": list(options.regional) if regions and name in counts else None,
             "split": options.split.category if options.split and name in counts else None,
             "rebin": options.rebin,
+            **({"mismodelling": mismodelling} if analysis.learner else {}),
             "model": described,
             "datasets": by_name[name].trained_on,
             "background_by_fold": background_by_fold(by_name[name]) if name in counts else [],
@@ -197,6 +206,19 @@ def _check_processes(analysis: Analysis, min_events: Mapping[str, float]) -> Non
                 f"{pattern!r} under min_events matches no background. "
                 + suggestion(str(pattern), backgrounds)
             )
+
+
+def _check_for_features(analysis: Analysis, freeze: object) -> None:
+    reasons = {
+        "a background_function, since a learned score could make a bump": analysis.has_function,
+        "several measured parameters or strengths, which need a score each": len(
+            analysis.of_interest
+        )
+        > 1,
+        "freeze, whose cuts are on another score": freeze is not None,
+    }
+    for reason in filter(reasons.get, reasons):
+        raise InputError(f"features do not go with {reason}. Leave one of the two out.")
 
 
 def _trainings(
