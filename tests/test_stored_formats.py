@@ -1,5 +1,6 @@
 """Files of every format version open, and say what the events that made them say."""
 
+import json
 from pathlib import Path
 
 import hist
@@ -153,3 +154,42 @@ def test_version_3_files_of_a_measurement_open(events):
         for factor in (1, events["ggH"] - events["VBF"])
     )
     assert fit.errors["c"] == pytest.approx((slope**2 / total).sum() ** -0.5, rel=1e-6)
+
+
+def learned_category(stored, mass, inputs):
+    """As docs/file-formats.md describes a learned score."""
+    combination, place = stored["combination"], (mass >= 125) * 1
+    weights, offsets = (np.array(combination["sets"][0][key]) for key in ("weights", "offsets"))
+    v, start = offsets[place].T, 0
+    for knots, values in zip(combination["knots"], inputs, strict=True):
+        heights = weights[:, start : (start := start + len(knots) + 1)]
+        v += [np.where(np.isnan(values), h[-1], np.interp(values, knots, h[:-1])) for h in heights]
+    score = sum(term / (1 + np.exp(-v[0])) ** power for power, term in enumerate(v[1:]))
+    return (score >= np.array(stored["thresholds"])[:, place]).sum(axis=0)
+
+
+def test_version_4_files_open(events):
+    """The score is ggH. The features are DY, and top unless the event is a control."""
+    events = events[(events["mass"] >= 110) & (events["mass"] < 140)]
+    mass, score = events["mass"], events["ggH"]
+    features = {"DY": events["DY"], "top": np.where(events["control"], np.nan, events["top"])}
+    cuts = tb.Categorizer.load(FORMATS / "categorizer-4.json")
+    stored = json.loads((FORMATS / "categorizer-4.json").read_text())
+    expected = learned_category(stored, mass, [score, *features.values()])
+    np.testing.assert_array_equal(cuts(mass, score, features=features), expected)
+    assert set(expected) == {0, 1}
+
+    fold, weight = cuts.fold_of(events["event"]), events["weight"] * (events["process"] == 3)
+    np.testing.assert_allclose(
+        tb.Templates.load(FORMATS / "templates-4.zip").histogram["top", "nominal", :, sum].values(),
+        np.bincount(cuts(mass, score, features=features, fold=fold), weight),
+    )
+    with quiet():
+        result = tb.train(tb.TrainingSums.load(FORMATS / "sums-4.zip"), 1)
+    assert result.categorizer.features == ("DY", "top")
+    background = events["weight"] * (events["process"] >= 2)
+    assert result.in_sample.background.sum() == pytest.approx(background.sum())
+
+    config = load_config(FORMATS / "configuration-4.yaml")
+    assert (config.observe.features, config.train.mismodelling) == (["mt", "met"], 0.05)
+    assert config.signal_regions["2j"].features == ["mjj"]
