@@ -68,7 +68,7 @@ def test_the_total_holds_whatever_the_chunks_and_their_order(each, total):
         (key, first), (_, second) = (outputs.pop(random.integers(len(outputs))) for _ in range(2))
         outputs.append((key, merged := first + second))
         held = sum(table.nbytes for part in merged.sums.values() for table in part.tables.values())
-        assert held <= 1.25 * total * 1e6
+        assert held <= 2 * total * 1e6
     assert_same_events(whole, step.postprocess(dict(outputs)))
 
     separate = (step.postprocess(filled(step, *dataset)) for dataset in DATASETS.items())

@@ -257,6 +257,10 @@ def test_the_limits_count_regions_and_variations(tmp_path):
     fine = hist.axis.Regular(4000, 110, 140, name="mass")
     with pytest.raises(tb.InputError, match="3 regions have"):
         tb.run(runner(), fileset, tb.TrainingProcessor(plain, dict.fromkeys("abc", fine)))
+    usual = tb.TrainingProcessor(plain, dict.fromkeys("abcdef", hist.axis.Regular(50, 110, 140)))
+    absent = {f"d{i}": dataset(str(tmp_path / f"absent{i}.root")) for i in range(200)}
+    with pytest.raises(tb.InputError, match="cannot be opened"):  # and so passed the limits
+        tb.run(runner(), absent, usual)
     table, shifts = events(), {f"pdf{i}": {"weight": 1.0} for i in range(30)}
     with pytest.raises(tb.InputError, match="30 variations"):
         tb.TrainingSums.from_arrays(*table.values(), np.arange(N) % 2, axis=fine, variations=shifts)

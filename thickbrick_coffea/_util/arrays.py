@@ -152,8 +152,12 @@ def per_event(name: str, values: Any, length: int | None) -> tuple[Array, Array 
     return array, missing
 
 
-def floats_per_event(name: str, values: Any, length: int | None) -> Array:
-    return as_floats(name, *per_event(name, values, length))
+def floats_per_event(
+    name: str, values: Any, length: int | None, indices: Array | slice = slice(None)
+) -> Array:
+    """Like `per_event`, as float64 with NaN for None, and only at some indices."""
+    array, missing = per_event(name, values, length)
+    return as_floats(name, array[indices], None if missing is None else missing[indices])
 
 
 def divide(top: Any, bottom: Any) -> Array:

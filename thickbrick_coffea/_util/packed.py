@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -29,8 +30,14 @@ def _pack(array: Array) -> SpillableArray | _Sparse:
 class PackedArrays(Mapping[str, Array]):
     """Gives each array in full when it is asked for."""
 
-    def __init__(self, arrays: Iterable[tuple[str, Array]] = ()) -> None:
-        self._held = {key: _pack(array) for key, array in arrays}
+    def __init__(
+        self, arrays: Iterable[tuple[str, Array]] = (), beside: Mapping[str, Array] | None = None
+    ) -> None:
+        """It holds those of `beside` too, unless `arrays` has the same key."""
+        self._held: dict[str, SpillableArray | _Sparse] = {}
+        if isinstance(beside, PackedArrays):
+            self._held, beside = dict(beside._held), None  # noqa: SLF001
+        self._held |= {key: _pack(array) for key, array in chain((beside or {}).items(), arrays)}
 
     def __getitem__(self, key: str) -> Array:
         if not isinstance(held := self._held[key], _Sparse):

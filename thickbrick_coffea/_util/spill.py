@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import mmap
 import os
 import tempfile
 import threading
@@ -31,14 +30,14 @@ class _SpillFile:
         weakref.finalize(self, self.stream.close)
 
     @classmethod
-    def append(cls, content: bytes) -> tuple[_SpillFile, int]:
+    def append(cls, content: Array) -> tuple[_SpillFile, int]:
         """Returns the file that now holds the content, and its offset there."""
         with cls._lock:
             file = cls._current.get(os.getpid())
             if file is None or file.stream.tell() > _BYTES_IN_A_FILE:
                 file = cls._current[os.getpid()] = cls()
             offset = file.stream.tell()
-            if file.stream.write(content) != len(content):
+            if file.stream.write(np.ascontiguousarray(content).data) != content.nbytes:
                 raise OSError("the disk is full")
         return file, offset
 
@@ -52,9 +51,10 @@ class SpillableArray:
         self._shape = array.shape
         self._dtype = array.dtype
         self._array: Array | None = None
-        if array.nbytes and SpillableArray._bytes_in_memory + array.nbytes > BYTES_IN_MEMORY:
+        is_full = SpillableArray._bytes_in_memory + array.nbytes > BYTES_IN_MEMORY
+        if array.nbytes and is_full and hasattr(os, "preadv"):
             try:
-                self._file, self._offset = _SpillFile.append(array.tobytes())
+                self._file, self._offset = _SpillFile.append(array)
                 return
             except OSError as error:
                 log.debug("An array stays in memory, for want of a temporary file: %s", error)
@@ -71,6 +71,8 @@ class SpillableArray:
     def read(self) -> Array:
         if self._array is not None:
             return self._array
-        # Mapped afresh, so that no page stays resident and no reader moves the file's position.
-        with mmap.mmap(self._file.stream.fileno(), 0, access=mmap.ACCESS_READ) as content:
-            return np.ndarray(self._shape, self._dtype, content, self._offset).copy()
+        array = np.empty(self._shape, self._dtype)
+        # Unlike read, this does not move the file's position, which forked processes share.
+        if os.preadv(self._file.stream.fileno(), [array.data], self._offset) != array.nbytes:
+            raise OSError("a temporary file of sums could not be read whole")
+        return array

@@ -23,7 +23,7 @@ from ..samples.normalisation import scales, variation_factors, whole_of
 from ..samples.records import NOMINAL, Count, Dataset, DatasetRecord, FileCoverage
 from ..samples.selection import ACCEPTED, OFF_AXIS, REASONS
 from ..samples.totals import about_empty, about_totals
-from .kept_events import KEPT, KeptColumns, add_tables, share_of_total, within_total
+from .kept_events import KEPT, KeptColumns, add_tables, common_cap, share_of_total, under_cap
 
 #: Along the axis of an array that holds Σw and Σw².
 SUMW, SUMW2 = range(2)
@@ -50,9 +50,13 @@ class DatasetSums:
         return [key for key in self.arrays if not key.startswith(KEPT)]
 
     @property
+    def table_keys(self) -> list[str]:
+        return sorted(key for key in self.arrays if key.startswith(KEPT))
+
+    @property
     def tables(self) -> dict[str, Array]:
         """Of the kept events, for a score with several outputs."""
-        return {key: self.arrays[key] for key in sorted(self.arrays) if key.startswith(KEPT)}
+        return {key: self.arrays[key] for key in self.table_keys}
 
     @property
     def accepted_events(self) -> int:
@@ -67,19 +71,22 @@ class DatasetSums:
         return DatasetSums, (self.record, self.arrays)
 
     def packed(self) -> DatasetSums:
-        return DatasetSums(self.record, PackedArrays(self.arrays.items()))
+        return DatasetSums(self.record, PackedArrays(beside=self.arrays))
 
 
 def thinned_together(parts: Iterable[DatasetSums]) -> list[DatasetSums]:
     """Returns the sums of one region's datasets, with kept events that fit in their total."""
     parts = list(parts)
-    places = [(i, key) for i, part in enumerate(parts) if part.kept_share for key in part.tables]
+    places = [(i, key) for i, part in enumerate(parts) for key in part.table_keys]
+    places = [(i, key) for i, key in places if KeptColumns.of(key).total_megabytes]
     if not places:
         return parts
-    tables = [(key, parts[i].arrays[key]) for i, key in places]
-    for (i, key), (_, table), thinned in zip(places, tables, within_total(tables), strict=True):
-        if thinned is not table:
-            parts[i] = replace(parts[i], arrays={**parts[i].arrays, key: thinned}).packed()
+    # One table at a time, since together they may not fit in memory.
+    cap = common_cap((key, parts[i].arrays[key]) for i, key in places)
+    for i, key in places:
+        if (thinned := under_cap(table := parts[i].arrays[key], cap)) is not table:
+            arrays = PackedArrays([(key, thinned)], beside=parts[i].arrays)
+            parts[i] = replace(parts[i], arrays=arrays)
     return parts
 
 

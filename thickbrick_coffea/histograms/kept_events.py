@@ -16,8 +16,9 @@ from __future__ import annotations
 import json
 import math
 from bisect import bisect_right
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from functools import cache
+from itertools import count
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -47,7 +48,7 @@ _LEAST_CAP = _FEWEST_EVENTS - len(_JOINS)
 class KeptColumns(NamedTuple):
     """After the first columns come the nominal view, a weight for each variation that changes only
     that, and a view for each other one. A *view* is the fine bin or -1, the weight, and the
-    outputs.
+    outputs. It shares the features that it leaves unchanged with the nominal view.
     """
 
     outputs: list[str]
@@ -56,6 +57,8 @@ class KeptColumns(NamedTuple):
     megabytes: float
     #: For the tables of all datasets in a region together.
     total_megabytes: float | None = None
+    #: For each of `shifted`, the places among `outputs` of the features that it leaves unchanged.
+    shared: Sequence[Sequence[int]] = ()
 
     @classmethod
     def of(cls, key: str) -> KeptColumns:
@@ -63,21 +66,27 @@ class KeptColumns(NamedTuple):
 
     @property
     def key(self) -> str:
-        return KEPT + json.dumps(self if self.total_megabytes else self[:-1])
+        fields = 6 if any(self.shared) else 5 if self.total_megabytes else 4
+        return KEPT + json.dumps(self[:fields])
+
+    def _start(self, place: int) -> int:
+        """Returns the first column of a shifted view."""
+        before = (2 + len(self.outputs)) * (1 + place) - sum(map(len, self.shared[:place]))
+        return _VIEWS + len(self.reweighted) + before
 
     @property
     def width(self) -> int:
-        return _VIEWS + (2 + len(self.outputs)) * (1 + len(self.shifted)) + len(self.reweighted)
+        return self._start(len(self.shifted))
 
     def view(self, variation: str) -> list[int]:
-        width = 2 + len(self.outputs)
-        start = _VIEWS
-        if variation in self.shifted:
-            start += width * (1 + self.shifted.index(variation)) + len(self.reweighted)
-        own = list(range(start, start + width))
+        columns = list(range(_VIEWS, _VIEWS + 2 + len(self.outputs)))
         if variation in self.reweighted:
-            own[1] = _VIEWS + width + self.reweighted.index(variation)
-        return own
+            columns[1] = columns[-1] + 1 + self.reweighted.index(variation)
+        if variation not in self.shifted:
+            return columns
+        place = self.shifted.index(variation)
+        shared, fresh = self.shared[place] if self.shared else (), count(self._start(place))
+        return [column if k in shared else next(fresh) for k, column in enumerate(columns, -2)]
 
 
 class View(NamedTuple):
@@ -142,21 +151,23 @@ def table_of(
         if list(events.outputs) != columns.outputs:
             raise InputError(
                 f"Variation {name!r} has the outputs {listing(events.outputs) or 'of no dict'}, "
-                f"but "
-                f"the nominal score has {listing(columns.outputs, 10)}. Give all of them."
+                f"but the nominal score has {listing(columns.outputs, 10)}. Give all of them."
             )
         used[events.indices] = True
     place, table = np.cumsum(used) - 1, np.zeros((columns.width, int(used.sum())))
     table[[columns.view(name)[0] for name in views]] = -1
-    leading, done = np.zeros((1 + len(columns.outputs), table.shape[1])), set()
-    for name, (events, weight) in reversed(views.items()):
+    for name, (events, weight) in views.items():
         rows, (bin_column, weight_column, *others) = place[events.indices], columns.view(name)
-        table[weight_column, rows] = weight
-        if (id(events), bin_column) not in done:
-            done.add((id(events), bin_column))
-            own = [events.bin, *events.outputs.values()]
-            table[np.ix_([bin_column, *others], rows)] = leading[:, rows] = own
-            table[LABEL, rows], table[FOLD, rows] = describe(events)
+        table[weight_column][rows] = weight
+        if name not in columns.reweighted:
+            values = events.bin, *describe(events), *events.outputs.values()
+            for column, value in zip((bin_column, LABEL, FOLD, *others), values, strict=True):
+                table[column][rows] = value
+    # Each event's bin and outputs, in the first view that accepts it.
+    leading = table[np.delete(columns.view(NOMINAL), 1)]
+    for name in columns.shifted:
+        absent = np.flatnonzero(leading[0] < 0)
+        leading[:, absent] = table[np.ix_(np.delete(columns.view(name), 1), absent)]
     table[SIZE] = np.abs(table[[columns.view(name)[1] for name in views]]).max(axis=0).clip(1e-100)
     chance = _uniform(identity(np.flatnonzero(used)), leading)
     table[PRIORITY], table[CAP] = chance / table[SIZE], _NO_CAP
@@ -222,29 +233,28 @@ def share_of_total(key: str, table: Array) -> float:
     return table.nbytes / 1e6 / total if total else 0.0
 
 
-def within_total(tables: Sequence[tuple[str, Array]]) -> list[Array]:
-    """Thins the tables of several datasets to the highest cap at which they fit together."""
-    layouts = [KeptColumns.of(key) for key, _ in tables]
-    total = min(columns.total_megabytes or np.inf for columns in layouts)
-    sizes = [_Size(table) for _, table in tables]
-    caps = [_cap_of(table) for _, table in tables]
+def common_cap(tables: Iterable[tuple[str, Array]]) -> int:
+    """Returns the highest cap at which the tables of several datasets fit together."""
+    measured = [(KeptColumns.of(key), _Size(t), _cap_of(t), len(t)) for key, t in tables]
+    total = min(columns.total_megabytes or np.inf for columns, *_ in measured)
 
     def size_at(cap: int) -> float:
         # Above its own cap a table counts as full. Its true size there is not known any more, and
         # its present size can shrink as events are added, which would let the order matter.
         return math.fsum(
             columns.megabytes if cap > table_cap else size.at(cap)
-            for columns, size, table_cap in zip(layouts, sizes, caps, strict=True)
+            for columns, size, table_cap, _ in measured
         )
 
-    if size_at(_NO_CAP) <= total:
-        return [table for _, table in tables]
-    cap = _highest_cap(size_at, total, max(len(table) for _, table in tables))
-    thinned = []
-    for (_, table), size, table_cap in zip(tables, sizes, caps, strict=True):
-        is_whole = table_cap == _NO_CAP and size.at(cap) == size.at(_NO_CAP)
-        thinned.append(table if is_whole or table_cap <= cap else _thinned(table, cap))
-    return thinned
+    most_rows = max(rows for *_, rows in measured)
+    return _NO_CAP if size_at(_NO_CAP) <= total else _highest_cap(size_at, total, most_rows)
+
+
+def under_cap(table: Array, cap: int) -> Array:
+    """Returns a table thinned to a common cap, or itself if that changes nothing."""
+    size = _Size(table)
+    is_whole = not was_thinned(table) and size.at(cap) == size.at(_NO_CAP)
+    return table if is_whole or _cap_of(table) <= cap else _thinned(table, cap)
 
 
 def views_of(key: str, table: Array, measured: Collection[str] = ()) -> dict[str, View]:

@@ -50,7 +50,7 @@ class ScoreSums(SumsByDataset):
     @cached_property
     def _diagnosis(self) -> list[str]:
         slices = self.layout.slices
-        if any(part.tables for part in self.parts):
+        if any(part.table_keys for part in self.parts):
             return self._different_outputs
         if self.layout.categorizer is None:
             return padded_scores(slices, self._effective_events()) or diagnose(self.dense)
@@ -66,7 +66,7 @@ class ScoreSums(SumsByDataset):
         """Each list of outputs that occurs, and a dataset that has it."""
         found: dict[tuple[str, ...], str] = {}
         for part in self.parts:
-            kinds = [tuple(KeptColumns.of(key).outputs) for key in part.tables]
+            kinds = [tuple(KeptColumns.of(key).outputs) for key in part.table_keys]
             found |= dict.fromkeys(kinds or [()] * bool(part.arrays), part.record.dataset.name)
         return found
 

@@ -12,7 +12,7 @@ from pydantic import Field
 from scipy.special import expit
 
 from .._io.formats import Stored
-from .._util.arrays import DEFAULT_SENTINELS, Array, as_sentinels
+from .._util.arrays import DEFAULT_SENTINELS, FEATURE, Array, as_sentinels
 from .._util.errors import InputError, check_count, check_flag
 from .._util.public import unwrap
 from ..binning.folds import MAX_FOLDS
@@ -119,6 +119,12 @@ class SumsLayout(Stored):
         _check_size(self.fine_bins, slices, self.folds, datasets)
 
     @property
+    def cells(self) -> int:
+        """Those that a dataset can fill. A control region has no score, and so fills one block."""
+        slices = self.slices.count if self.categorizer is None else self.width
+        return self.fine_bins * self.folds * (BLOCK if self.control else slices)
+
+    @property
     def fine_bins(self) -> int:
         return self.grid.size * self.grid.subdivisions
 
@@ -211,11 +217,19 @@ class SumsLayout(Stored):
         total_megabytes: float | None = None,
     ) -> dict[str, Array]:
         changed = changes(given) if varied and self.variations else ()
-        shifted = [name for name, change in changed if set(change) != {"weight"}]
+        shifted = {name: change for name, change in changed if set(change) != {"weight"}}
         reweighted = [name for name, _, _ in varied if name not in shifted]
-        columns = KeptColumns(
-            list(accepted.outputs), reweighted, shifted, megabytes, total_megabytes
-        )
+        outputs = list(accepted.outputs)
+        features = {
+            name.removeprefix(FEATURE): k
+            for k, name in enumerate(outputs)
+            if name.startswith(FEATURE)
+        }
+        shared = [
+            [k for name, k in features.items() if name not in change.get("features", ())]
+            for change in shifted.values()
+        ]
+        columns = KeptColumns(outputs, reweighted, [*shifted], megabytes, total_megabytes, shared)
         views = {NOMINAL: (accepted, accepted.weight)} | {
             name: (own, weight) for name, own, weight in varied
         }

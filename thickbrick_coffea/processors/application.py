@@ -112,13 +112,15 @@ class ApplicationPass(Pass):
             # A control region needs no score, so an unusable one is no error.
             with suppress(InputError):
                 given = named_outputs(nominal.score) or {"score": nominal.score}
-                whole = {n: floats_per_event(n, v, chunk.length) for n, v in given.items()}
-                scores = {name: values[accepted.indices] for name, values in whole.items()}
+                scores = {
+                    name: floats_per_event(name, values, chunk.length, accepted.indices)
+                    for name, values in given.items()
+                }
         for name, values in with_features(None, nominal.features).items():
             if knots := self.knots.get(name):
                 # Features have any scale, so their knots are spread from 0 to 0.9.
-                feature = defined(floats_per_event(name, values, chunk.length), self._sentinels)
-                places = places_among(knots, feature[accepted.indices])
+                feature = floats_per_event(name, values, chunk.length, accepted.indices)
+                places = places_among(knots, defined(feature, self._sentinels))
                 spread = places * (0.9 - 1e-9) / max(len(knots) - 1, 1)
                 scores[name] = np.where(places < len(knots), spread, 0.99)
         fits = len(scores) * self.layout.categories * self.layout.grid.size <= MAX_SCORE_CELLS

@@ -16,7 +16,7 @@ from ..samples.records import Dataset
 
 _CHUNKS_AT_ONCE = 500  # binning takes thrice the room of the events
 # Kept events may outgrow their total by this factor, so that not every merge has to thin them.
-_SLACK = 1.25
+_SLACK = 2
 
 
 @dataclass(frozen=True)

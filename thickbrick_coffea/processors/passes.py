@@ -5,7 +5,7 @@ import operator
 import uuid
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import reduce
+from functools import cached_property, reduce
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -91,7 +91,7 @@ class Pass:
         settings = [self.layout.model_dump_json(), self._generator_weight, self._sentinels]
         return settings if self._coefficients is None else [*settings, self._coefficients]
 
-    @property
+    @cached_property
     def key(self) -> str:
         digest = hashlib.sha256(repr([*self._settings(), self.luminosity]).encode()).hexdigest()
         return f"thickbrick_coffea {self.sums_type.kind} {digest[:16]}"
@@ -115,7 +115,8 @@ class Pass:
 
     def __getstate__(self) -> dict[str, Any]:
         # Taken as the Runner sends us off, before any worker's caches make `observe` look changed.
-        return {**self.__dict__, "_code": self._observe_digest(), "_files": self.named_files}
+        taken = {"key": self.key, "_code": self._observe_digest(), "_files": self.named_files}
+        return self.__dict__ | taken
 
     def uses(self, dataset: Dataset) -> bool:
         return True
@@ -216,7 +217,7 @@ class Pass:
     ) -> Any:
         """Under keys, so that the outputs of unlike passes are never added, wherever they meet."""
         taken = np.zeros(chunk.length, bool) if self.others else None
-        if observed and self.others:
+        if observed and (self.others or observed[0].features is not None):
             with_variations = self.reads_variations and variation == NOMINAL
             observed = converted_once(observed, with_variations and chunk.dataset.role != "data")
         return {

@@ -12,7 +12,7 @@ from ..binning.slices import DEFAULT_SLICES
 from ..categorizer.categorizer import Categorizer
 from ..histograms.kept_events import DEFAULT_MEGABYTES, DEFAULT_TOTAL_MEGABYTES
 from ..histograms.score_sums import ScoreSums
-from ..histograms.sums_layout import BLOCK, MAX_CELLS, SumsLayout
+from ..histograms.sums_layout import MAX_CELLS, SumsLayout
 from ..histograms.training_sums import TrainingSums
 from ..samples.metadata import Luminosity
 from ..samples.observables import Observables, Observe
@@ -52,12 +52,7 @@ class TrainingPass(Pass):
         for region in self.all_regions:
             region.layout.check_size(sum(map(region.uses, datasets)))
         cells = sum(
-            region.layout.fine_bins
-            * region.layout.folds
-            * sum(map(region.uses, datasets))
-            # A control region has no score, and so fills one block.
-            * (BLOCK if region.layout.control else region.layout.width)
-            for region in self.all_regions
+            region.layout.cells * sum(map(region.uses, datasets)) for region in self.all_regions
         )
         if cells > MAX_CELLS:
             raise InputError(

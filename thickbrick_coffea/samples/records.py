@@ -55,6 +55,10 @@ class Dataset(SparselyStored):
     #: and the normalisation.
     part_of: str | None = None
 
+    def __hash__(self) -> int:
+        """Quicker than a hash of all fields, which every merge would take for every dataset."""
+        return hash(self.name)
+
 
 class FileCoverage(Stored):
     """The entries of one file that a result holds, as half-open ranges."""

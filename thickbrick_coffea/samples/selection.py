@@ -9,7 +9,6 @@ import numpy as np
 
 from .._util.arrays import (
     DEFAULT_SENTINELS,
-    FEATURE,
     PLAIN_SCORE,
     UNDEFINED,
     Array,
@@ -60,12 +59,10 @@ class Selection:
     def drop(self, reason: str, unwanted: Array) -> None:
         if not unwanted.any():
             return
-        weight = self.weight[unwanted]
+        weight = self.weight.compress(unwanted)
         count, total = self.left_out.get(reason, (0, 0.0))
-        self.left_out[reason] = (
-            count + len(weight),
-            total + float(weight[np.isfinite(weight)].sum()),
-        )
+        total += float(weight.sum(where=np.isfinite(weight)))
+        self.left_out[reason] = count + len(weight), total
         keep = np.flatnonzero(~unwanted)
         self.indices = keep if isinstance(self.indices, slice) else self.indices[keep]
         self.x = [column[keep] for column in self.x]
@@ -78,10 +75,10 @@ class Selection:
         return {**self.left_out, ACCEPTED: (len(self), float(self.weight.sum()))}
 
 
-def weights_of(name: str, weight: Any, length: int) -> Array:
+def weights_of(name: str, weight: Any, length: int, indices: Array | slice = slice(None)) -> Array:
     if weight is None or isinstance(weight, int | float | np.number):
-        return np.full(length, 1.0 if weight is None else float(weight))
-    return floats_per_event(name, weight, length)
+        return np.full(length, 1.0 if weight is None else float(weight))[indices]
+    return floats_per_event(name, weight, length, indices)
 
 
 def passing(mask: Any, length: int) -> Array:
@@ -121,14 +118,13 @@ def select(
     length: int | None = None,
     sentinels: Sequence[float] = DEFAULT_SENTINELS,
 ) -> Selection:
-    outputs = with_features(score, features)
-    if outputs:
-        length = number_of_events(score, features) if length is None else length
-        outputs = {
-            n: floats_per_event("output " * (FEATURE not in n) + repr(n), v, length)
-            for n, v in outputs.items()
-        }
-    score = np.zeros(length or 0) if outputs else floats_per_event("score", score, length)
+    inputs = with_features(score, features)
+    if inputs and length is None:
+        length = number_of_events(score, features)
+    outputs = {
+        n: floats_per_event(f"output {n!r}", inputs[n], length) for n in of_classifier(inputs)
+    }
+    score = np.zeros(length or 0) if inputs else floats_per_event("score", score, length)
     length = len(score)
     events = Selection(
         indices=slice(None),
@@ -149,13 +145,10 @@ def select(
     if events.x:
         events.drop("invalid x", np.any([_unusable(c, sentinels) for c in events.x], axis=0))
     for name in outputs:
-        if name.startswith(FEATURE):
-            events.outputs[name] = defined(events.outputs[name], sentinels)
-        else:
-            events.drop("invalid score", _unusable(events.outputs[name], sentinels))
-    if not outputs:
+        events.drop("invalid score", _unusable(events.outputs[name], sentinels))
+    if not inputs:
         events.drop("invalid score", _unusable(events.score, sentinels))
-    if of_classifier(outputs) == [PLAIN_SCORE] != list(outputs):
+    if list(outputs) == [PLAIN_SCORE] != list(inputs):
         events.score = events.outputs[PLAIN_SCORE]
     if events.label is not None:
         events.drop("invalid label", np.isnan(events.label))
@@ -165,6 +158,9 @@ def select(
         events.label = signal
     events.bin = grid.index(events.x, len(events))
     events.drop(OFF_AXIS, events.bin < 0)
+    for name in list(inputs)[len(outputs) :]:
+        feature = floats_per_event(repr(name), inputs[name], length, events.indices)
+        events.outputs[name] = defined(feature, sentinels)
     return events
 
 

@@ -77,7 +77,7 @@ def _reweighted(accepted: Selection, varied: Any, length: int) -> tuple[Array, C
 
     Sets of weights are padded with NaN. Leaving such events out would be a shift of −100%.
     """
-    weight = weights_of("weight", varied, length)[accepted.indices]
+    weight = weights_of("weight", varied, length, accepted.indices)
     if np.isfinite(weight.sum()):
         return weight, {}
     missing = ~np.isfinite(weight)
