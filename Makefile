@@ -62,6 +62,7 @@ test-2025: .venv-2025/installed
 figures: study bench peers combine
 
 bench: .venv/installed-test
+	$(BIN)/pip install --quiet --prefer-binary scikit-learn
 	$(SINGLE) $(BIN)/python -m benchmarks.speed
 	$(SINGLE) $(BIN)/python -m benchmarks.cards
 

@@ -7,9 +7,11 @@ formula below, which shares no code with the package. Nor do the analysts' rules
 import tempfile
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from itertools import chain, product
 from pathlib import Path
+from typing import Any
 
 import hist
 import numpy as np
@@ -99,7 +101,10 @@ def one_division(search: Search, seed: int, with_x: bool) -> list[float]:
         first.weight,
         axis=first.axis if with_x else None,
         process=first.process,
-        variations=first.variations or None,
+        variations={
+            n: {k: v for k, v in own.items() if k != "features"}
+            for n, own in first.variations.items()
+        },
     )
     rates = {f"{name}_xsec": {name: factor} for name, factor in search.rates.items()}
     model = tb.FitModel(rates=rates) if rates else None
@@ -182,6 +187,62 @@ def one_card(search: Search, seed: int) -> list[float]:
     return figures
 
 
+def one_learned_score(search: Search, seed: int, with_classifier: bool) -> list[float]:
+    """Returns the achieved Z of a learned score and of the two rules on the classifier, and the
+    reported Z. Each event meets the score that was learned without its fold."""
+    trains = np.random.default_rng(seed).random(len(search.x)) < 0.5
+    first, second = search.half(trains), search.half(~trains)
+
+    def inputs(half: Search, changed: dict[str, Array]) -> dict[str, Any]:
+        features = changed.get("features", half.features)
+        assert features is not None
+        score = changed.get("score", half.score) if with_classifier else None
+        return {"score": score, "features": {f"f{k}": f for k, f in enumerate(features.T)}}
+
+    sums = tb.TrainingSums.from_arrays(
+        None,
+        label=first.is_signal,
+        weight=first.weight,
+        axis=None,
+        process=first.process,
+        event_id=np.arange(len(first.x)),
+        variations={
+            n: c if "weight" in c else inputs(first, c) for n, c in first.variations.items()
+        },
+        **inputs(first, {}),
+    )
+    model = tb.FitModel(rates={f"{name}_xsec": {name: k} for name, k in search.rates.items()})
+    result = tb.train(sums, model=model, progress=False)
+    assert result.significance
+
+    def categorized(half: Search) -> Search:
+        """Returns the events with their category in place of their score."""
+        cuts = partial(
+            result.categorizer, None, fold=result.categorizer.fold_of(np.arange(len(half.x)))
+        )
+        variations = {n: c | {"score": cuts(**inputs(half, c))} for n, c in half.variations.items()}
+        return replace(half, score=cuts(**inputs(half, {})), variations=variations)
+
+    ours = achieved(categorized(first), categorized(second), lambda x, score: score, with_x=False)
+    rules = (achieved(first, second, rule(first, *n), with_x=False) for n in ((10, 0), (5, 5)))
+    return [ours, *rules, result.significance.value]
+
+
+def learned_scores() -> None:
+    print("Learned scores: achieved Z; gain over the better rule; reported/achieved")
+    for search, with_classifier in product(higgs_to_ww(), (True, False)):
+        figures = [one_learned_score(search, seed, with_classifier) for seed in range(DIVISIONS)]
+        ours, *rules, reported = np.transpose(figures)
+        rival = max(rules, key=np.mean)
+        gain = 100 * (ours - rival) / rival.mean()
+        print(
+            f"{search.name}, {'with' if with_classifier else 'without'} the classifier:",
+            f"{ours.mean():.3f}; {gain.mean():.1f} ± {gain.std(ddof=1):.1f}%;",
+            f"{reported.mean() / ours.mean():.3f}",
+            flush=True,
+        )
+
+
 def cards() -> None:
     print("Cards: achieved by new bins, flat signal, TransfoD, fine bins; reported and claimed of")
     print("the new and the fine bins; reported with real and with artificial folds")
@@ -207,6 +268,7 @@ def main() -> None:
                 flush=True,
             )
     cards()
+    learned_scores()
 
 
 if __name__ == "__main__":

@@ -34,11 +34,12 @@ def write_datasets(folder: Path, events: int = 5_000_000) -> dict[str, Any]:
     shares = random.permutation(np.geomspace(1, 100, 200))
     paths = []
     for i, size in enumerate((events * shares / shares.sum()).astype(int)):
-        process = synthetic.PROCESSES["drell_yan" if i else "higgs"]
-        branches = synthetic.generate(process, size, random)
-        branches["genWeight"] = np.ones(size, np.float32)
         path = folder / f"uneven-{i}.root"
-        synthetic.write_file(path, branches, 1)
+        if not path.exists():
+            process = synthetic.PROCESSES["drell_yan" if i else "higgs"]
+            branches = synthetic.generate(process, size, random)
+            branches["genWeight"] = np.ones(size, np.float32)
+            synthetic.write_file(path, branches, 1)
         paths.append([str(path)])
     return as_fileset(paths)
 
@@ -77,12 +78,12 @@ def _cost(client: Any, job: Any) -> Any:
     return now() - start
 
 
-def _peaks(client: Any) -> str:
+def peaks(client: Any) -> str:
     worker = max(client.run(peak_mib).values())
     return f"peak memory: driver {peak_mib():.0f} MiB, worker {worker:.0f} MiB"
 
 
-def _measure(fileset: dict[str, Any], observe: Any, steps: list[Any], turns: int) -> str:
+def in_turns(fileset: dict[str, Any], observe: Any, steps: list[Any], turns: int) -> str:
     """Runs a plain Runner and the passes in turn, on a cluster whose scheduler is in the driver."""
     with local_cluster(2) as client:
 
@@ -104,7 +105,7 @@ def _measure(fileset: dict[str, Any], observe: Any, steps: list[Any], turns: int
                 f"{type(step).__name__}: {clock:.2f} × the time (by turn {by_turn}), "
                 f"{cpu:.2f} × the CPU"
             )
-        return "\n  ".join([*lines, _peaks(client)])
+        return "\n  ".join([*lines, peaks(client)])
 
 
 def one_region(fileset: dict[str, Any]) -> str:
@@ -112,7 +113,7 @@ def one_region(fileset: dict[str, Any]) -> str:
         tb.TrainingProcessor(dimuon.observe, AXIS, luminosity=1),
         tb.ApplicationProcessor(dimuon.observe, CUTS, luminosity=1),
     ]
-    return _measure(fileset, dimuon.observe, steps, turns=3)
+    return in_turns(fileset, dimuon.observe, steps, turns=3)
 
 
 def six_regions(fileset: dict[str, Any]) -> str:
@@ -121,7 +122,7 @@ def six_regions(fileset: dict[str, Any]) -> str:
         tb.TrainingProcessor(_in_regions, axes, luminosity=1, variations=True),
         tb.ApplicationProcessor(_in_regions, dict.fromkeys(REGIONS, CUTS), luminosity=1),
     ]
-    return _measure(fileset, _in_regions, steps, turns=2)
+    return in_turns(fileset, _in_regions, steps, turns=2)
 
 
 def four_outputs(fileset: dict[str, Any]) -> str:
@@ -130,7 +131,7 @@ def four_outputs(fileset: dict[str, Any]) -> str:
     step = tb.TrainingProcessor(observe, axes, luminosity=1, variations=True)
     with local_cluster(2) as client:
         tb.run(quiet_runner(NanoAODSchema, client), fileset, step)
-        return _peaks(client)
+        return peaks(client)
 
 
 def scale(folder: Path) -> None:

@@ -26,7 +26,9 @@ class Search:
     weight: Array
     process: Array
     is_signal: Array
-    #: The changed score or weight, by the name of each variation.
+    #: The classifier's inputs, shaped (event, input).
+    features: Array | None = None
+    #: The changed score, features or weight, by the name of each variation.
     variations: dict[str, dict[str, Array]] = field(default_factory=dict)
     #: The factor on the yield of each background that has a rate uncertainty.
     rates: dict[str, float] = field(default_factory=dict)
@@ -39,6 +41,7 @@ class Search:
 
         columns = ("x", "score", "weight", "process", "is_signal")
         changes: dict = {name: part(name, getattr(self, name)) for name in columns}
+        changes["features"] = None if self.features is None else self.features[chosen]
         variations = {
             variation: {name: part(name, values) for name, values in changed.items()}
             for variation, changed in self.variations.items()
@@ -85,9 +88,14 @@ def higgs_to_ww() -> Iterator[Search]:
     kept = ~events["tagged"].any(axis=0) & (mass >= axis.edges[0]) & (mass < axis.edges[-1])
     process, weight = process[kept], weight[kept]
     score, *shifted = _scores([each[kept] for each in inputs], process == "ggH", weight)
-    plain = Search("Pythia H→WW", axis, mass[kept], score, weight, process, process == "ggH")
+    plain = Search(
+        "Pythia H→WW", axis, mass[kept], score, weight, process, process == "ggH", inputs[0][kept]
+    )
     yield plain
-    variations = {n: {"score": s} for n, s in zip(list(JET_SCALES)[1:], shifted, strict=True)}
+    variations = {
+        n: {"score": s, "features": f[kept]}
+        for n, s, f in zip(list(JET_SCALES)[1:], shifted, inputs[1:], strict=True)
+    }
     showers = dict(zip(("isrUp", "isrDown"), events["shower"][:, kept], strict=True))
     for strength in (1, 0.1):
         scaled = weight * np.where(plain.is_signal, strength, 1)

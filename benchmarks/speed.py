@@ -27,7 +27,7 @@ import thickbrick_coffea as tb
 from example_processor import dimuon
 from thickbrick_coffea.demo.synthetic import LUMINOSITY, write_samples
 
-from . import fit_model, scale, training
+from . import features, fit_model, scale, training
 from .harness import (
     as_fileset,
     in_new_process,
@@ -277,6 +277,7 @@ def driver(folder: Path, chunks: int = 5_000) -> None:
 if __name__ == "__main__":
     known = [peer, overhead, variations, events, datasets, workers, sizes, imports, chunk, driver]
     known += [rebin, *fit_model.BENCHMARKS, *training.BENCHMARKS, *scale.BENCHMARKS]
+    known += features.BENCHMARKS
     with tempfile.TemporaryDirectory() as scratch:
         for benchmark in known:
             if benchmark.__name__ in sys.argv[1:] or not sys.argv[1:]:
