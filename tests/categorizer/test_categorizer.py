@@ -76,7 +76,7 @@ def test_saved_file_is_readable_and_whole(tmp_path, toy):
     trained = tb.train(toy, 2, reject=True, distance="pearson").categorizer
     trained.save(tmp_path / "c.json")
     document = json.loads((tmp_path / "c.json").read_text())
-    assert (document["version"], document["training"]["distance"]) == (3, "pearson")
+    assert (document["version"], document["training"]["distance"]) == (4, "pearson")
     loaded = tb.Categorizer.load(tmp_path / "c.json")
     assert loaded == trained
     assert loaded.training == trained.training

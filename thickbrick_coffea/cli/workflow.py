@@ -197,6 +197,7 @@ class Workflow:
     def _check_training(self, whole: bool) -> None:
         """What would otherwise only fail after the long pass."""
         options: dict[str, Any] = {**self._training_options, "model": stored_model(self._model)}
+        del options["mismodelling"]  # it is of the whole fit, and the configuration has checked it
         layouts = [each.layout for each in unwrap(self._training_processor).all_regions]
         grids = {layout.region: layout.grid for layout in layouts}
         for name, region in self._signal_regions.items():
@@ -209,11 +210,13 @@ class Workflow:
                 place = f"For {region.key}: " if self.config.signal_regions else ""
                 raise InputError(f"{place}{error}") from None
         is_auto = any(region.categories == "auto" for region in self._signal_regions.values())
-        if whole and self.config.accumulate.folds < (
-            3 if self.config.apply.cross_fit else 1 + is_auto
-        ):
+        cross_fit = self.config.apply.cross_fit
+        if cross_fit is None:
+            cross_fit = any(r.columns.get("features") for r in self._signal_regions.values())
+        if whole and self.config.accumulate.folds < (3 if cross_fit else 1 + is_auto):
             raise InputError(
-                "categories: auto needs 2 folds, and apply.cross_fit 3. Raise accumulate.folds."
+                "categories: auto needs 2 folds, and apply.cross_fit 3, which is the default with "
+                "features. Raise accumulate.folds."
             )
         roles = {name: spec["metadata"].get("role") for name, spec in self._fileset.items()}
         observe = self.config.observe
@@ -405,7 +408,7 @@ class Workflow:
         with_fit = self._model is not None and (
             self._model != FitModel() or unwrap(sums).has_shifts
         )
-        quick = not (sums.outputs or with_fit or len(cuts) > 1)
+        quick = not (unwrap(sums).outputs or with_fit or len(cuts) > 1)
         with self._console.status("Drawing"), warnings.catch_warnings():
             warnings.simplefilter("ignore", AnalysisWarning)  # about trainings that nobody will use
             write_html(
