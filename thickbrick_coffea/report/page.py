@@ -34,7 +34,7 @@ from ..training.tables import table_of_hypotheses
 from . import first_screen
 from .sections import Figure, Section, sections_of
 from .study import Study
-from .style import add_label, detached_axes, make_room_for_legend, relabel, styled
+from .style import add_label, detached_axes, label_decades, relabel, styled
 from .tables import conditions_of
 
 
@@ -46,15 +46,14 @@ def _rendered(
     with styled():
         ax = figure.draw(ax=detached_axes())
         relabel(ax, labels)
-        make_room_for_legend(ax)
-        # Insets and mplhep's label are placed by the size of the axes, which must be settled first.
-        if label or ax.child_axes:
-            ax.figure.get_layout_engine().execute(ax.figure)
-        if label or conditions:
-            add_label(ax, label, conditions)
-        ax.figure.savefig(png, format="png", dpi=120, metadata={"Software": None})
-        ax.figure.set_layout_engine("none")  # laid out already
-        ax.figure.savefig(pdf, format="pdf", dpi=200, metadata={"CreationDate": None})
+        label_decades(ax)
+        add_label(ax, label, conditions)
+        # Measured once for both files. A layout engine would measure and draw it several times.
+        box = ax.figure.get_tightbbox().padded(0.06)
+        ax.figure.savefig(png, format="png", dpi=120, bbox_inches=box, metadata={"Software": None})
+        ax.figure.savefig(
+            pdf, format="pdf", dpi=200, bbox_inches=box, metadata={"CreationDate": None}
+        )
     return base64.b64encode(png.getvalue()).decode(), pdf.getvalue()
 
 

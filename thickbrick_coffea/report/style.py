@@ -1,5 +1,6 @@
 """The look of all plots, and users' text kept from being read as mathematics."""
 
+import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
@@ -8,6 +9,7 @@ import matplotlib.style
 import mplhep
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.colors import to_hex, to_rgb
 from matplotlib.figure import Figure
 
@@ -33,6 +35,8 @@ _SIZES = {
     **{f"{axis}tick.labelsize": 11.5 for axis in "xy"},
     **{f"{axis}tick.major.size": 7 for axis in "xy"},
     **{f"{axis}tick.minor.size": 3.5 for axis in "xy"},
+    # Ticks take most of the time of a plot.
+    **{f"{axis}tick.minor.ndivs": 2 for axis in "xy"},
 }
 
 
@@ -49,23 +53,20 @@ def drawing(ax: Axes | None) -> Iterator[Axes]:
     from matplotlib import pyplot
 
     with styled():
-        yield (ax := pyplot.subplots()[1])
-        make_room_for_legend(ax)
-
-
-def make_room_for_legend(ax: Axes) -> None:
-    """Makes the figure taller by its legend, so that a long one does not squeeze the plot."""
-    figure: Any = ax.figure
+        figure, ax = pyplot.subplots()
+        yield ax
+    # The figure grows by its legend, so that a long one does not squeeze the plot.
     if box := ax.get_legend():
         labels = [text.get_text() for text in box.get_texts()]
-        figure.set_figheight(
-            figure.get_figheight() + 0.23 * (-(-len(labels) // _columns(labels)) - 2)
-        )
+        rows = math.ceil(len(labels) / _columns(labels))
+        figure.set_figheight(figure.get_figheight() + 0.23 * (rows - 2))
 
 
 def detached_axes() -> Axes:
     """Axes that pyplot does not know of, so that they open no window. Use within `styled`."""
-    return Figure().subplots()
+    with matplotlib.rc_context({"figure.constrained_layout.use": False}):
+        figure = FigureCanvasAgg(Figure(dpi=120)).figure
+    return figure.add_axes((0.1, 0.1, 0.85, 0.78))
 
 
 def colour(index: int) -> str:
@@ -112,10 +113,9 @@ def _is_mathematics(label: str) -> bool:
     from matplotlib.mathtext import MathTextParser
 
     try:
-        MathTextParser("path").parse(label)
+        return "$" in label and bool(MathTextParser("path").parse(label))
     except ValueError:
         return False
-    return True
 
 
 def label_x(ax: Axes, label: str) -> None:
@@ -149,6 +149,19 @@ def relabel(ax: Axes, labels: Mapping[str, str]) -> None:
                 text.set(**tick)
 
 
+def label_decades(ax: Axes) -> None:
+    """Labels logarithmic axes in plain text, which is much quicker to draw than mathematics."""
+
+    def label(value: float, _: Any) -> str:
+        return "10" + f"{np.log10(value):.0f}".translate(
+            str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+        )
+
+    for panel in (ax, *ax.child_axes):
+        if isinstance(panel, Axes) and panel.get_yscale() == "log":
+            panel.yaxis.set_major_formatter(label)
+
+
 def unroll(ax: Axes, grid: Grid) -> tuple[Array, Array]:
     """Labels the x axis. Returns the bins from left to right, and their edges there."""
     order, edges = grid.unrolled, np.arange(grid.size + 1.0)
@@ -176,13 +189,11 @@ def cut_colour(index: int) -> str:
 
 
 def add_label(ax: Axes, experiment: str, conditions: str) -> None:
-    """As "CMS Simulation" and "138 fb⁻¹ (13 TeV)" stand above a plot, in mplhep's style."""
+    """As "CMS Simulation" and "138 fb⁻¹ (13 TeV)" stand above a plot."""
     name, _, rest = experiment.partition(" ")
-    before = set(ax.texts)
-    if experiment:
-        mplhep.label.exp_text(*(one.replace("$", r"\$") for one in (name, rest)), loc=0, ax=ax)
-    ax.text(1, 1.008, conditions, transform=ax.transAxes, ha="right", va="bottom")
-    for text in set(ax.texts) - before:
-        text.set(text=text.get_text().replace("\\$", "$"), parse_math=False)
-    if box := ax.get_legend():
+    look: dict[str, Any] = {"va": "bottom", "parse_math": False}
+    first = ax.text(0, 1.008, name, transform=ax.transAxes, weight="bold", size=15, **look)
+    ax.annotate(f" {rest}", (1, 0), xycoords=first, style="italic", **look)
+    ax.text(1, 1.008, conditions, transform=ax.transAxes, ha="right", **look)
+    if (experiment or conditions) and (box := ax.get_legend()):
         box.set_bbox_to_anchor((0, 1.08))
