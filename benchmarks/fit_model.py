@@ -76,27 +76,35 @@ def model(folder: Path) -> None:
     )
 
 
-def _observe_columns(events: Any) -> tb.Observables:
-    shifts = {name: {"weight": events[name]} for name in NAMES}
+def _observe_columns(names: list[str], events: Any) -> tb.Observables:
+    shifts = {name: {"weight": events[name]} for name in names}
     return tb.Observables(events.mass, events.score, variations=shifts)
 
 
-def _only_read(events: Any) -> dict[str, int]:
-    return {"values": sum(len(ak.to_numpy(events[name])) for name in events.fields)}
+def _only_read(names: list[str], events: Any) -> dict[str, int]:
+    columns = "mass", "score", "genWeight", *names
+    return {"values": sum(len(ak.to_numpy(events[name])) for name in columns)}
 
 
 def variations_in_training(folder: Path) -> None:
-    random, events = np.random.default_rng(0), 1_000_000
+    random, events = np.random.default_rng(0), 300_000
+    many = [f"pdf{i}" for i in range(500)]
     columns = {"mass": random.uniform(110, 150, events), "score": random.random(events)}
-    columns |= {name: random.normal(1, 0.3, events) for name in ("genWeight", *NAMES)}
+    columns |= {name: random.normal(1, 0.3, events) for name in ("genWeight", *many)}
     with uproot.recreate(path := folder / "weights.root") as file:
         tree = file.mktree("Events", dict.fromkeys(columns, np.float32))
         for start in range(0, events, 100_000):
             tree.extend({name: values[start : start + 100_000] for name, values in columns.items()})
-    run = partial(quiet_runner(BaseSchema), as_fileset([[str(path)]]))
-    step = tb.TrainingProcessor(_observe_columns, AXIS, luminosity=1, variations=True)
-    reading, ours = fastest(partial(run, _only_read), partial(run, step))
-    print(f"training pass with 50 weight variations: {ours / reading:.2f} × only reading them")
+    run, jobs = partial(quiet_runner(BaseSchema), as_fileset([[str(path)]])), []
+    for names in (many[:50], many):
+        observe = partial(_observe_columns, names)
+        step = tb.TrainingProcessor(observe, AXIS, luminosity=1, variations=True)
+        jobs += [partial(run, partial(_only_read, names)), partial(run, step)]
+    reading, ours, reading_many, ours_many = fastest(*jobs)
+    print(
+        f"training pass with 50 weight variations: {ours / reading:.2f} × only reading them; "
+        f"450 more: {(ours_many - ours) / (reading_many - reading):.2f} × reading those"
+    )
 
 
 def _observe_scaled(events: Any) -> tb.Observables:

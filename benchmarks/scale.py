@@ -17,7 +17,7 @@ import thickbrick_coffea as tb
 from example_processor import dimuon
 from thickbrick_coffea.demo import synthetic
 
-from .harness import as_fileset, in_new_process, local_cluster, peak_mib, quiet_runner
+from .harness import as_fileset, in_new_process, local_cluster, peak_mib, quiet_runner, resident_mib
 
 AXIS = hist.axis.Regular(50, 110, 150, name="mass")
 CUTS = tb.Categorizer(AXIS, [0.3, 0.6, np.linspace(0.8, 0.9, 50)])
@@ -95,7 +95,11 @@ def in_turns(fileset: dict[str, Any], observe: Any, steps: list[Any], turns: int
         runner = quiet_runner(NanoAODSchema, client)
         plain(dict(list(fileset.items())[:10]))  # so that the workers' imports do not count
         jobs = [partial(plain, fileset), *(partial(tb.run, runner, fileset, s) for s in steps)]
-        costs = np.array([[_cost(client, job) for job in jobs] for _ in range(turns)])
+        measured, resident = [], []
+        for _ in range(turns):
+            measured.append([_cost(client, job) for job in jobs])
+            resident.append(f"{max(client.run(resident_mib).values()):.0f}")
+        costs = np.array(measured)
         least = costs.min(axis=0)
         lines = ["only observe: {:.0f} s, and {:.0f} s of CPU".format(*least[0])]
         for i, step in enumerate(steps, 1):
@@ -105,6 +109,7 @@ def in_turns(fileset: dict[str, Any], observe: Any, steps: list[Any], turns: int
                 f"{type(step).__name__}: {clock:.2f} × the time (by turn {by_turn}), "
                 f"{cpu:.2f} × the CPU"
             )
+        lines.append(f"a worker's memory after each turn: {', '.join(resident)} MiB")
         return "\n  ".join([*lines, peaks(client)])
 
 

@@ -219,6 +219,23 @@ def rebin(folder: Path) -> None:
         )
 
 
+def report(folder: Path) -> None:
+    demo = folder / "demo"
+    command = [sys.executable, "-m", "thickbrick_coffea", "demo", "--output", str(demo)]
+    subprocess.run(command, check=True, capture_output=True)
+    cuts = tb.Categorizer.load(demo / "categories.json")
+    sums, templates = (
+        tb.TrainingSums.load(demo / "sums.zip"),
+        tb.Templates.load(demo / "templates.zip"),
+    )
+    page = partial(
+        tb.report.write_html, demo / "report.html", cuts, sums, templates, overwrite=True
+    )
+    (time_taken,) = fastest(page)
+    figures = len(list((demo / "report-figures").glob("*.pdf")))
+    print(f"the demo's report: {time_taken:.1f} s for {figures} figures")
+
+
 def imports(folder: Path) -> None:
     statements = "pass", "import thickbrick_coffea", "from thickbrick_coffea import Categorizer"
     python, package, categorizer = fastest(
@@ -276,7 +293,7 @@ def driver(folder: Path, chunks: int = 5_000) -> None:
 
 if __name__ == "__main__":
     known = [peer, overhead, variations, events, datasets, workers, sizes, imports, chunk, driver]
-    known += [rebin, *fit_model.BENCHMARKS, *training.BENCHMARKS, *scale.BENCHMARKS]
+    known += [rebin, report, *fit_model.BENCHMARKS, *training.BENCHMARKS, *scale.BENCHMARKS]
     known += features.BENCHMARKS
     with tempfile.TemporaryDirectory() as scratch:
         for benchmark in known:

@@ -105,6 +105,23 @@ def test_several_trees_of_one_file_share_its_runs_tree(tmp_path):
     ).histogram.values().sum() == pytest.approx(3)
 
 
+def test_a_parquet_footer_is_parsed_once_for_each_chunk(tmp_path, monkeypatch):
+    pq.write_table(pa.table({"score": np.linspace(0, 1, 900)}), tmp_path / "a.parquet")
+    fileset = {"b": {"files": [tmp_path / "a.parquet"], "metadata": {"role": "background"}}}
+    parsed, original = [], pq.ParquetFile.__init__
+
+    def counted(self, source, **options):
+        parsed.append(options.get("metadata") is None)
+        original(self, source, **options)
+
+    monkeypatch.setattr(pq.ParquetFile, "__init__", counted)
+    step = tb.ApplicationProcessor(
+        lambda e: tb.Observables(None, e.score), tb.Categorizer(None, [])
+    )
+    tb.run(runner(chunksize=300), fileset, step)
+    assert sum(parsed) == 3 + 1  # and once to find the chunks
+
+
 def test_parquet_with_text_gaps_records_and_row_groups(tmp_path):
     random = np.random.default_rng(0)
     flavour, score, jets = (

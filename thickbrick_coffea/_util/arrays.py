@@ -152,12 +152,18 @@ def per_event(name: str, values: Any, length: int | None) -> tuple[Array, Array 
     return array, missing
 
 
+def values_at(
+    name: str, values: Any, length: int | None, indices: Array | slice
+) -> tuple[Array, Array | None]:
+    """Like `per_event`, for some of the events."""
+    array, missing = per_event(name, values, length)
+    return array[indices], None if missing is None else missing[indices]
+
+
 def floats_per_event(
     name: str, values: Any, length: int | None, indices: Array | slice = slice(None)
 ) -> Array:
-    """Like `per_event`, as float64 with NaN for None, and only at some indices."""
-    array, missing = per_event(name, values, length)
-    return as_floats(name, array[indices], None if missing is None else missing[indices])
+    return as_floats(name, *values_at(name, values, length, indices))
 
 
 def divide(top: Any, bottom: Any) -> Array:
@@ -241,4 +247,4 @@ def probabilities_as_outputs(score: Any) -> Any:
 
 def number_of_events(score: Any, features: Any = None) -> int:
     first = next(iter((with_features(score, features) or {"": score}).values()))
-    return len(floats_per_event("score", first, None))
+    return len(per_event("score", first, None)[0])

@@ -309,10 +309,10 @@ class SumsLayout(Stored):
         filled: Sequence[tuple[str, tuple[Array, Array], Array]],
     ) -> dict[str, Array]:
         size = self.folds * self.fine_bins
-        if len(filled) * size * self.blocks > MAX_CELLS_PER_DATASET:
+        if len(filled) * self.cells > MAX_CELLS_PER_DATASET * BLOCK:
             raise InputError(
                 f"{len(filled)} variations and EFT terms × {self.fine_bins} x-bins × {self.folds} "
-                f"folds × {self.blocks} blocks of slices is over the limit of "
+                f"folds × {self.cells // size // BLOCK} blocks of slices is over the limit of "
                 f"{MAX_CELLS_PER_DATASET:,} for a dataset. Use fewer of any of these."
             )
         distinct = {id(pair): pair for pair in (located, *(pair for _, pair, _ in filled))}

@@ -43,8 +43,8 @@ def _is_numeric(kind: Any) -> bool:
 class ParquetRows(pq.ParquetFile):
     """Some rows of a file. It shows coffea only the columns that coffea can read."""
 
-    def __init__(self, stream: Any, start: int, stop: int) -> None:
-        super().__init__(stream)
+    def __init__(self, stream: Any, start: int, stop: int, footer: Any = None) -> None:
+        super().__init__(stream, metadata=footer)
         groups = [self.metadata.row_group(i) for i in range(self.num_row_groups)]
         starts = np.cumsum([0, *(group.num_rows for group in groups)])
         self._groups = np.flatnonzero((starts[:-1] < stop) & (starts[1:] > start)).tolist()
@@ -113,7 +113,7 @@ def complete_events(events: Any) -> None:
     if FOOTER in metadata or "entrystart" not in metadata:
         return
     start, stop = metadata["entrystart"], metadata["entrystop"]
-    if isinstance(source_of(events), pq.ParquetFile) and len(events) == stop - start:
+    if isinstance(source := source_of(events), pq.ParquetFile) and len(events) == stop - start:
         with remote.opened(metadata["filename"]) as stream:
-            ParquetRows(stream, start, stop).add_other_columns(events)
+            ParquetRows(stream, start, stop, source.metadata).add_other_columns(events)
         add_partitions(events, metadata["filename"])

@@ -17,6 +17,7 @@ from .._util.arrays import (
     number_of_events,
     of_classifier,
     per_event,
+    values_at,
     with_features,
 )
 from .._util.errors import InputError
@@ -35,6 +36,15 @@ MOVED = "moved in x"
 REASONS = (NOT_TRAINED_ON, MASKED, *INVALID, OFF_AXIS, REJECTED, ACCEPTED)
 
 Cutflow = dict[str, tuple[int, float]]
+
+
+def _count(weight: Array, chosen: Array) -> tuple[int, float]:
+    """Returns the number of some events, and the sum of those of their weights that are numbers."""
+    with np.errstate(invalid="ignore"):
+        total = np.einsum("i,i", weight, chosen)  # without a copy of either
+    if not np.isfinite(total):
+        total = weight[chosen & np.isfinite(weight)].sum()
+    return int(np.count_nonzero(chosen)), float(total)
 
 
 @dataclass
@@ -59,10 +69,8 @@ class Selection:
     def drop(self, reason: str, unwanted: Array) -> None:
         if not unwanted.any():
             return
-        weight = self.weight.compress(unwanted)
-        count, total = self.left_out.get(reason, (0, 0.0))
-        total += float(weight.sum(where=np.isfinite(weight)))
-        self.left_out[reason] = count + len(weight), total
+        (count, total), before = _count(self.weight, unwanted), self.left_out.get(reason, (0, 0.0))
+        self.left_out[reason] = before[0] + count, before[1] + total
         keep = np.flatnonzero(~unwanted)
         self.indices = keep if isinstance(self.indices, slice) else self.indices[keep]
         self.x = [column[keep] for column in self.x]
@@ -119,28 +127,30 @@ def select(
     sentinels: Sequence[float] = DEFAULT_SENTINELS,
 ) -> Selection:
     inputs = with_features(score, features)
-    if inputs and length is None:
-        length = number_of_events(score, features)
+    length = number_of_events(score, features) if length is None else length
+    weight, left_out = weights_of("weight", weight, length), {}
+    # Most events fail the mask, so only the others are converted.
+    kept: Array | slice = slice(None)
+    if mask is not None and not (passed := passing(mask, length)).all():
+        kept, left_out[MASKED] = np.flatnonzero(passed), _count(weight, ~passed)
+    weight = weight[kept]
     outputs = {
-        n: floats_per_event(f"output {n!r}", inputs[n], length) for n in of_classifier(inputs)
+        name: floats_per_event(f"output {name!r}", inputs[name], length, kept)
+        for name in of_classifier(inputs)
     }
-    score = np.zeros(length or 0) if inputs else floats_per_event("score", score, length)
-    length = len(score)
     events = Selection(
-        indices=slice(None),
+        indices=kept,
         x=[
-            component.convert(*per_event(f"x ({component.name})", values, length))
+            component.convert(*values_at(f"x ({component.name})", values, length, kept))
             for component, values in zip(grid.components, grid.split(x), strict=True)
         ],
-        score=score,
-        weight=weights_of("weight", weight, length),
-        label=None if label is None else floats_per_event("label", label, length),
+        score=np.zeros(len(weight)) if inputs else floats_per_event("score", score, length, kept),
+        weight=weight,
+        label=None if label is None else floats_per_event("label", label, length, kept),
         bin=np.empty(0, np.intp),
-        left_out={},
+        left_out=left_out,
         outputs=outputs,
     )
-    if mask is not None:
-        events.drop(MASKED, ~passing(mask, length))
     events.drop("invalid weight", ~np.isfinite(events.weight))
     if events.x:
         events.drop("invalid x", np.any([_unusable(c, sentinels) for c in events.x], axis=0))
