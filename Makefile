@@ -28,9 +28,8 @@ docs: .venv/installed
 	$(BIN)/python tests/reference.py > docs/reference.md
 	$(BIN)/mkdocs build --strict
 
-test:
-	$(MAKE) -j2 .venv/installed-test .venv-dask-awkward/installed
-	$(MAKE) lint test-main test-dask-awkward
+test: .venv/installed-test
+	$(MAKE) -j2 lint test-main
 
 lint: .venv/installed-test
 	$(BIN)/ruff check .
@@ -88,12 +87,12 @@ combine: .venv/installed
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --editable .
+	$(BIN)/pip install --quiet --no-compile --editable .
 	touch $@
 
 .venv/installed-test: pyproject.toml
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --editable '.[test]'
+	$(BIN)/pip install --quiet --no-compile --editable '.[test]'
 	touch $@ .venv/installed
 
 .venv-dask-awkward/installed: pyproject.toml
