@@ -29,7 +29,7 @@ def test_repr_is_a_line_and_str_a_table(sums, templates):
     for thing in (sums, templates, scan, result, result.in_sample, CUTS, tb.calibrate(sums)):
         assert repr(thing).startswith(f"<{type(thing).__name__}: ")
         assert "\n" not in repr(thing) and len(repr(thing)) < 120
-        assert "───" in str(thing)
+        assert "───" in str(getattr(thing, "details", thing))
 
 
 def test_decisions_are_logged_and_nothing_is_printed(sums, caplog, capsys):

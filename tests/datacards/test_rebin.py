@@ -178,7 +178,7 @@ def test_the_command_takes_channels_and_guards(tmp_path, capsys, no_report):
     options = "--channels a --max-bins 4 --min-background 150 --min-events top=100"
     options += " --max-mc-uncertainty 0.1 --signal-strength limit --keywords MASS=1"
     assert main(["rebin", str(card), "--output", str(tmp_path / "out"), *options.split()]) == 0
-    assert "times the signal" in capsys.readouterr().out
+    assert "the signal at μ = 0." in capsys.readouterr().out
     edges = json.loads((tmp_path / "out" / "edges.json").read_text())
     assert edges["b"] == pytest.approx(AXIS.edges)
     assert 3 <= len(edges["a"]) <= 5

@@ -62,4 +62,4 @@ def test_each_fit_is_the_one_that_it_names(folds, tolerance):
     assert reported == pytest.approx(least_squares(result.categorizer), rel=tolerance)
     flat = {name: fit.flat_significance.value for name, fit in fits.items()}
     assert flat == pytest.approx(least_squares(result.flat_categorizer), rel=tolerance)
-    assert all(name in str(result) for name in fits)
+    assert all(name in str(result.details) for name in fits)

@@ -93,7 +93,9 @@ def test_every_limit_profiles_scarce_simulation(model, weight):
         result = tb.train(sums, 1, signal_strength="limit", model=model)
     true = expected_limit(*np.array([[10.0], [15 * weight], [15 * weight**2]]))
     assert result.signal_strength == pytest.approx(true, rel=2e-3)
-    row = next(line for line in str(result).splitlines() if line.startswith("  learned cuts"))
+    row = next(
+        line for line in str(result.details).splitlines() if line.startswith("  learned cuts")
+    )
     assert float(row.split()[-1]) == pytest.approx(true, rel=2e-3)
 
 

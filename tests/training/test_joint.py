@@ -92,7 +92,7 @@ def test_the_figures_are_those_of_the_whole_fit(two, model):
         alone = filled(step, {p: {other: regions[other]} for p, regions in unseen.items()})
         lost = 1 - (alone.significance(model=model) / true) ** 2
         assert result.regions[name].share.value == pytest.approx(lost, abs=0.04)
-    assert "3 in low, 2 in high" in " ".join(str(result).split())
+    assert "3 in low, 2 in high" in " ".join(str(result.details).split())
 
 
 def test_the_joint_optimum_is_that_of_brute_force():

@@ -42,7 +42,9 @@ def test_several_coefficients_beat_quantiles_and_report_their_true_errors(two_co
         assert 0.7 * error < result.finest_errors[name].value < error
         low, high = result.intervals[name].at_68
         assert (high - low) / 2 == pytest.approx(reported, rel=0.01)
-    assert result.significance is None and "cA" in str(result) and "68%" in str(result)
+    assert (
+        result.significance is None and "cA" in str(result.details) and "68%" in str(result.details)
+    )
 
 
 def test_the_boundaries_are_stored_and_exported(two_couplings, tmp_path):

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Summary:
     title: str
     columns: Sequence[str]
@@ -65,6 +65,8 @@ class Summary:
         Console(file=stream, width=80, color_system=None, force_jupyter=False).print(self)
         return "\n".join(line.rstrip() for line in stream.getvalue().splitlines()).rstrip()
 
+    __repr__ = __str__
+
     def html(self) -> str:
         def wrap(tag: str, texts: Sequence[str]) -> str:
             return "".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in texts)
@@ -74,6 +76,8 @@ class Summary:
             f'<div class="tex2jax_ignore mathjax_ignore"><table>{wrap("caption", [self.title])}'
             f"<tr>{wrap('th', self.columns)}</tr>{body}</table>{wrap('p', self.notes)}</div>"
         ) + "".join(other.html() for other in self.more)
+
+    _repr_html_ = html
 
 
 class Summarised:

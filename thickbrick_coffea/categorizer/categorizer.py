@@ -27,7 +27,7 @@ from .._util.arrays import (
     with_features,
     without_lone_columns,
 )
-from .._util.errors import InputError, listing
+from .._util.errors import InputError, check_count, listing, warn
 from .._util.public import Public, unwrap, wrap
 from .._util.summary import Summarised, Summary
 from ..binning.folds import assign_folds, identifiers
@@ -36,6 +36,8 @@ from .combination import in_order
 from .curves import CLOSED
 from .thresholds import StoredThresholds, Thresholds
 
+#: The entries of a training's record that hold for other thresholds too.
+_STILL_TRUE = "model", "datasets", "background_by_fold", "independent", "noisy_shifts"
 _SCORES = {
     "purity": "The score is log(signal / background), as estimated from x and the outputs {0}.",
     "learned": "The score was learned for the fit, from {0}.",
@@ -255,6 +257,36 @@ class Categorizer(Public[Thresholds], Summarised):
         levels = self._inner.at(columns, int(np.prod(shape)), fold, clamp)
         return levels.reshape(len(levels), *shape)
 
+    def rounded(self, digits: int = 2) -> Self:
+        """Rounds the thresholds, so that they can be printed. `evaluate` tells what that costs.
+
+        Args:
+            digits: How many are significant. Between 0.5 and 1 they count from the first that is
+                no 9, so that two digits make 0.9987 of 0.99873.
+
+        Returns:
+            The rounded cuts. Their bins of x are the same, since those are edges of your axis.
+        """
+        stored, digits = self._inner.stored, check_count("digits", digits, 1, 15)
+        if stored.combination and not stored.combination.is_one_score:
+            raise InputError("These categories are no ranges of one score, so have none to round.")
+
+        def short(level: float) -> float:
+            is_near_one = 0.5 < level < 1
+            value = float(f"{1 - level if is_near_one else level:.{digits}g}")
+            return round(1 - value, 15) if is_near_one else value
+
+        thresholds, *by_fold = (
+            tuple(tuple(map(short, boundary)) for boundary in knots)
+            for knots in (stored.thresholds, *stored.fold_thresholds)
+        )
+        if (np.diff(thresholds, axis=0) < np.diff(stored.thresholds, axis=0) * 1e-9).any():
+            warn([f"With {digits} digit(s), two cuts coincide and leave a category empty there."])
+        record = {key: stored.training[key] for key in _STILL_TRUE if key in stored.training}
+        record |= {"verdict": f"They were rounded to {digits} digits."} if record else {}
+        changes = {"thresholds": thresholds, "fold_thresholds": tuple(by_fold), "training": record}
+        return wrap(type(self), Thresholds(stored.model_copy(update=changes)))
+
     def save(self, path: PathLike) -> None:
         """Writes readable JSON, which appears only when complete.
 
@@ -310,12 +342,14 @@ class Categorizer(Public[Thresholds], Summarised):
                 about_score = [
                     f"Straight boundaries divide the outputs {listing(self.outputs, 10)}."
                 ]
+            typical = zip(self.names, self.training.get("typical_outputs", ()), strict=False)
+            about_score += [f"In {name}, 80% of events have {ranges}." for name, ranges in typical]
             if combination.kind == "best":
                 rows = [[name] for name in self.names]
                 return Summary(f"Categorizer: {self._headline()}", ["category"], rows, about_score)
         if not self._inner.grid.components and (edges := self._inner.stored.edges_in_words):
             return Summary(f"Categorizer: {self.categories} categories of the score", (), (), edges)
-        first, shown = int(not self.reject), min(grid.size, 40)
+        first, shown = int(not self.reject), min(grid.size, 200)
         return Summary(
             f"Categorizer: lowest score of each of {self.categories} categories",
             ["bin", *self.names[first:]],

@@ -26,9 +26,7 @@ def scanned_values(names: Iterable[str]) -> dict[str, float] | None:
 def signal_in_words(hypothesis: str | None, strength: float = 1.0) -> str:
     """Returns what some figures are for."""
     signal = "the signal" if hypothesis is None else f"the signal of {hypothesis}"
-    return (
-        f"{signal} as it is normalised" if strength == 1 else f"{number(strength)} times {signal}"
-    )
+    return f"{signal} at μ = {number(strength)}"
 
 
 def about_added_signals(signals: Iterable[str], model: StoredModel) -> list[str]:

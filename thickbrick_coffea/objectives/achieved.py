@@ -46,6 +46,8 @@ class Achieved(NamedTuple):
     derivatives: list[Array]
     #: One σ of each independent fluctuation that only the scatter between the folds shows.
     scatter: Array
+    #: The same for all fluctuations, in pieces that do not depend on the cells.
+    by_fold: Array
     #: For each fold, the weights u of the cells, shaped (parameter, cell).
     weights: list[Array]
 
@@ -152,7 +154,8 @@ class LinearFit:
         biases = calibration @ biases / np.sqrt(self.prior)
         statistical = calibration @ statistical @ calibration.T
         noise = calibration @ (tried[-1] - np.mean(tried[-1], axis=0))
-        of_response, of_biases = np.split(noise / np.sqrt(count * (count - 1) or 1), [tested], 2)
+        pairs = count * (count - 1) or 1
+        of_response, of_biases = np.split(noise / pairs**0.5, [tested], 2)
 
         # Where the fit measures a parameter, it corrects for its own templates' noise, which the
         # data lacks: that adds to the bias. Where it does not, the noise only inflates the square.
@@ -166,8 +169,10 @@ class LinearFit:
 
         by_variance = -value * divide(self.powers, variances)
         first_order = 2 * (of_biases * biases).sum(axis=2) @ by_variance
-        if self.parameters:
-            first_order -= 2 * np.einsum("kii,ii->ki", of_response, covariance) @ by_variance
+        by_response = -2 * np.einsum("kii,ii->ki", of_response, covariance) @ by_variance
+        of_statistics = np.einsum("kii,ii->ki", tried[2] - np.mean(tried[2], 0), calibration**2)
+        whole = first_order + by_response + of_statistics @ by_variance / pairs**0.5
+        first_order += by_response * bool(self.parameters)
         second_order = np.einsum("kip,lip,i->kl", of_biases, of_biases, by_variance).ravel()
         derivatives = []
         for fold, uncalibrated in zip(folds, weights, strict=True):
@@ -175,9 +180,10 @@ class LinearFit:
             derivatives.append(by_variance @ u**2 * self._variance_derivatives(fold.smoothed[1]))
             derivatives[-1][SIGNAL] += 0 if self.parameters else 2 * value * u[0]
         student = stdtrit(max(count - 1, 1), ndtr(1))
-        scatter = np.r_[student * first_order, np.sqrt(2) * second_order]
+        scatter, by_fold = (np.r_[student * k, 2**0.5 * second_order] for k in (first_order, whole))
         claimed = self._precision(fitted.diagonal()[:tested])
-        return Achieved(value, claimed, derivatives, scatter, [calibration @ u for u in weights])
+        calibrated = [calibration @ u for u in weights]
+        return Achieved(value, claimed, derivatives, scatter, by_fold, calibrated)
 
     def _variance_derivatives(self, cells: Array) -> Array:
         """Returns those of V in the signal and in the background, which Σw² grows with."""

@@ -56,9 +56,7 @@ class Basis:
 
     def __init__(self, events: OutputEvents) -> None:
         self.events = events
-        label, size = events.nominal.label, np.abs(events.nominal.weight)
-        #: Weights by which the signal and the background count alike.
-        self._balanced = size * divide(1.0, np.bincount(label, size))[label]
+        self._balanced = events.balanced
         self.knots = tuple(_knots_of(values, self._balanced) for values in events.nominal.outputs)
         grid, self._scores = events.grid, len(of_classifier(events.outputs))
         of_x = [np.ones((grid.size, 1))]

@@ -12,6 +12,7 @@ from scipy.special import expit
 
 from .._util.arrays import Array, add_values, divide, of_classifier
 from .._util.errors import InputError, listing
+from .._util.numerics import weighted_quantiles
 from ..binning.slices import Slices
 from ..categorizer.combination import (
     Combination,
@@ -133,6 +134,12 @@ class OutputEvents:
         ]
 
     @cached_property
+    def balanced(self) -> Array:
+        """Positive weights, by which the signal and the background count alike."""
+        label, size = self.nominal.label, np.abs(self.nominal.weight)
+        return np.asarray(size * divide(1.0, np.bincount(label, size))[label])
+
+    @cached_property
     def features(self) -> Array:
         """The logarithms of the outputs, shaped (output, event)."""
         return features(self.nominal.outputs, self.logits)
@@ -174,16 +181,27 @@ class OutputEvents:
         shares = divide(yields, yields.sum(axis=0))[1:]
         return tuple(self.processes[row.argmax()] if row.any() else "" for row in shares)
 
+    def typical_outputs(self, stored: StoredThresholds) -> list[str]:
+        """Returns, for each category, the range of each output that holds 80% of its events, if
+        the signal and the background count alike."""
+        view, texts = self.nominal, []
+        category = self.categories(stored, view)
+        for inside in np.equal.outer(range(stored.categories), category) * self.balanced:
+            ends = (weighted_quantiles(values, inside, 10)[[0, -1]] for values in view.outputs)
+            ranges = (
+                f"{n} {a:.2g} to {b:.2g}" for n, (a, b) in zip(self.outputs, ends, strict=True)
+            )
+            texts.append(", ".join(ranges) if inside.any() else "no simulated events")
+        return texts
+
     def replayed(self, combination: Combination, *, variations: bool) -> ScoreSums:
         """Returns the sums that pass 1 would have given with this combination's score."""
         slices = _slices_for(combination, self.sums.layout.slices.count)
         if combination.is_learned:
             # Most of the background lies in a narrow peak, which even slices would not resolve.
-            some = self.subset(np.arange(0, len(self.bin), 1 + len(self.bin) // 100_000))
-            score, size = self.score(combination, some), np.abs(some.weight)
-            slices = Slices.at_quantiles(
-                score, size / np.bincount(some.label, size)[some.label], slices.count
-            )
+            some = np.arange(0, len(self.bin), 1 + len(self.bin) // 100_000)
+            score = self.score(combination, self.subset(some))
+            slices = Slices.at_quantiles(score, self.balanced[some], slices.count)
         return self.replayed_on(partial(self.score, combination), slices, variations=variations)
 
     def replayed_on(
@@ -238,14 +256,18 @@ def _slices_for(combination: Combination, count: int) -> Slices:
     return Slices(score_range=(0.0, 2.0 * rows), count=len(edges) + 1, edges=edges.tolist())
 
 
+def check_inputs(stored: StoredThresholds, sums: ScoreSums) -> None:
+    """Refuses sums that lack what a categorizer makes its score of."""
+    in_order(stored.combination, dict.fromkeys(sums.outputs))
+    if stored.combination and not stored.grid.same_bins(sums.layout.grid):
+        raise InputError("The categorizer has other axes than the sums. Fill them with its axes.")
+
+
 def on_one_score(stored: StoredThresholds, sums: ScoreSums) -> tuple[StoredThresholds, ScoreSums]:
     """Returns a categorizer and sums of several outputs as thresholds and sums of one score."""
-    combination = stored.combination
-    in_order(combination, dict.fromkeys(sums.outputs))
-    if combination is None:
+    check_inputs(stored, sums)
+    if (combination := stored.combination) is None:
         return stored, sums
-    if not stored.grid.same_bins(sums.layout.grid):
-        raise InputError("The categorizer has other axes than the sums. Fill them with its axes.")
     events = OutputEvents(sums)
     order = [sums.outputs.index(name) for name in combination.outputs]
     check_scale(combination, events.nominal.outputs[order])

@@ -186,7 +186,7 @@ def _categorizers(candidate: Candidate, noisy_shifts: list[str]) -> dict[str, Ca
         cuts = candidate.cuts()[place]
         by_fold = [fold[place] for fold in candidate.by_fold]
         cross_fitted = [by_category(region, own, fold) for fold, own in enumerate(by_fold)]
-        record = {
+        record: dict[str, Any] = {
             "noisy_shifts": noisy_shifts,
             "nominal_datasets": region.sums.nominal_datasets,
             "yields": by_category(region, cuts).tolist(),
@@ -203,6 +203,8 @@ def _categorizers(candidate: Candidate, noisy_shifts: list[str]) -> dict[str, Ca
             changes["combination"] = cuts.combination.model_copy(update={"sets": sets})
             is_plain = cuts.combination.scales or region.learns
             changes["rich_in"] = () if is_plain else region.events.rich_in(cuts)
+            if not (region.learns or cuts.combination.usual_name):
+                record["typical_outputs"] = region.events.typical_outputs(cuts)
         categorizers[region.name] = wrap(Categorizer, Thresholds(cuts.model_copy(update=changes)))
     return categorizers
 

@@ -15,12 +15,20 @@ from scipy.linalg import block_diag
 
 from .._util.arrays import Array, add_values, divide
 from .._util.numerics import cumulative_shares, quantile_places
-from ..fit.asimov import asimov_exclusion
+from ..fit.asimov import asimov_exclusion, gaussian_q0
 from ..fit.likelihood import Likelihood
 from ..histograms.dense import SIGNAL, LeftOut
 from ..histograms.yields import RegionYields
 from ..objectives.achieved import Achieved, Fold, LinearFit
-from ..objectives.figures import ALONG_X, BY_CATEGORY, FLOOR, FLOORED, UNPROFILED, Measure
+from ..objectives.figures import (
+    ALONG_X,
+    BY_CATEGORY,
+    DISCOVERY,
+    FLOOR,
+    FLOORED,
+    UNPROFILED,
+    Measure,
+)
 from ..objectives.objective import fisher_information
 from ..problem.problem import Analysis, Cuts, Problem
 from ..problem.slices import VARIANCE
@@ -169,7 +177,7 @@ class CrossValidation:
         # Smoothing can give the two sides of a shift a difference that the fit seems to profit by.
         return min(factor, 1.0) if self._analysis.jacobian.shapes else factor
 
-    def scatter_of_factor(self, measure: Measure) -> Array:
+    def _noise_of_factor(self, measure: Measure) -> Array:
         """Returns the relative noise of the full likelihood's factor, by the jackknife. It matters
         where both sides of a shift move the yields one way, which the linear fit cannot see."""
         count = len(self._left_out)
@@ -177,6 +185,24 @@ class CrossValidation:
             return np.zeros(count)
         factors = np.array([self._factor(measure, left_out) for left_out in self._left_out])
         return divide(factors - factors.mean(), factors.mean()) * np.sqrt((count - 1) / count)
+
+    def stated(self, figure: HeldOut, measure: Measure, scale: "CrossValidation") -> HeldOut:
+        """Returns a figure as results state it, with the noise of the full likelihood's factor.
+
+        Two things lower a figure below the linear fit's claim: the noise of the templates, and the
+        curvature of the likelihood in parameters that are pulled far. Choices count both. The
+        stated figure of the cuts that set the `scale` is the linear fit's achieved one, unless the
+        full likelihood gives less even on smoothed yields. Others keep their ratios to it.
+        """
+        if not self._analysis.jacobian.names:
+            return figure
+        measure = replace(measure, sceptical=None, without=None)
+        figure += HeldOut(0.0, {"factor": figure.value * self._noise_of_factor(measure)})
+        if measure != DISCOVERY:
+            return figure
+        full, linear = scale.expected(measure), scale.expected_if_linear(Measure(gaussian_q0))
+        value = scale.figure(measure).value
+        return figure * max(min(linear / full, full / value), 1) if full > 0 < value else figure
 
     def _shifts(self, by_fold: Sequence[Array]) -> dict[Hashable, Array]:
         """Returns `RegionInFold.shifts` of all regions and folds."""

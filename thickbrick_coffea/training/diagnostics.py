@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from itertools import combinations
-from typing import Any
 
 import numpy as np
 
@@ -36,6 +35,7 @@ from ..problem.placement import cells_at, to_slice_positions
 from ..problem.problem import Analysis, Problem
 from ..problem.region import Region
 from .evaluation import CellYields
+from .judging import may_have_seen
 from .options import AUTO, CURVES, EFFICIENCY, FLAT, FLAT_SIGNAL, FREE, LLOYD, TRANSFO_D, Options
 from .sculpting import sculpting_of, shape_distance
 from .selection import SCORE_ALONE, USUAL_PRICE, Training
@@ -313,11 +313,6 @@ def movement(problem: Problem, region: Region, by_fold: list[StoredThresholds]) 
     return float(np.mean([reassigned_share(*pair) for pair in combinations(weights, 2)]))
 
 
-def background_by_fold(sums: ScoreSums) -> list[float]:
-    """Returns a fingerprint of how the events were dealt into folds."""
-    return [float(f"{total:.9g}") for total in sums.dense.folds[:, BACKGROUND].sum(axis=(1, 2))]
-
-
 def about_leaks(options: Options, sums: ScoreSums) -> list[str]:
     """Returns a warning if cuts that were given may have seen the events that are held out."""
     given = {}
@@ -332,17 +327,5 @@ def about_leaks(options: Options, sums: ScoreSums) -> list[str]:
             "is claimed. Train it on these very sums."
         )
         for name, earlier in given.items()
-        if _may_have_seen(earlier, sums)
+        if may_have_seen(earlier, sums)
     ]
-
-
-def _may_have_seen(earlier: Thresholds, sums: ScoreSums) -> bool:
-    record: dict[str, Any] = earlier.stored.training
-    if not set(record.get("datasets", ())) & set(sums.trained_on):
-        return False
-    if (earlier.folds, earlier.stored.fold_rules) != (sums.layout.folds, sums.fold_rules):
-        return True
-    now = background_by_fold(sums)
-    then = record.get("background_by_fold", now)
-    dealt_anew = np.isclose(sum(then), sum(now), rtol=1e-7) and not np.allclose(then, now, 1e-7, 0)
-    return bool(dealt_anew) or not record.get("independent", True)

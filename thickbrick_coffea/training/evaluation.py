@@ -1,20 +1,23 @@
 """How good any categorizer is on any sums (the paper's §3.4)."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Self
 
 import numpy as np
 
 from .._util.arrays import Array
-from .._util.errors import InputError, check_positive
-from .._util.estimate import number
+from .._util.errors import InputError, check_choice, check_positive, listing
+from .._util.estimate import Estimate, number
 from .._util.public import Public, unwrap, wrap
 from .._util.summary import Summarised, Summary
+from ..categorizer.by_region import Categorizers
 from ..categorizer.categorizer import Categorizer
 from ..categorizer.thresholds import StoredThresholds, Thresholds
 from ..fit.asimov import asimov_q0
 from ..fit.hypotheses import signal_in_words
+from ..fit.model import FitModel
 from ..histograms.dense import (
     BACKGROUND,
     BACKGROUND_VARIANCE,
@@ -31,7 +34,9 @@ from ..problem.placement import cells_at, constant_in_fine_bins, to_slice_positi
 from ..problem.purity import smoothed_yields
 from ..problem.region import Region
 from ..samples.selection import OFF_AXIS
+from .judging import Judged
 from .sculpting import Sculpting, sculpting_of
+from .signal_regions import for_the_model
 
 
 @dataclass(frozen=True)
@@ -49,6 +54,10 @@ class CellYields:
     first: Array | None = None
     #: What the signal is, in words.
     signal: str = signal_in_words(None)
+    #: Gives the cuts in the whole fit, which takes long enough to be done only on demand.
+    judged: Callable[[], Judged] | None = None
+    #: Whether that fit is any more than these cells.
+    has_more: bool = False
 
     @property
     def in_the_fit(self) -> Array:
@@ -57,7 +66,41 @@ class CellYields:
 
 
 class Evaluation(Public[CellYields], Summarised):
-    """Figures on the given sums. They are in-sample if the categorizer was trained on them."""
+    """What some cuts give on some sums. `achieved`, `errors` and `gain_over` are held out, and of
+    the whole fit. The rest is of the first region's cells, without systematics, and is in sample
+    if the cuts were trained on these sums."""
+
+    @cached_property
+    def _judged(self) -> Judged:
+        if self._inner.judged is None:
+            raise InputError("This has no held-out figures. Call evaluate on sums with slices.")
+        return self._inner.judged()
+
+    @property
+    def achieved(self) -> Estimate | None:
+        """The Z that the fit achieves on events that it has not seen. None for a measurement."""
+        return None if self._judged.problem.analysis.measured else self._judged.figure().root()
+
+    @property
+    def errors(self) -> dict[str, Estimate]:
+        """The achieved error on each measured parameter, or on each of several strengths."""
+        names = self._judged.problem.analysis.of_interest
+        return {name: self._judged.figure(name).error() for name in names}
+
+    def gain_over(self, other: Self) -> Estimate | None:
+        """Compares these cuts with others. Events that both treat alike cancel in the uncertainty.
+
+        Args:
+            other: From `evaluate`, with the same model. Its sums may be of another score or
+                another x. The uncertainty then comes from the folds alone, and is itself rough.
+
+        Returns:
+            The achieved Z over the other's, less one; with `errors`, the geometric mean of the
+            other's over these, less one. None if either achieves nothing.
+        """
+        if not isinstance(other, Evaluation):
+            raise InputError("gain_over takes what evaluate returns. Evaluate the other cuts too.")
+        return self._judged.gain_over(other._judged)
 
     @property
     def exact(self) -> bool:
@@ -120,6 +163,12 @@ class Evaluation(Public[CellYields], Summarised):
         return sculpting_of(self._inner.cells, self._inner.inclusive)
 
     def _summary(self) -> Summary:
+        if self._inner.has_more:
+            errors = [f"an error of {error} on {name}" for name, error in self.errors.items()]
+            figures = listing([f"Z = {self.achieved}"] * bool(self.achieved) + errors, 10)
+            return Summary(
+                f"The fit achieves {figures}, for {self._judged.problem.in_words}", (), ()
+            )
         normalised = self.normalised_distances
         rows = [[name, number(v), number(normalised[name])] for name, v in self.distances.items()]
         note = "The cells are estimates: the sums cannot tell just which events pass these cuts."
@@ -168,32 +217,52 @@ def in_categories(dense: DenseSums, first: Array | None = None) -> CellYields:
 
 
 def evaluate(
-    categorizer: Categorizer, sums: TrainingSums, *, signal_strength: float = 1.0
+    categorizer: Categorizer | Mapping[str, Categorizer],
+    sums: TrainingSums,
+    *,
+    signal_strength: float = 1.0,
+    model: FitModel | None = None,
+    hypothesis: str | None = None,
 ) -> Evaluation:
-    """Judges any categorizer on any sums with the same axes.
+    """Judges any cuts on any sums with the same axes.
 
     Args:
-        categorizer: Trained, or written down.
-        sums: For a fair figure, from other events than those that it was trained on.
+        categorizer: Trained, or written down. With several signal regions, a dict of their cuts.
+        sums: The simulation.
         signal_strength: A factor on the signal.
+        model: The fit, as for `train`. Without one, only MC statistics count.
+        hypothesis: Which one to fit, if the model has several. By default the first.
 
     Returns:
-        An `Evaluation`: the yields of its cells, the distances, the significance and the sculpting.
+        An `Evaluation`: what the cuts achieve, and the yields of their cells.
 
     >>> sums = tb.TrainingSums.from_arrays(None, [0.2, 0.9, 0.9], [0, 0, 1], [9, 4, 6], axis=None)
     >>> tb.evaluate(tb.Categorizer(None, [0.5]), sums).distances["pearson"]
     9.0
     """
     strength = check_positive("signal_strength", signal_strength)
-    if not isinstance(categorizer, Categorizer):
+    if not isinstance(categorizer, Categorizer | Mapping):
         raise InputError("evaluate takes a Categorizer and then the sums. Pass result.categorizer.")
-    thresholds = unwrap(categorizer)
-    filled_with = unwrap(sums).layout.categorizer if isinstance(sums, TrainingSums) else None
+    if not isinstance(sums := for_the_model(sums, model), TrainingSums):
+        trainable_sums(sums)
+    given = Categorizers(categorizer if isinstance(categorizer, Mapping) else {"": categorizer})
+    cuts = {name or unwrap(sums).layout.region: unwrap(own) for name, own in given.items()}
+    first = next(iter(cuts))
+    if first != unwrap(sums).layout.region:
+        check_choice("region", first, sums.regions)
+    cells = _cells_of(cuts[first], sums.regions.get(first, sums), strength)
+    judged = partial(Judged, cuts, sums, model, hypothesis, strength) if cells.sliced else None
+    has_more = model is not None or len(cuts) > 1
+    signal = signal_in_words(None, strength)
+    return wrap(Evaluation, replace(cells, signal=signal, judged=judged, has_more=has_more))
+
+
+def _cells_of(thresholds: Thresholds, sums: TrainingSums, strength: float) -> CellYields:
+    filled_with = unwrap(sums).layout.categorizer
     if filled_with is not None and filled_with.digest() == thresholds.stored.digest():
         unwrap(sums).dense.require_both_classes()
         first = filled_with.first_of_each_run(unwrap(sums).layout.grid)
-        cells = in_categories(unwrap(sums).dense.scaled(strength), first)
-        return wrap(Evaluation, replace(cells, signal=signal_in_words(None, strength)))
+        return in_categories(unwrap(sums).dense.scaled(strength), first)
     trainable_sums(sums, or_outputs=True)
     stored, inner = on_one_score(thresholds.stored, unwrap(sums))
     thresholds = Thresholds(stored)
@@ -216,5 +285,4 @@ def evaluate(
         off_axis = any(OFF_AXIS in counts for counts in sums.cutflow.values())
         known = not (ends and off_axis) or (within_the_sums and not grid.clamp)
     cells = cell_yields(thresholds, dense.scaled(strength))
-    signal = signal_in_words(None, strength)
-    return wrap(Evaluation, replace(cells, exact=cells.exact and known, signal=signal))
+    return replace(cells, exact=cells.exact and known)

@@ -12,17 +12,16 @@ from .._util.errors import listing
 from .._util.estimate import Estimate
 from .._util.notes import warning
 from ..fit.expected import ExpectedFit
-from ..fit.likelihood import Likelihood
 from ..histograms.dense import BACKGROUND, BACKGROUND_VARIANCE, SIGNAL, LeftOut
 from ..objectives.achieved import Fold
 from ..objectives.figures import Measure
-from ..problem.problem import Problem
 from ..problem.region import Region
 from ..problem.slices import VARIANCE, rows_of_cells, rows_of_finest
 from ..samples.selection import MOVED
 from .candidates import Candidate, Trainer
 from .cross_validation import linear_fit
 from .held_out import HeldOut
+from .judging import with_right_terms
 from .selection import Training
 
 #: The share of a parameter's information in the templates that may be noise.
@@ -44,17 +43,10 @@ def error_on(training: Training, candidate: Candidate, name: str) -> Estimate:
 def for_the_right_terms(training: Training) -> Training:
     """Returns the training; or, if it shows that a coefficient has no interference to speak of, one
     for that coefficient's square."""
-    problem = training.problem
-    analysis = problem.analysis
-    errors = None
-    if analysis.folds:
-        errors = {n: error_on(training, training.chosen, n).value for n in analysis.measured}
-    channels = problem.channels(training.chosen.cuts()).channels
-    fit = Likelihood(channels, mc_statistics=analysis.counts_mc, quadratic=())
-    quadratic = fit.without_interference(errors) | analysis.quadratic
-    if quadratic == analysis.quadratic:
+    chosen = training.chosen
+    again = with_right_terms(training.problem, chosen.cuts(), chosen.validation(training.problem))
+    if again is training.problem:
         return training
-    again = Problem(analysis.with_quadratic(quadratic), problem.signals)
     return Training(Trainer(again, training.by_region, training.trainer.progress), training.size)
 
 

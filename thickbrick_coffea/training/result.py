@@ -37,6 +37,7 @@ from .tables import (
 
 _SIGMAS_TO_CLAIM = 2.0
 _LEAST_CLAIM = 0.002
+_SHOWN_WARNINGS = 3
 
 
 def _is_clear(change: Estimate) -> bool:
@@ -78,7 +79,7 @@ class HypothesisResult:
 
     #: Its fit on the sums that the cuts were trained on.
     expected_fit: ExpectedFit
-    #: Z, for its signal as it is normalised.
+    #: Z, for its signal at μ = 1.
     significance: Estimate | None = None
     #: The expected limit on its strength.
     limit: Estimate | None = None
@@ -171,7 +172,7 @@ class TrainingResult(Summarised):
     #: Those of `expected_fit`, widened as the held-out errors are beside its errors.
     intervals: dict[str, Intervals] = field(default_factory=dict)
     #: With nuisance parameters: the `significance`, `flat_significance` and `gain` in each of up to
-    #: three fits that trust the model less, by its name.
+    #: three robustness checks, by its name. Those are fits that trust the model less.
     sceptical_fits: dict[str, ScepticalFit] = field(default_factory=dict)
     #: False if a categorizer that it started from may have seen the held-out events.
     independent: bool = True
@@ -264,14 +265,7 @@ class TrainingResult(Summarised):
         return f"Z = {self.significance or number(in_sample_z(self)[0])}"
 
     def _comparison(self, x: str) -> str:
-        gain = self.gain
-        is_flat = self.method in RIVALS
-        these = "These cuts" if is_flat else f"Cuts that depend on {x}"
-        usual = "the best flat cuts"
-        if score := _usual_score(self):
-            these = "Categories from all outputs"
-            usual = f"flat cuts on {score}"
-        if gain is None:
+        if (gain := self.gain) is None:
             return "There is too little signal or simulation to compare with flat cuts."
         if self.mismodelled_gain:
             verb = "gain" if self.gains else "bring no measurable gain:"
@@ -279,17 +273,24 @@ class TrainingResult(Summarised):
                 f"The features {verb} {percent(gain)} over the best cuts without them, and "
                 f"{percent(self.mismodelled_gain)} if they are mismodelled."
             )
+        is_flat = self.method in RIVALS
+        these = "These cuts" if is_flat and any(gain) else f"Cuts that depend on {x}"
+        usual = "the best flat cuts"
+        if score := _usual_score(self):
+            these = these if is_flat else "Categories from all outputs"
+            usual = f"flat cuts on {score}"
         if gain == (0, 0) and not any(unwrap(c).grid.size > 1 for c in self.categorizers.values()):
             return "No other bins of the score that were tried achieve clearly more."
         if gain == (0, 0) and is_flat and self.candidates.keys() <= RIVALS.keys():
             return f"These are flat cuts. Cuts that depend on {x} were not tried."
         if gain == (0, 0):
-            these = f"Cuts that depend on {x}" if is_flat else these
             return f"{these} bring no measurable gain, so these are flat."
         if self.gains:
             return f"{these} gain {percent(gain)} over {usual}."
         if gain.value < 0 and _is_clear(gain):
             return f"These cuts bring no gain: beside {usual}, {percent(gain)}."
+        if self._advice()[0]:
+            return f"In the fit as it is stated, they tie with {usual}: {percent(gain)}."
         usual = usual.removeprefix("the best ")
         return f"{these} bring no measurable gain over {usual}: {percent(gain)}."
 
@@ -304,8 +305,8 @@ class TrainingResult(Summarised):
             return True, "nothing was found that they could be compared with"
         if self.mismodelled_gain:
             return self.gains, f"the features bring {'a' if self.gains else 'no measurable'} gain"
-        if self.method in RIVALS and self.gain == (0, 0):
-            return True, "they are flat"
+        if self.gain == (0, 0):
+            return True, "they are the best flat cuts"
         if self.gain.value < 0 and _is_clear(self.gain):
             return False, "they achieve more"
         gains = {name: fit.gain for name, fit in self.sceptical_fits.items() if fit.gain}
@@ -323,7 +324,7 @@ class TrainingResult(Summarised):
             for regions in _evaluations(self)
         )
         if flat > max(these, 0) + 0.01:
-            return True, "they change the shape of the background less than flat ones"
+            return True, "they tie with flat ones, and change the shape of the background less"
         return False, "they do as well, and are simpler"
 
     @property
@@ -361,16 +362,30 @@ class TrainingResult(Summarised):
         return f"{counts} categories, {self._figures()} {held_out}{signal}"
 
     def _summary(self) -> Summary:
+        lines = [self.verdict, *self._about_the_limit()]
+        edges = [
+            unwrap(cuts).stored.edges_in_words for cuts in self.recommended_categorizers.values()
+        ]
+        lines += edges[0] if len(edges) == 1 else []
+        lines += [f"Warning: {text}" for text in self.warnings[:_SHOWN_WARNINGS]]
+        unshown = len(self.warnings) - _SHOWN_WARNINGS
+        rest = f"{unshown} more of its warnings, " * (unshown > 0)
+        lines.append(f"For {rest}the rivals and the notes, print the result's details.")
+        return Summary(self.recommendation, (), (), lines)
+
+    def _about_the_limit(self) -> list[str]:
+        text = f"With the learned cuts, the held-out limit on μ at 95% is {self.limit}."
+        return [text] if self.limit and not self.hypotheses else []
+
+    @property
+    def details(self) -> Any:
+        """All that printing the result leaves out, as tables to print: the rivals, each hypothesis,
+        the robustness checks and the notes."""
         record = figures_of(self)
         lines = [self.verdict, self.recommendation]
         if self.recommended is self.categorizer:
             lines.append(self.reason)
-        if self.limit and not self.hypotheses:
-            lines.append(
-                f"With the learned cuts, the held-out limit at 95% is {self.limit} times the "
-                "signal as it is normalised."
-            )
-        lines += describe_correlations(self.correlations)
+        lines += self._about_the_limit() + describe_correlations(self.correlations)
         lines += about_movement(record) + about_features(record)
         lines += [
             (f"{name}: " if len(self.regions) > 1 else "") + edges
@@ -424,7 +439,7 @@ def _as_list(estimate: Estimate | None) -> list[float] | None:
 
 
 def _in_sample_limit(result: TrainingResult, fit: ExpectedFit | list[Evaluation]) -> float | None:
-    """Returns the limit for the signal as it is normalised, if there is one."""
+    """Returns the limit on μ, if there is one."""
     limit = fit.limit if isinstance(fit, ExpectedFit) else np.inf
     if isinstance(fit, list) and fit:
         with suppress(InputError):

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 
-from ..fit.asimov import gaussian_q0
 from ..objectives.distances import rewards_signal
 from ..objectives.figures import DISCOVERY, Measure
 from ..problem.problem import Problem
@@ -233,29 +232,15 @@ class Training:
     def reported(
         self, candidate: Candidate, measure: Measure, problem: Problem | None = None
     ) -> HeldOut:
-        """Returns a candidate's figure on the scale that results state.
-
-        Two things lower a figure below the linear fit's claim: the noise of the templates, and the
-        curvature of the likelihood in parameters that are pulled far. Choices count both. The
-        stated figure of the chosen cuts is the linear fit's achieved one, unless the full
-        likelihood gives less even on smoothed yields. The others keep their ratios to it.
-        """
+        """Returns a candidate's figure on the scale that results state."""
         figure = candidate.held_out(measure, problem)
-        stated = replace(measure, sceptical=None, without=None)
         problems = [problem] if problem else self.problem.hypotheses()
-        if len(problems) > 1 or not self.problem.analysis.jacobian.names:
+        if len(problems) > 1:
             return figure
-        # That noise takes a fit for each fold, so the lesser rivals borrow it.
+        # The noise of the factor takes a fit for each fold, so the lesser rivals borrow it.
         like = candidate if candidate is self.best_rival else self.chosen
-        scatter = like.validation(problems[0]).scatter_of_factor(stated)
-        figure += HeldOut(0.0, {"factor": figure.value * scatter})
-        if stated != DISCOVERY:
-            return figure
-        validation = self.chosen.validation(problems[0])
-        full = validation.expected(stated)
-        linear = validation.expected_if_linear(Measure(gaussian_q0))
-        value = self.chosen.held_out(stated, problem).value
-        return figure * max(min(linear / full, full / value), 1) if full > 0 < value else figure
+        chosen = self.chosen.validation(problems[0])
+        return like.validation(problems[0]).stated(figure, measure, chosen)
 
 
 def fits_x(trainer: Trainer) -> bool:

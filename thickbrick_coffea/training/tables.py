@@ -89,8 +89,6 @@ def _table_of_significances(record: Record, size: str) -> Summary:
     ):
         rows.append(row("learned, no syst.", "", None, "_without_systematics"))
     notes = []
-    if record.get("solved_signal_strength", 1) != 1:
-        notes.append("The limit is on the strength of the signal as it is normalised.")
     if record.get("hypotheses"):
         notes.append("Each gain is the mean over all hypotheses.")
     return Summary(
@@ -179,7 +177,7 @@ def table_of_sceptical_fits(record: Record) -> Summary | None:
     if not (fits := record.get("sceptical_fits")):
         return None
     has_errors = any(fit.get("error") for fit in fits.values())
-    key, figure = ("error", "Mean error") if has_errors else ("significance", "Z")
+    key, figure = ("error", "mean error") if has_errors else ("significance", "Z")
     held_out = bool(record.get("significance") or record.get("errors"))
 
     def cell(estimate: Any) -> str:
@@ -190,8 +188,8 @@ def table_of_sceptical_fits(record: Record) -> Summary | None:
         for name, fit in fits.items()
     ]
     return Summary(
-        f"{figure} in fits that trust the model less, {'held out' if held_out else 'in sample'}, "
-        f"for {signal_of(record)}",
+        f"Robustness checks: {figure} in fits that trust the model less, "
+        f"{'held out' if held_out else 'in sample'}, for {signal_of(record)}",
         ["fit", LEARNED, FLAT_CUTS, "gain"],
         rows,
     )

@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from .._util.arrays import FEATURE
 from .._util.errors import InputError, check_flag, check_positive, suggestion, warn
 from .._util.logs import Progress, log
 from .._util.notes import Kind, warning
 from .._util.public import unwrap
 from ..categorizer.categorizer import Categorizer
-from ..fit.description import matches
+from ..fit.description import StoredModel, matches
 from ..fit.hypotheses import about_added_signals
 from ..fit.model import FitModel, stored_model
 from ..histograms.training_sums import TrainingSums
@@ -21,7 +22,7 @@ from ..problem.problem import Analysis, Cuts, Problem
 from ..problem.region import Region
 from .assembly import build_result
 from .candidates import Candidate, Size, Trainer
-from .diagnostics import background_by_fold
+from .judging import background_by_fold
 from .measurement import for_the_right_terms
 from .options import AUTO, DEFAULT_MAX_MC_UNCERTAINTY, LLOYD, Options
 from .result import TrainingResult, with_record
@@ -105,6 +106,8 @@ def train(
     given, sums = sums, for_the_model(sums, model)
     counts, uncut, notes = regions_to_train(sums, categories)
     by_name = {region.layout.region: region for region in unwrap(sums).all_regions}
+    if any(name.startswith(FEATURE) for region in counts for name in by_name[region].outputs):
+        _check_for_features(stored_model(model) or StoredModel(), freeze)
     frozen = given_by_region("freeze", freeze, counts)
     by_region = {
         name: Options.of(
@@ -145,7 +148,6 @@ def train(
     _check_processes(analysis, min_events or {})
     mismodelling = check_positive("mismodelling", mismodelling, or_zero=True)
     if any(region.learns for region in analysis.regions):
-        _check_for_features(analysis, freeze)
         analysis.learner = ScoreLearner(analysis, mismodelling)
     steps = Progress(check_flag("progress", progress))
     training, alone = _trainings(
@@ -208,13 +210,14 @@ def _check_processes(analysis: Analysis, min_events: Mapping[str, float]) -> Non
             )
 
 
-def _check_for_features(analysis: Analysis, freeze: object) -> None:
+def _check_for_features(model: StoredModel, freeze: object) -> None:
     reasons = {
-        "a background_function, since a learned score could make a bump": analysis.has_function,
-        "several measured parameters or strengths, which need a score each": len(
-            analysis.of_interest
-        )
-        > 1,
+        "a background_function, in which a learned score could make a bump": (
+            model.background_function is not None
+        ),
+        "several signals or measured parameters, which need a score each": (
+            max(len(model.signals), len(model.measure)) > 1
+        ),
         "freeze, whose cuts are on another score": freeze is not None,
     }
     for reason in filter(reasons.get, reasons):
