@@ -23,10 +23,11 @@ from matplotlib import pyplot
 import thickbrick_coffea as tb
 from thickbrick_coffea._util.estimate import number
 from thickbrick_coffea._util.public import unwrap
+from thickbrick_coffea.fit.channels import prepare_channels
 from thickbrick_coffea.fit.description import StoredModel
 from thickbrick_coffea.report.plots import at_equal_shares
 from thickbrick_coffea.report.style import relabel
-from thickbrick_coffea.report.template_plots import draw_against_data
+from thickbrick_coffea.report.template_plots import draw_against_data, draw_by_purity
 
 
 @pytest.fixture(autouse=True)
@@ -136,7 +137,7 @@ def test_every_kind_of_x_can_be_reported(axis, tmp_path):
     page = tb.report.write_html(tmp_path / "r.html", result, sums, templates).read_text()
     # Without a continuous x there is no shape to sculpt, and the score alone takes one plot.
     assert page.count("<img") == (2 if axis is None else 6 if isinstance(axis, list) else 4)
-    assert ("shape" in result.reason + str(result)) == isinstance(axis, list)
+    assert ("shape" in result.reason + str(result.details)) == isinstance(axis, list)
 
 
 def test_the_band_and_the_ratio_show_the_uncertainty_and_the_visible_data(templates):
@@ -151,7 +152,7 @@ def test_the_band_and_the_ratio_show_the_uncertainty_and_the_visible_data(templa
     band = ax.patches[2].get_data().values - total.values()
     np.testing.assert_allclose(band, np.sqrt(total.variances() + rates), rtol=0.01)
     (panel,) = ax.child_axes
-    np.testing.assert_allclose(panel.lines[0].get_ydata(), (data.values() / total.values())[:2])
+    np.testing.assert_allclose(panel.lines[1].get_ydata(), (data.values() / total.values())[:2])
 
 
 def test_the_first_screen_has_the_terminals_words_and_the_conditions(sums, tmp_path):
@@ -173,9 +174,9 @@ def test_the_first_screen_has_the_terminals_words_and_the_conditions(sums, tmp_p
         f"score ≥ {number(result.flat_categorizer.thresholds([125.0]).item())}",
     ):
         assert text in top
-    assert number(result.expected_fit.limit) in str(result)
+    assert number(result.expected_fit.limit) in str(result.details)
     assert f"<td>{number(result.in_sample.signal[:, 1].sum())}</td>" in page
-    assert max(map(len, str(result).splitlines())) <= 80
+    assert max(map(len, str(result.details).splitlines())) <= 80
     ax = tb.report.plot_impacts(result.expected_fit)
     assert ax.patches[0].get_width() == result.expected_fit.impacts["a"]
 
@@ -212,9 +213,9 @@ def test_cuts_at_quantiles_are_judged_like_the_same_cuts_made_by_hand():
 
 def test_a_scaled_signal_is_called_so_beside_its_figures(sums):
     result = tb.train(sums, 2, signal_strength="discovery")
-    factor = f"{number(result.signal_strength)} times"
+    factor = f"μ = {number(result.signal_strength)}"
     assert factor in result.verdict and factor in repr(result)
-    assert factor in " ".join(str(result).partition("─")[0].split())
+    assert factor in " ".join(str(result.details).partition("─")[0].split())
 
 
 @pytest.mark.parametrize("stored", [False, True])
@@ -257,3 +258,30 @@ def test_a_folds_cuts_are_drawn_where_they_keep_the_same_background():
     levels = np.linspace(-1, 1, 12).reshape(2, 6)
     moved = at_equal_shares(levels, np.arange(6), source, target)
     np.testing.assert_allclose(moved, 2 * levels + 1, atol=0.05)
+
+
+@pytest.mark.parametrize("bins", [3, 30])
+def test_the_plot_of_all_cells_keeps_every_event_in_order(bins):
+    x, score, label, weight = scarce(0, 20_000, negative=0)
+    roles = {
+        (role, role): tb.Observables(x, score, weight=weight, mask=label == flag)
+        for role, flag in (("signal", True), ("background", False))
+    }
+    templates = templates_of(roles, tb.Categorizer(hist.axis.Regular(bins, 110, 140), [0.3, 0.7]))
+    channels = prepare_channels(unwrap(templates).for_the_fit()).channels
+    hidden = np.zeros(sum(len(channel.data) for channel in channels), bool)
+    ax = draw_by_purity(channels, hidden, ax=pyplot.subplots()[1])
+    background, _, signal = (patch.get_data().values for patch in ax.patches)
+    assert background.sum() == pytest.approx(weight[~label & (x < 140)].sum())
+    assert (np.diff(signal / background) >= 0).all() and len(signal) <= 40
+
+
+def test_the_templates_of_a_measurement_show_the_coefficients_effect():
+    x = np.linspace(110, 139.9, 600)
+    terms = np.c_[np.ones(600), (x - 125) / 100, np.full(600, 0.01)]
+    observed = tb.Observables(x, np.full(600, 0.5), eft=(terms, ["c"]))
+    templates = templates_of({("tt", "signal"): observed}, tb.Categorizer(AXIS, []))
+    ax = tb.report.plot_templates(templates, 0, model=tb.FitModel(measure="c"))
+    nominal, moved = (np.histogram(x, AXIS.edges, weights=w)[0] for w in (None, terms.sum(axis=1)))
+    np.testing.assert_allclose(ax.child_axes[0].patches[-1].get_data().values, moved / nominal)
+    assert "c = 1" in [text.get_text() for text in ax.get_legend().get_texts()]

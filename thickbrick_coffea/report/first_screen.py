@@ -21,6 +21,8 @@ def which_cuts(study: Study) -> tuple[str, list[str]]:
     if "recommendation" not in study.figures:
         return shown, [study.record.get("verdict", "They were not trained, so no gain is known.")]
     advice = study.figures.get("advice", study.figures["recommendation"])
+    if study.figures.get("gain") == [0, 0]:
+        advice = "Use flat cuts: no others that were tried achieve clearly more."
     flat = study.figures.get("flat_cuts") if len(study.cuts) == 1 else None
     numbered = "; ".join(f"{c}: {words}" for c, words in enumerate(flat or ()))
     rule = "With the best flat cuts, an event goes to the last category that it passes"
@@ -52,7 +54,7 @@ def warnings(study: Study) -> list[str]:
             for note in of_training
             if note not in of_input
         ]
-    exposed = [note for note in study.exposure if note.is_warning]
+    exposed = [note for note in study.about_the_data if note.is_warning]
     notes = map(
         Note.of,
         [
@@ -69,12 +71,12 @@ def warnings(study: Study) -> list[str]:
 
 def risks(study: Study) -> list[str]:
     """Returns what a reviewer would ask about, beside the warnings."""
-    texts: list[str] = [note for note in study.exposure if not note.is_warning]
+    texts: list[str] = [note for note in study.about_the_data if not note.is_warning]
     fits = study.figures.get("sceptical_fits", {})
     if by_fit := {n: Estimate(*fit["gain"]) for n, fit in fits.items() if any(fit["gain"] or ())}:
         worst = min(by_fit, key=by_fit.__getitem__)
         texts.append(
-            f"Of the fits that trust the model less, the learned cuts gain least over flat ones "
+            f"Among the robustness checks, the learned cuts gain least over flat ones "
             f"with {worst}: {percent(by_fit[worst])}, held out."
         )
     constraints = study.fit.constraints if study.fit else {}

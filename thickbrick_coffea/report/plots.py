@@ -116,8 +116,11 @@ def plot_thresholds(
         for c, (level, band) in enumerate(
             zip(levels, bands, strict=True), int(not categorizer.reject)
         ):
-            look: dict[str, Any] = {"color": cut_colour(c), "linewidth": 2.2}
-            shade: dict[str, Any] = {"color": cut_colour(c), "alpha": 0.3, "linewidth": 0}
+            # Each line is thinner than the last, so that none hides another where they coincide.
+            width = 1.4 + 5 * (categorizer.categories - 1 - c) / max(len(levels), 6)
+            look: dict[str, Any] = {"color": cut_colour(c), "linewidth": width, "zorder": 3}
+            shade: dict[str, Any] = {"color": cut_colour(c), "linewidth": 0}
+            shade["alpha"] = min(0.3, 0.8 / len(levels))
             if curved:
                 entries.append((ax.plot(x, level, **look)[0], f"cut for category {c}"))
                 ax.fill_between(x, *band, **shade)

@@ -117,6 +117,10 @@ def _yields(study: Study) -> Section:
     section.tables.append(tables.table_of_categories(study, study.hypothesis))
     others = (name for name in study.description.hypotheses if name != study.hypothesis)
     section.folded_tables += [tables.table_of_categories(study, name) for name in others]
+    if study.fit and not study.description.measure:
+        caption = f"All cells of the fit to {study.source} in order of S / B, with MC errors."
+        draw = partial(template_plots.draw_by_purity, study.channels.channels, study.shows_data)
+        section.figures.append(Figure("cells", caption, draw))
     for name, region in _template_regions(study).items():
         options: dict[str, Any] = {
             "unblind": study.unblind,
@@ -197,7 +201,7 @@ def _fit(study: Study) -> Section:
         return section
     summary = summary_of(fit)
     section.lead = summary.notes
-    section.tables.insert(0, replace(summary, notes=()))
+    section.tables[:0] = [replace(summary, notes=())] if summary.rows else []
     for name in fit.scans:
         caption = f"The expected likelihood of {name}, with all other parameters profiled."
         draw = partial(fit_plots.plot_likelihood, fit, name)

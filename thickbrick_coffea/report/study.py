@@ -5,6 +5,9 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
+from .._util.arrays import Array
 from .._util.errors import InputError, listing
 from .._util.notes import Note
 from .._util.public import unwrap
@@ -14,6 +17,7 @@ from ..fit.blinding import about_exposure
 from ..fit.channels import Channel, Channels, prepare_channels
 from ..fit.description import StoredModel
 from ..fit.expected import ExpectedFit, expected_fit
+from ..fit.goodness_of_fit import about_agreement
 from ..fit.hypotheses import signal_in_words
 from ..fit.model import FitModel, stored_model
 from ..fit.templates import Templates
@@ -91,11 +95,19 @@ class Study:
                 )
         return texts + about_other_model(self.record, self.model.to_dict() if self.model else {})
 
+    @property
+    def shows_data(self) -> Array:
+        """For each bin of the fit, whether it has data that may be seen."""
+        has_data = self.templates and any(p.role == "data" for r in self._yields for p in r.yields)
+        visible = [channel.visible | self.unblind for channel in self.channels.channels]
+        return np.concatenate([np.zeros(0, bool), *visible]) & bool(has_data)
+
     @cached_property
-    def exposure(self) -> list[Note]:
-        """How much of the sensitivity the data on this page shows."""
+    def about_the_data(self) -> list[Note]:
+        """Whether the data on this page agrees, and how much of the sensitivity it shows."""
         is_partly_blind = self.templates is not None and not self.unblind
-        return about_exposure(self.description, self._yields) if is_partly_blind else []
+        notes = about_agreement(self.channels.channels, self.shows_data)
+        return notes + (about_exposure(self.description, self._yields) if is_partly_blind else [])
 
     def sums_of(self, region: str) -> TrainingSums:
         return self._as_trained.regions.get(region, self._as_trained)

@@ -31,7 +31,8 @@ _SIZES = {
     "axes.linewidth": 1.2,
     "legend.fontsize": 10.5,
     "figure.figsize": (6.6, 4.9),
-    "figure.constrained_layout.use": True,
+    "figure.constrained_layout.use": False,
+    "figure.autolayout": False,
     **{f"{axis}tick.labelsize": 11.5 for axis in "xy"},
     **{f"{axis}tick.major.size": 7 for axis in "xy"},
     **{f"{axis}tick.minor.size": 3.5 for axis in "xy"},
@@ -53,7 +54,7 @@ def drawing(ax: Axes | None) -> Iterator[Axes]:
     from matplotlib import pyplot
 
     with styled():
-        figure, ax = pyplot.subplots()
+        figure, ax = pyplot.subplots(layout="constrained")
         yield ax
     # The figure grows by its legend, so that a long one does not squeeze the plot.
     if box := ax.get_legend():
@@ -64,9 +65,7 @@ def drawing(ax: Axes | None) -> Iterator[Axes]:
 
 def detached_axes() -> Axes:
     """Axes that pyplot does not know of, so that they open no window. Use within `styled`."""
-    with matplotlib.rc_context({"figure.constrained_layout.use": False}):
-        figure = FigureCanvasAgg(Figure(dpi=120)).figure
-    return figure.add_axes((0.1, 0.1, 0.85, 0.78))
+    return FigureCanvasAgg(Figure(dpi=120)).figure.add_axes((0.1, 0.1, 0.85, 0.78))
 
 
 def colour(index: int) -> str:

@@ -1,5 +1,6 @@
 """Stacked plots of the templates, with the collision data where it may be seen."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,7 +14,7 @@ from .._util.arrays import Array, divide
 from .._util.errors import check_count
 from .._util.estimate import number
 from .._util.public import unwrap
-from ..fit.channels import prepare_channels
+from ..fit.channels import Channel, prepare_channels
 from ..fit.description import StoredModel, matches
 from ..fit.likelihood import Likelihood
 from ..fit.model import FitModel, stored_model
@@ -24,19 +25,39 @@ from ..samples.records import NOMINAL
 from .style import colour, drawing, legend, signal_look, unroll
 
 _HATCHED: dict[str, Any] = {"hatch": "////", "linewidth": 0, "color": "0.25"}
+_MOST_BINS = 40
 #: Σw and Σw² in each bin of a plot, by role and process.
 ByRole = dict[str, dict[str, Array]]
+
+
+def _with_effects(templates: Templates, model: StoredModel | None) -> dict[str, Array]:
+    """Returns each process's Σw and Σw², and what a step in each measured parameter changes."""
+    yields = unwrap(templates).yields.values()
+    sums = {process.process: process.sums[NOMINAL] for process in yields}
+    record = templates.categorizer.training
+    intervals = record.get("learned", record).get("intervals", {})
+    parameters = (model or StoredModel()).parameters
+    terms = [item for process in yields for item in process.terms(parameters).items()]
+    for name, parameter in parameters.by_name.items():
+        # The upper end of the interval at 95%, if training found one.
+        end = intervals[name][2][1] if name in intervals else None
+        value = min(parameter.nominal + 1 if end is None else end, parameter.high)
+        offsets = dict.fromkeys(parameters.by_name, 0.0) | {name: value - parameter.nominal}
+        changes = (term.factor(offsets) * template for term, template in terms)
+        sums[f"{name} = {value:.3g}"] = sum(changes, 0 * next(iter(sums.values())))
+    return sums
 
 
 def _by_role(
     templates: Templates, sums: dict[str, Array], model: StoredModel | None, hypothesis: str | None
 ) -> ByRole:
-    """With a hypothesis, the other signals are left out."""
-    signals = ("*",) if hypothesis is None else (model or StoredModel()).chosen(hypothesis)
-    by_role: ByRole = {"background": {}, "signal": {}, "data": {}}
-    for name, role in templates.roles.items():
-        if name in sums and (role != "signal" or matches(name, signals)):
-            by_role[role][name] = sums[name]
+    """With a hypothesis, the other signals are left out. A measurement stacks all processes."""
+    model, roles = model or StoredModel(), templates.roles
+    signals = ("*",) if hypothesis is None else model.chosen(hypothesis)
+    by_role: ByRole = {"background": {}, "signal": {}, "data": {}, "effect": {}}
+    for name, values in sums.items():
+        if (role := roles.get(name, "effect")) != "signal" or matches(name, signals):
+            by_role["background" if role == "signal" and model.measure else role][name] = values
     return by_role
 
 
@@ -59,26 +80,42 @@ def _relative_systematics(templates: Templates, model: StoredModel | None) -> Ar
     return relative.reshape(layout.categories, -1)
 
 
-def _draw_data(
-    ax: Axes, edges: Array, counts: Array, shown: Array, scale: Array, total: Array, error: Array
-) -> Any:
-    """With a panel below, of the data over the expected background."""
-    middles = (edges[:-1] + edges[1:])[shown] / 2
-    errors = np.abs(poisson_interval(counts.clip(0)) - counts)
-    look: dict[str, Any] = {"fmt": ".", "color": "black"}
-    points = ax.errorbar(middles, (counts * scale)[shown], (errors * scale)[:, shown], **look)
+def _ratio_panel(ax: Axes, edges: Array, relative: Array, label: str) -> Axes:
+    """Returns a panel below the plot, with a band of some relative errors about 1."""
     panel = ax.inset_axes((0, -0.3, 1, 0.27), sharex=ax)
-    relative = divide(error, total)
-    per_event = np.where(total > 0, divide(scale, total), np.nan)
     panel.stairs(1 + relative, edges, baseline=1 - relative, **_HATCHED)
-    panel.errorbar(middles, (counts * per_event)[shown], (errors * per_event)[:, shown], **look)
     panel.axhline(1, color="black", linewidth=0.8)
-    panel.set_ylim(*np.clip(panel.get_ylim(), 0, 2.5))
     panel.set_xlabel(ax.get_xlabel(), parse_math=ax.xaxis.label.get_parse_math())
-    panel.set_ylabel("data / bkg.", loc="center")
+    panel.set_ylabel(label, loc="center")
+    panel.tick_params(axis="x", rotation=ax.get_xticklabels()[0].get_rotation())
     ax.set_xlabel("")
     ax.tick_params(labelbottom=False)
-    return points
+    return panel
+
+
+def _draw_ratios(
+    ax: Axes, edges: Array, by_role: ByRole, shown: Array, scale: Array, total: Array, error: Array
+) -> list[tuple[Any, str]]:
+    """Draws the data and the measured parameters' effects, if any. Returns their legend."""
+    has_data, entries = shown.any() and by_role["data"], []
+    if not (has_data or by_role.get("effect")):
+        return []
+    label = "over nominal" if by_role["effect"] else "data / bkg."
+    panel = _ratio_panel(ax, edges, divide(error, total), label)
+    per_event = np.where(total > 0, divide(scale, total), np.nan)
+    for k, (name, (change, _)) in enumerate(by_role["effect"].items()):
+        line = panel.stairs(1 + change * per_event, edges, baseline=None, **signal_look(k + 1))
+        entries.append((line, name))
+    if has_data:
+        counts = np.sum(list(by_role["data"].values()), axis=0)[SUMW]
+        middles = (edges[:-1] + edges[1:])[shown] / 2
+        errors = np.abs(poisson_interval(counts.clip(0)) - counts)
+        for axes, factor in ((panel, per_event), (ax, scale)):
+            heights, bars = (counts * factor)[shown], (errors * factor)[:, shown]
+            points: Any = axes.errorbar(middles, heights, bars, fmt=".", color="black")
+        entries.append((points, "data"))
+    panel.set_ylim(*np.clip(panel.get_ylim(), 0, 2.5))
+    return entries
 
 
 def _draw_stack(ax: Axes, edges: Array, by_role: ByRole, shown: Array, relative: Array) -> None:
@@ -102,9 +139,7 @@ def _draw_stack(ax: Axes, edges: Array, by_role: ByRole, shown: Array, relative:
         line = ax.stairs(values * scale * factor, edges, path_effects=outline, **signal_look(k))
         entries.append((line, name + f" × {number(factor)}" * (factor > 1)))
     entries.append((band, "total uncertainty" if relative.any() else "MC error"))
-    if shown.any() and by_role["data"]:
-        counts = np.sum(list(by_role["data"].values()), axis=0)[SUMW]
-        entries.append((_draw_data(ax, edges, counts, shown, scale, total, error), "data"))
+    entries += _draw_ratios(ax, edges, by_role, shown, scale, total, error)
     ax.margins(y=0.2)
     ax.autoscale(axis="y")
     positive = total[total > 0]
@@ -152,8 +187,8 @@ def plot_templates(
             wider = layout.grid.wider_bins(chosen[category])[order]
             starts = np.flatnonzero(np.diff(wider, prepend=-1))
         sums = {
-            name: np.add.reduceat(process.sums[NOMINAL][:, category][:, order], starts, axis=1)
-            for name, process in unwrap(templates).yields.items()
+            name: np.add.reduceat(values[:, category][:, order], starts, axis=1)
+            for name, values in _with_effects(templates, description).items()
         }
         _draw_stack(
             ax,
@@ -176,23 +211,52 @@ def draw_bins(
     relative: Array | None = None,
     *,
     ax: Axes,
+    label: str = "score",
 ) -> Axes:
     """Bins of a score side by side, equally wide. Without `edges`, they are numbered."""
     count = next(sums.shape[1] for by_name in by_role.values() for sums in by_name.values())
     places = np.arange(count + 1.0)
     ax.set_xlim(0, count)
     ax.xaxis.set_minor_locator(NullLocator())
-    step = 1 + count // 25
+    step = 1 + count // 18
     if edges:
         texts = [f"{edge:.3g}" if np.isfinite(edge) else "" for edge in edges]
         ax.set_xticks(places[::step], texts[::step], rotation=45)
     else:
         ax.set_xticks(places[:-1] + 0.5, list(map(str, range(count))))
-    ax.set_xlabel("score" if edges else "category")
+    ax.set_xlabel(label if edges else "category")
     shown = np.zeros(count, bool) if shown is None else shown
     _draw_stack(ax, places, by_role, shown, np.zeros(count) if relative is None else relative)
     ax.text(0.96, 0.95, region, transform=ax.transAxes, ha="right", va="top", parse_math=False)
     return ax
+
+
+def draw_by_purity(channels: Sequence[Channel], visible: Array, *, ax: Axes) -> Axes:
+    """All cells of a fit in order of S / B. Of very many, those of like S / B share a bin."""
+    signal, background = (
+        np.concatenate([channel.total(role)[SUMW] for channel in channels])
+        for role in ("signal", "background")
+    )
+    purity = divide(signal, background)
+    order = np.argsort(purity, kind="stable")
+    steps = np.arange(len(order))
+    if len(order) > _MOST_BINS:
+        logs = np.log(purity[order].clip(1e-4 * purity.max() + 1e-300))
+        steps = np.round(divide(logs - logs[0], np.ptp(logs)) * (_MOST_BINS - 1))
+    starts = np.unique(steps, return_index=True)[1]
+    ends = np.cumsum([len(channel.data) for channel in channels])
+    by_role: ByRole = defaultdict(lambda: defaultdict(lambda: np.zeros((2, len(order)))))
+    for channel, end in zip(channels, ends, strict=True):
+        cells = slice(end - len(channel.data), end)
+        by_role["data"]["data"][:, cells] = channel.data
+        for sample in channel.samples.values():
+            by_role[sample.role][sample.process][:, cells] += sample.nominal
+    for by_name in by_role.values():
+        by_name |= {
+            n: np.add.reduceat(sums[:, order], starts, axis=1) for n, sums in by_name.items()
+        }
+    edges, shown = [*purity[order][starts], np.inf], np.minimum.reduceat(visible[order], starts)
+    return draw_bins(by_role, edges, "", shown, ax=ax, label="S / B of the cell")
 
 
 def draw_along_the_score(
@@ -204,7 +268,7 @@ def draw_along_the_score(
     stored = inner.layout.categorizer
     edges = [-np.inf] * (not stored.reject) + list(stored.score_edges)
     edges += [np.inf] * (stored.categories + 1 - len(edges))
-    sums = {name: process.sums[NOMINAL].sum(axis=2) for name, process in inner.yields.items()}
+    sums = {n: values.sum(axis=2) for n, values in _with_effects(templates, description).items()}
     return draw_bins(
         _by_role(templates, sums, description, hypothesis),
         edges if stored.score_edges else [],

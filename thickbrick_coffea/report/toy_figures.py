@@ -90,7 +90,9 @@ def draw_toy_figures(directory: PathLike, events: int, seed: int, overwrite: boo
     }
     trained = {name: train(sums, **options | case).categorizer for name, case in cases.items()}
     with styled():
-        figures = [Figure(figsize=(17, 10)) for _ in range(3)] + [Figure()]
+        figures = [Figure(layout="constrained", figsize=(17, 10)) for _ in range(3)] + [
+            Figure(layout="constrained")
+        ]
         for i, (name, categorizer) in enumerate(trained.items(), 1):
             first, second, third = (figure.add_subplot(2, 3, i) for figure in figures[:3])
             plot_thresholds(categorizer, sums, ax=first)
