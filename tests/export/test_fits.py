@@ -281,3 +281,17 @@ def test_the_range_of_mu_reaches_a_limit_that_systematics_set(tmp_path):
     highest = model.config.suggested_bounds()[model.config.poi_index][1]
     assert highest > 3 * 1.96 * 0.2 / 0.01
     assert f"--rMax {highest:g}" in tb.export.combine_datacard(templates, tmp_path).read_text()
+
+
+@pytest.mark.new_coffea
+def test_uhi_gives_back_the_histogram_and_is_blind(templates):
+    from uhi.io.json import object_hook
+
+    def read(**options):
+        text = json.dumps(tb.export.uhi_histograms(templates, **options))
+        return hist.Hist(json.loads(text, object_hook=object_hook)["templates"])
+
+    np.testing.assert_array_equal(read(unblind=True).view(), templates.histogram.view())
+    assert read().axes.name == templates.histogram.axes.name
+    assert set(read().axes["process"]) == set(templates.roles) - {"data"}
+    assert read()["zz", ...].sum() == templates.histogram["zz", ...].sum()

@@ -50,7 +50,7 @@ Score = str | Annotated[dict[str, str], Field(min_length=1, max_length=MAX_OUTPU
 Variations = dict[
     str, dict[Literal["x", "score", "features", "weight", "mask", "region"], dict[str, str] | Names]
 ]
-Export = Literal["pyhf", "combine", "cabinetry", "correctionlib"]
+Export = Literal["pyhf", "combine", "cabinetry", "correctionlib", "uhi"]
 
 
 class Section(BaseModel):
@@ -273,7 +273,7 @@ class Config(Section):
     #: Which cuts `train` saves for the later steps. By default, the learned ones.
     cuts: Literal["recommended", "learned", "flat"] | None = None
     apply: Apply = Apply()
-    export: Annotated[list[Export], BeforeValidator(_as_list)] = list(get_args(Export))
+    export: Annotated[list[Export], BeforeValidator(_as_list)] = list(get_args(Export)[:-1])
     report: Report = Report()
     execution: Execution = Execution()
 

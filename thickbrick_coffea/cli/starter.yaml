@@ -79,7 +79,7 @@ apply:
   # cross_fit: true          # frees the templates of the overtraining bias; the default with features
   # events: {format: parquet, columns: [n_jets]}
 
-export: [pyhf, combine, cabinetry, correctionlib]
+export: [pyhf, combine, cabinetry, correctionlib]  # and uhi, for the plain histograms
 
 report:
   # label: CMS Simulation    # on each plot

@@ -382,6 +382,10 @@ class Workflow:
 
     def _export_fit(self, tool: str, templates: Any, folder: PathLike) -> None:
         options: dict[str, Any] = {"unblind": self.unblind, "model": self._model}
+        if tool == "uhi":
+            histograms = export.uhi_histograms(templates, unblind=self.unblind)
+            write_text(within(folder, "histograms.json"), json.dumps(histograms))
+            return
         if tool != "pyhf":
             write = export.combine_datacard if tool == "combine" else export.cabinetry_config
             write(templates, within(folder, tool), overwrite=self.overwrite, **options)

@@ -8,6 +8,7 @@ from .to_cabinetry import cabinetry_config
 from .to_combine import combine_datacard
 from .to_correctionlib import correction_set
 from .to_pyhf import pyhf_patchset, pyhf_workspace
+from .to_uhi import uhi_histograms
 
 __all__ = [
     "cabinetry_config",
@@ -15,4 +16,5 @@ __all__ = [
     "correction_set",
     "pyhf_patchset",
     "pyhf_workspace",
+    "uhi_histograms",
 ]
