@@ -1,8 +1,14 @@
-"""Writes docs/reference.md from the code: `python tests/reference.py > docs/reference.md`."""
+"""Writes docs/reference.md from the code: `python tests/reference.py > docs/reference.md`.
+
+With `--freeze`, it writes what a release offers, for a new file in tests/releases.
+"""
 
 import dataclasses
+import fnmatch
 import inspect
+import json
 import re
+import sys
 import textwrap
 
 import thickbrick_coffea as tb
@@ -12,6 +18,23 @@ HEAD = """# Reference
 Everything public, as `import thickbrick_coffea as tb` gives it. These names and arguments keep
 working in later releases. A class with no signature is only ever returned to you. The page is made
 from the docstrings by `make docs`. [The glossary](glossary.md) defines the terms."""
+#: Each task with its names, of which a pattern stands for several.
+TASKS = {
+    "The front door": (
+        "Observables TrainingProcessor FitModel train TrainingResult Categorizer "
+        "ApplicationProcessor run"
+    ),
+    "Exports": "export.*",
+    "The report and its plots": "report.write_html report.*",
+    "Sums, templates and cards": "TrainingSums Templates ExpectedFit rebin_datacard RebinnedCard",
+    "Comparing cuts": "evaluate Evaluation scan Scan Estimate",
+    "Several regions and signals": "Categorizers RegionResult HypothesisResult",
+    "Files and clusters": "load_fileset EventOutput ship load_once Checkpointer",
+    "Errors and warnings": "InputError LostDataError AnalysisWarning",
+    "The paper's algorithm, and advanced names": (
+        "Lloyd train_distributed lloyd_step Distance calibrate Calibration toy_sample"
+    ),
+}
 RETURNED = {"Calibration", "Evaluation", "Scan", "Templates", "TrainingResult", "TrainingSums"}
 RETURNED |= {
     "RegionResult",
@@ -81,18 +104,44 @@ def public():
     }
 
 
+def offer():
+    """Returns every public name, with the name, kind and default of each of its arguments."""
+    things = public()
+    for name, kind in [item for item in things.items() if inspect.isclass(item[1])]:
+        things |= {f"{name}.{member}": getattr(kind, member, None) for member in member_names(kind)}
+    offered = {}
+    for name, thing in things.items():
+        is_called = name not in RETURNED and (inspect.isroutine(thing) or inspect.isclass(thing))
+        arguments = (
+            inspect.signature(thing).parameters.values() if is_called and callable(thing) else ()
+        )
+        offered[name] = [
+            [p.name, p.kind.name, None if p.default is p.empty else repr(p.default)]
+            for p in arguments
+        ]
+    return offered
+
+
 def render():
-    parts = [HEAD]
-    for name, thing in public().items():
-        parts.append(f"## {name}")
-        if name not in RETURNED:
-            parts.append(f"```text\n{call(name, thing)}\n```")
-        parts.append(described(thing))
-        if inspect.isclass(thing):
-            listed = "\n".join(members(thing))
-            parts += ["Attributes and methods:", listed] if listed else []
+    parts, left = [HEAD], public()
+    for task, patterns in TASKS.items():
+        parts.append(f"## {task}")
+        for pattern in patterns.split():
+            for name in [name for name in left if fnmatch.fnmatchcase(name, pattern)]:
+                thing = left.pop(name)
+                parts.append(f"### {name}")
+                if name not in RETURNED:
+                    parts.append(f"```text\n{call(name, thing)}\n```")
+                parts.append(described(thing))
+                if inspect.isclass(thing) and (listed := "\n".join(members(thing))):
+                    parts += ["Attributes and methods:", listed]
+    assert not left, f"Give {list(left)} a place among the TASKS."
     return "\n\n".join(filter(None, parts)) + "\n"
 
 
 if __name__ == "__main__":
-    print(render(), end="")
+    if "--freeze" in sys.argv:
+        entries = (f"{json.dumps(name)}: {json.dumps(value)}" for name, value in offer().items())
+        print("{", ",\n".join(entries), "}", sep="\n")
+    else:
+        print(render(), end="")
