@@ -15,7 +15,8 @@ from example_processor.__main__ import main
 from thickbrick_coffea.demo.synthetic import write_samples
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / name for name in ("README.md", "CONTRIBUTING.md", "benchmarks/README.md")]
+PAGES += sorted((ROOT / "docs").glob("*.md"))
 BLOCK = re.compile(r"(?<!-->\n)```python\n(.*?)```", re.DOTALL)
 # The examples run on a tenth of the demo's events here, which leaves some bins thin.
 pytestmark = pytest.mark.filterwarnings("ignore::thickbrick_coffea.AnalysisWarning")

@@ -5,6 +5,7 @@ import doctest
 import importlib
 import inspect
 import io
+import json
 import re
 import subprocess
 import sys
@@ -24,13 +25,17 @@ ROOT, PACKAGE = Path(__file__).parents[1], Path(tb.__file__).parent
 
 #: Each may import only those before it.
 LAYERS = ["_version", "_util", "_io", "binning", "categorizer", "samples", "histograms", "fit"]
-LAYERS += ["problem", "objectives", "cuts", "paper", "training"]
+LAYERS += ["training.problem", "training.objectives", "training.cuts", "training.paper", "training"]
 LAYERS += ["processors", "execution", "export", "report", "datacards", "cli", "__main__"]
 MODULES = {
     ".".join(path.relative_to(PACKAGE).with_suffix("").parts): path
     for path in PACKAGE.rglob("*.py")
     if path != PACKAGE / "__init__.py" and path.parent.name != "demo"
 }
+
+
+def layer_of(name):
+    return name.rpartition(".")[0] or name
 
 
 def imports(name):
@@ -49,28 +54,32 @@ def imports(name):
                     ours |= (found | {f"{one}.__init__" for one in found}) & MODULES.keys()
                 else:
                     others.add(full.partition(".")[0])
-    return ours - {f"{name.partition('.')[0]}.__init__"}, others - sys.stdlib_module_names
+    return ours - {f"{layer_of(name)}.__init__"}, others - sys.stdlib_module_names
 
 
 @pytest.mark.parametrize("name", sorted(MODULES))
 def test_imports_point_one_way(name):
     ours, others = imports(name)
-    rank = LAYERS.index(name.partition(".")[0])
-    assert [one for one in ours if LAYERS.index(one.partition(".")[0]) > rank] == []
+    rank = LAYERS.index(layer_of(name))
+    assert [other for other in ours if LAYERS.index(layer_of(other)) > rank] == []
     if rank < LAYERS.index("processors"):
         assert not others & {"coffea", "dask", "distributed", "matplotlib"}
 
 
 def test_no_modules_import_each_other_in_a_circle():
     order = list(TopologicalSorter({name: imports(name)[0] for name in MODULES}).static_order())
-    assert order.index("paper.lloyd") < order.index("training.train") < order.index("cli.workflow")
+    assert (
+        order.index("training.paper.lloyd")
+        < order.index("training.train")
+        < order.index("cli.workflow")
+    )
 
 
 def test_the_tests_and_the_manual_mirror_the_folders():
-    tree = (ROOT / "docs" / "architecture.md").read_text("utf-8")
-    for folder in {name.partition(".")[0] for name in MODULES if "." in name}:
-        assert list((ROOT / "tests" / folder).glob("test_*.py")), folder
-        assert f"{folder}/" in tree
+    tree = (ROOT / "CONTRIBUTING.md").read_text("utf-8")
+    for folder in {layer_of(name) for name in MODULES if "." in name}:
+        assert list((ROOT / "tests" / folder.replace(".", "/")).glob("test_*.py")), folder
+        assert f"{folder.rpartition('.')[2]}/" in tree
 
 
 def public_callables():
@@ -108,9 +117,29 @@ def test_docstring_examples(name, fileset, templates):
     assert outcome.attempted and not outcome.failed
 
 
-def test_public_names_and_signatures_are_pinned():
-    """A name or argument may be added to docs/reference.md, but never changed or taken away."""
+def test_the_reference_is_up_to_date():
     assert reference.render() == (ROOT / "docs" / "reference.md").read_text("utf-8")
+
+
+#: New defaults that act like the old ones on all that a release could be given.
+LIKE_DEFAULTS = {"cross_fit": ("False", "None"), "score_range": ("(0.0, 1.0)", "'auto'")}
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("tests/releases/*.json")), ids=lambda p: p.stem)
+def test_every_call_of_a_release_still_works(path):
+    today = reference.offer()
+    for name, released in json.loads(path.read_text()).items():
+        arguments = {argument: (kind, default) for argument, kind, default in today[name]}
+        for place, (argument, kind, default) in enumerate(released):
+            assert argument in arguments, name
+            if kind == "POSITIONAL_OR_KEYWORD":
+                assert today[name][place][:2] == [argument, kind], name
+            pair = default, arguments.pop(argument)[1]
+            assert default in (None, pair[1]) or pair == LIKE_DEFAULTS.get(argument), (
+                name,
+                argument,
+            )
+        assert all(default or "VAR" in kind for kind, default in arguments.values()), name
 
 
 def test_training_needs_neither_coffea_nor_an_extra():

@@ -26,10 +26,6 @@ if TYPE_CHECKING:
     from .fit.model import FitModel
     from .fit.templates import Templates
     from .histograms.training_sums import TrainingSums
-    from .objectives.distances import Distance
-    from .paper.lloyd_options import Lloyd
-    from .paper.stepping import lloyd_step
-    from .problem.calibration import Calibration, calibrate
     from .processors.application import ApplicationProcessor
     from .processors.event_output import EventOutput
     from .processors.training import TrainingProcessor
@@ -37,6 +33,10 @@ if TYPE_CHECKING:
     from .samples.observables import Observables
     from .samples.toy import toy_sample
     from .training.evaluation import Evaluation, evaluate
+    from .training.objectives.distances import Distance
+    from .training.paper.lloyd_options import Lloyd
+    from .training.paper.stepping import lloyd_step
+    from .training.problem.calibration import Calibration, calibrate
     from .training.result import HypothesisResult, RegionResult, TrainingResult
     from .training.scan import Scan, scan
     from .training.train import train
@@ -62,13 +62,13 @@ _HOMES = {
     "samples.filesets": ("load_fileset",),
     "samples.observables": ("Observables",),
     "samples.toy": ("toy_sample",),
-    "objectives.distances": ("Distance",),
-    "paper.lloyd_options": ("Lloyd",),
-    "problem.calibration": ("Calibration", "calibrate"),
+    "training.objectives.distances": ("Distance",),
+    "training.paper.lloyd_options": ("Lloyd",),
+    "training.problem.calibration": ("Calibration", "calibrate"),
     "training.evaluation": ("Evaluation", "evaluate"),
     "training.result": ("HypothesisResult", "RegionResult", "TrainingResult"),
     "training.scan": ("Scan", "scan"),
-    "paper.stepping": ("lloyd_step",),
+    "training.paper.stepping": ("lloyd_step",),
     "training.train": ("train",),
 }
 __all__ = sorted(sum(_HOMES.values(), ("__version__", "export", "report")))

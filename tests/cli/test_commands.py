@@ -49,7 +49,7 @@ def test_run_equals_the_library_and_overwrites_nothing(configure, tmp_path, sums
     made = {str(path.relative_to(results)) for path in results.rglob("*")}
     assert made >= {"report.html", "events", "export/workspace.json", "export/correctionlib.json"}
     assert made >= {"export/combine/datacard.txt", "export/cabinetry/config.yml"}
-    assert "held out" in capsys.readouterr().out
+    assert "held-out" in capsys.readouterr().out
     assert main(["train"]) == 1
     assert "--overwrite" in capsys.readouterr().err
 

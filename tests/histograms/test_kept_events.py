@@ -10,8 +10,8 @@ from helpers import AXIS, CLASSES, bare_events, classified, runner, write_tree
 import thickbrick_coffea as tb
 from thickbrick_coffea._util.public import unwrap
 from thickbrick_coffea.histograms.kept_events import CAP, views_of
-from thickbrick_coffea.problem.events import OutputEvents
 from thickbrick_coffea.processors.output import find_outputs
+from thickbrick_coffea.training.problem.events import OutputEvents
 
 pytestmark = pytest.mark.filterwarnings("ignore::thickbrick_coffea.AnalysisWarning")
 SAMPLE = classified(0, 3000)

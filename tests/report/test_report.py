@@ -65,7 +65,7 @@ def test_a_blind_page_does_not_depend_on_the_data(fileset, sums, tmp_path):
     assert html.escape(result.verdict) in blind
     assert "Data against simulation" in unblinded and "Data against simulation" not in blind
     pictures = re.findall(r"base64,([^\"]+)", unblinded)
-    assert len(pictures) == len(files := list((tmp_path / "r-figures").iterdir())) == 13
+    assert len(pictures) == len(files := list((tmp_path / "r-figures").iterdir())) == 14
     assert all(file.read_bytes().startswith(b"%PDF") for file in files)
     assert all(base64.b64decode(one).startswith(b"\x89PNG") for one in pictures)
     with pytest.raises(tb.InputError, match="exists"):
@@ -136,7 +136,7 @@ def test_every_kind_of_x_can_be_reported(axis, tmp_path):
     )
     page = tb.report.write_html(tmp_path / "r.html", result, sums, templates).read_text()
     # Without a continuous x there is no shape to sculpt, and the score alone takes one plot.
-    assert page.count("<img") == (2 if axis is None else 6 if isinstance(axis, list) else 4)
+    assert page.count("<img") == (3 if axis is None else 7 if isinstance(axis, list) else 5)
     assert ("shape" in result.reason + str(result.details)) == isinstance(axis, list)
 
 
@@ -165,7 +165,7 @@ def test_the_first_screen_has_the_terminals_words_and_the_conditions(sums, tmp_p
         "Which cuts should I use?",
         "What do they gain?",
         "What could go wrong?",
-        "Use the learned cuts" if result.recommended == result.categorizer else "flat cuts",
+        "Use the learned cuts" if result.gains else "flat cuts",
         result.verdict,
         "1 fb⁻¹ (13.6 TeV)",
         f"<td>  flat signal</td><td>{result.quantile_significance}</td>",
@@ -174,6 +174,7 @@ def test_the_first_screen_has_the_terminals_words_and_the_conditions(sums, tmp_p
         f"score ≥ {number(result.flat_categorizer.thresholds([125.0]).item())}",
     ):
         assert text in top
+    assert not ("Use the learned cuts" in top and "no measurable gain" in top)
     assert number(result.expected_fit.limit) in str(result.details)
     assert f"<td>{number(result.in_sample.signal[:, 1].sum())}</td>" in page
     assert max(map(len, str(result.details).splitlines())) <= 80

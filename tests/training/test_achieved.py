@@ -12,10 +12,10 @@ from scipy.stats import norm
 
 import thickbrick_coffea as tb
 from thickbrick_coffea.binning.grid import Grid
-from thickbrick_coffea.cuts.layouts import ChosenBins
-from thickbrick_coffea.cuts.search import CellRequirements, Search
 from thickbrick_coffea.fit.asimov import asimov_q0
-from thickbrick_coffea.objectives.objective import Objective
+from thickbrick_coffea.training.cuts.layouts import ChosenBins
+from thickbrick_coffea.training.cuts.search import CellRequirements, Search
+from thickbrick_coffea.training.objectives.objective import Objective
 
 pytestmark = pytest.mark.filterwarnings("ignore::thickbrick_coffea.AnalysisWarning")
 SIGNAL, BACKGROUND, SHIFT, JITTER = 50, 5000, 0.05, 0.1

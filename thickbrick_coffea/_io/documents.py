@@ -23,7 +23,7 @@ _PLAIN = {
 _JSON_TEXT = r'"(?:[^"\\\n]|\\.)*"'
 _JSON_COMMENT = re.compile(rf"({_JSON_TEXT})|(?://|#).*|/\*(?s:.*?)\*/")
 _TRAILING_COMMA = re.compile(rf"({_JSON_TEXT})|,(?=\s*[\]}}])")
-#: What a line that cannot be parsed may hold, with the cause and the mend.
+#: What a line that cannot be parsed may hold, with the cause and the remedy.
 _SLIPS = {
     r"^\s*```": "``` is a fence of Markdown. Remove it",
     r"^(<{7}|={7}|>{7})": "a conflict of a merge is left here. Resolve it",
@@ -102,8 +102,8 @@ def _from_json(text: str, path: PathLike) -> Any:
     except InputError as error:
         if not isinstance(cause := error.__cause__, json.JSONDecodeError):
             raise
-        mend = "Look here and just before for a missing comma, quote or bracket"
-        otherwise = f"it is not valid JSON ({cause.msg}, at column {cause.colno}). {mend}"
+        remedy = "Look here and just before for a missing comma, quote or bracket"
+        otherwise = f"it is not valid JSON ({cause.msg}, at column {cause.colno}). {remedy}"
         raise _unparsable(path, text, [cause.lineno - 1], _JSON_SLIPS, otherwise) from None
 
 

@@ -48,8 +48,8 @@ def starting_at(base: PathLike, path: PathLike) -> Any:
     """A path that a user wrote in a file of the folder `base`."""
     if remote.is_url(path):
         return str(path)
-    own = Path(path).expanduser()
-    return own if own.is_absolute() else within(base, str(own))
+    expanded = Path(path).expanduser()
+    return expanded if expanded.is_absolute() else within(base, str(expanded))
 
 
 def folder_of(path: PathLike) -> Any:

@@ -72,9 +72,9 @@ def from_document(raw: bytes, kind: str, model: type[Model], path: object) -> Mo
         document = parse_json(decode(raw, path), path)
     except InputError as error:
         raise damaged(path, kind, str(error).rstrip(".")) from None
-    found = document.pop("format", None) if isinstance(document, dict) else None
-    if found != f"thickbrick_coffea.{kind}":
-        raise InputError(f"{path} is not a {kind} file: its format is {found!r}. Check the path.")
+    stated = document.pop("format", None) if isinstance(document, dict) else None
+    if stated != f"thickbrick_coffea.{kind}":
+        raise InputError(f"{path} is not a {kind} file: its format is {stated!r}. Check the path.")
     version, writer = document.pop("version", None), document.pop("written_by", "unknown")
     if not isinstance(version, int):
         raise damaged(path, kind, f"its version is {version!r}, not a whole number")

@@ -30,12 +30,12 @@ def storage_of(url: str) -> tuple[Any, str]:
         # Workers write behind our back, so a listing must never come from a cache.
         return fsspec.core.url_to_fs(url, use_listings_cache=False)
     except (ImportError, ValueError) as error:
-        mend = "Check its spelling, and install the package that fsspec needs for it."
+        remedy = "Check its spelling, and install the package that fsspec needs for it."
         if url.startswith("root:"):
-            mend = (
+            remedy = (
                 'Install xrootd and fsspec-xrootd, as the extra ".[xrootd]" does, on workers too.'
             )
-        raise InputError(f"Cannot reach {url}: {str(error).rstrip('.')}. {mend}") from None
+        raise InputError(f"Cannot reach {url}: {str(error).rstrip('.')}. {remedy}") from None
 
 
 def reconnect(url: str) -> None:
@@ -65,7 +65,7 @@ def put(url: str, content: bytes) -> None:
         if not isinstance(error, Exception):
             raise
         cause = "this storage is read-only" if isinstance(error, NotImplementedError) else error
-    # Raised apart from an OSError, for which skipbadfiles would drop a sound chunk.
+    # Raised apart from an OSError, for which skipbadfiles would drop a valid chunk.
     raise InputError(f"Cannot write {url}: {str(cause).strip()}. Choose a place open to writing.")
 
 
@@ -85,11 +85,11 @@ def matching(pattern: str) -> list[str]:
     # A question mark would be taken to begin the options of a URL.
     storage, hidden = storage_of(pattern.replace("?", "*"))
     prefix, path = pattern[: -len(hidden)], pattern[-len(hidden) :]
-    found = storage.glob(path)
-    if not found and path.count("/") == 1:  # XRootD lists its top folder as //name
+    matches = storage.glob(path)
+    if not matches and path.count("/") == 1:  # XRootD lists its top folder as //name
         names = (posixpath.basename(name) for name in storage.ls("/", detail=False))
-        found = fnmatch.filter([f"/{name}" for name in names], path)
-    return [prefix + one for one in sorted(found)]
+        matches = fnmatch.filter([f"/{name}" for name in names], path)
+    return [prefix + match for match in sorted(matches)]
 
 
 def absolute(url: object) -> str:

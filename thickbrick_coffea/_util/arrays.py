@@ -35,7 +35,9 @@ def as_sentinels(given: Any) -> tuple[float, ...]:
 def in_both_precisions(sentinels: Iterable[float]) -> set[float]:
     """A file stores -99.9 as the nearest float32, which is another number."""
     with np.errstate(over="ignore"):
-        both = {value for one in sentinels for value in (one, float(np.float32(one)))}
+        both = {
+            value for sentinel in sentinels for value in (sentinel, float(np.float32(sentinel)))
+        }
     return {value for value in both if np.isfinite(value)}
 
 
@@ -74,9 +76,9 @@ def without_lone_columns(inputs: Sequence[Any]) -> list[Any]:
     shapes = [shape(values) for values in arrays]
     return [
         (values if hasattr(values, "ndim") else np.asarray(values))[:, 0]
-        if own[1:] == (1,) and own[:1] in shapes
+        if its_shape[1:] == (1,) and its_shape[:1] in shapes
         else values
-        for values, own in zip(arrays, shapes, strict=True)
+        for values, its_shape in zip(arrays, shapes, strict=True)
     ]
 
 

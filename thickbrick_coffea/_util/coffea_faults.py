@@ -1,6 +1,6 @@
 """Three faults of coffea's Runner, which strike before or after any processor is called.
 
-Each mend acts only where coffea would raise, so whatever worked gives the same result.
+Each patch acts only where coffea would raise, so whatever worked gives the same result.
 """
 # ruff: noqa: SLF001
 
@@ -65,8 +65,8 @@ def _skip_unreadable_columns(mapping: Any) -> None:
 
 
 @cache
-def mend_coffea() -> None:
-    """Mends those of the faults that this release of coffea can have."""
+def patch_coffea() -> None:
+    """Fixes those of the faults that this release of coffea can have."""
     processor = import_module("coffea.processor")
     executor = getattr(processor, "executor", None)
     if hasattr(executor, "_hash"):

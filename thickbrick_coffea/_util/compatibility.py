@@ -44,9 +44,9 @@ def from_coffea(name: str) -> Any:
     return getattr(import_module("coffea.processor"), name, None)
 
 
-def require(name: str, what: str, mend: str) -> None:
+def require(name: str, what: str, remedy: str) -> None:
     if from_coffea(name) is None:
-        raise InputError(f"coffea {_version('coffea')} has no {what}. {mend}")
+        raise InputError(f"coffea {_version('coffea')} has no {what}. {remedy}")
 
 
 def require_runner() -> None:
@@ -80,15 +80,16 @@ def at_leaves(function: Callable[..., Any], arrays: Sequence[Any]) -> Any:
     def apply(layouts: Any, **_: Any) -> Any:
         layouts = layouts if isinstance(layouts, list | tuple) else [layouts]
         if not all(
-            isinstance(one, leaf) or one.parameter("__array__") == "string" for one in layouts
+            isinstance(layout, leaf) or layout.parameter("__array__") == "string"
+            for layout in layouts
         ):
             return None
-        result = leaf(function(*(ak.to_numpy(one) for one in layouts)))
+        result = leaf(function(*(ak.to_numpy(layout) for layout in layouts)))
         return (lambda: (result,)) if _is_awkward_1() else result
 
     if not _is_awkward_1():
         return ak.transform(apply, *ak.broadcast_arrays(*arrays))
-    layouts = [ak.to_layout(ak.Array(one)) for one in arrays]
+    layouts = [ak.to_layout(ak.Array(array)) for array in arrays]
     return ak.Array(ak._util.broadcast_and_apply(layouts, apply, None, pass_depth=False)[0])  # noqa: SLF001
 
 
@@ -148,14 +149,14 @@ def _chunks_on_07(
         runner.metadata_fetcher = partial(_refusing_rntuple, runner.metadata_fetcher)
     chunks = []
     for tree in dict.fromkeys(t for spec in fileset.values() for t in spec["files"].values()):
-        own = {
+        by_tree = {
             name: {
-                "files": [path for path, one in spec["files"].items() if one == tree],
+                "files": [path for path, its_tree in spec["files"].items() if its_tree == tree],
                 "metadata": None,
             }
             for name, spec in fileset.items()
         }
-        chunks += runner.preprocess(own, tree)
+        chunks += runner.preprocess(by_tree, tree)
     return chunks
 
 

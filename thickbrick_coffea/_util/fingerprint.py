@@ -48,8 +48,8 @@ def model_files(path: str | os.PathLike[str]) -> list[Path]:
         if Path(path).is_file():
             return [Path(path)]
         if Path(path).name not in ("", ".."):
-            found = list(itertools.islice(Path(path).rglob("*"), _MOST_MODEL_FILES + 1))
-            return sorted(filter(Path.is_file, found)) if len(found) <= _MOST_MODEL_FILES else []
+            inside = list(itertools.islice(Path(path).rglob("*"), _MOST_MODEL_FILES + 1))
+            return sorted(filter(Path.is_file, inside)) if len(inside) <= _MOST_MODEL_FILES else []
     return []
 
 
@@ -128,12 +128,12 @@ def _parts(value: Any) -> Any:
             return value.__module__, value.__qualname__, getattr(value, "__wrapped__", None)
         if isinstance(value, FunctionType):
             return _of_function(value)
-        own = {
+        defined = {
             k: v
             for k, v in vars(value).items()
             if not k.startswith(("__", "_abc")) or k == "__call__"
         }
-        return value.__bases__, own
+        return value.__bases__, defined
     if callable(value) and hasattr(value, "__wrapped__"):
         return [value.__wrapped__]
     if hasattr(value, "__dict__") and is_users(sys.modules.get(type(value).__module__)):
@@ -159,11 +159,13 @@ def named_files(value: Any) -> dict[str, str]:
     for _ in _pieces(value, seen, 0):
         pass
     # A model often lies beside the module, and is named from there.
-    folders = {Path(one.co_filename).parent for one in seen.values() if isinstance(one, CodeType)}
-    found = {}
+    folders = {
+        Path(item.co_filename).parent for item in seen.values() if isinstance(item, CodeType)
+    }
+    stamps = {}
     for text in (key for key in seen if isinstance(key, str) and not key.endswith(".py")):
         for path in (Path(text), *(folder / text for folder in folders)):
             with suppress(OSError, ValueError):
                 if path.is_file():
-                    found[str(path)] = file_stamp(path).decode()
-    return found
+                    stamps[str(path)] = file_stamp(path).decode()
+    return stamps

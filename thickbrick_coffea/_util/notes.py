@@ -19,6 +19,8 @@ class Kind(StrEnum):
     COARSE = "coarse"
     #: Something was done to the templates that changes the fit.
     REPAIR = "repair"
+    #: The cuts change the shape of the background, which even a short summary should say.
+    SCULPTING = "sculpting"
 
 
 class Note(str):

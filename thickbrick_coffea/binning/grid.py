@@ -169,8 +169,8 @@ class Component(Stored):
         if self.kind == "category":
             labels = np.array(self.labels)
             order = np.argsort(labels)
-            found = order[np.searchsorted(labels[order], values).clip(max=self.size - 1)]
-            return np.where(labels[found] == values, found + 1, 0)
+            nearest = order[np.searchsorted(labels[order], values).clip(max=self.size - 1)]
+            return np.where(labels[nearest] == values, nearest + 1, 0)
         slots = _lookup(self.bounds)(values)
         return np.where(np.isfinite(values), slots.clip(1, self.size), 0) if clamp else slots
 
@@ -220,7 +220,7 @@ class Grid(Stored):
             raise InputError(f"{bins} x-bins is over the limit of {MAX_BINS:,}. Use fewer bins.")
         axes = _listed(axis)
         components = tuple(
-            Component.of(one, "x" if len(axes) == 1 else f"x{i}") for i, one in enumerate(axes)
+            Component.of(item, "x" if len(axes) == 1 else f"x{i}") for i, item in enumerate(axes)
         )
         grid = cls(
             components=components, clamp=check_flag("clamp", clamp), subdivisions=subdivisions

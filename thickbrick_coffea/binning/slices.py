@@ -133,13 +133,13 @@ class Slices(Stored):
             return self
         edges = np.array(self.edges)
         lower, upper = np.r_[-np.inf, edges], np.r_[edges, np.inf]
-        found: ScoreRange = "logit"
+        checked: ScoreRange = "logit"
         for low in (-1.0, 0.0):
             if occupancy[(upper <= low) | (lower > 1)].sum() <= 1e-3 * occupancy.sum():
-                found = (low, 1.0)
-        nearest = np.searchsorted(edges, _edges(found, self.count)).clip(max=len(edges) - 1)
+                checked = (low, 1.0)
+        nearest = np.searchsorted(edges, _edges(checked, self.count)).clip(max=len(edges) - 1)
         kept = tuple(edges[np.unique(nearest)].tolist())
-        return Slices(score_range=found, count=self.count, edges=kept)
+        return Slices(score_range=checked, count=self.count, edges=kept)
 
     def unresolved(self, signal: Array, signal_variance: Array, background: Array) -> list[str]:
         """Warnings about a score that these slices cannot cut finely, given the sums in each."""

@@ -128,9 +128,9 @@ class Categorizer(Public[Thresholds], Summarised):
         They are those of the axis unless it was trained with `rebin=True`.
         """
         grid, chosen = self._inner.grid, self._inner.stored.bin_edges
-        own = next((one.edges for one in grid.components if one.edges), ())
-        own = own if grid.smooth_axis is None else grid.x.edges
-        return [np.array(edges) for edges in chosen or [own] * self.categories]
+        edges_of_x = next((component.edges for component in grid.components if component.edges), ())
+        edges_of_x = edges_of_x if grid.smooth_axis is None else grid.x.edges
+        return [np.array(edges) for edges in chosen or [edges_of_x] * self.categories]
 
     @property
     def reject(self) -> bool:
@@ -166,7 +166,7 @@ class Categorizer(Public[Thresholds], Summarised):
 
     def _convert(self, raw: Sequence[tuple[Array, Array | None]], shape: Any) -> list[Array]:
         pairs = zip(self._inner.fine_bins.components, raw, strict=True)
-        return [np.broadcast_to(c.convert(*one), shape).reshape(-1) for c, one in pairs]
+        return [np.broadcast_to(c.convert(*column), shape).reshape(-1) for c, column in pairs]
 
     def _on_numpy(self, inputs: Sequence[Any], by_fold: bool, clamp: bool | None) -> Any:
         raw = [unmask(values) for values in inputs]
@@ -182,12 +182,15 @@ class Categorizer(Public[Thresholds], Summarised):
             fold = fold.astype(np.intp)
         components = len(self._inner.fine_bins.components)
         scores = [
-            np.broadcast_to(as_floats("score", *one), shape).reshape(-1) for one in raw[components:]
+            np.broadcast_to(as_floats("score", *output), shape).reshape(-1)
+            for output in raw[components:]
         ]
         columns, score = self._convert(raw[:components], shape), scores[0]
         sentinels = in_both_precisions(self._inner.stored.sentinels)
         if self._inner.stored.combination:
-            scores = [np.where(np.isin(one, list(sentinels)), np.nan, one) for one in scores]
+            scores = [
+                np.where(np.isin(output, list(sentinels)), np.nan, output) for output in scores
+            ]
             for k in range(len(self.outputs), len(scores)):
                 scores[k] = np.where(np.isfinite(scores[k]), scores[k], UNDEFINED)
             score = self._inner.score_of(columns, scores, fold, clamp)

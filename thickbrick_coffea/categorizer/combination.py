@@ -94,10 +94,14 @@ class Combination(SparselyStored):
         if len(self.knots) != len(rising) or len(rising) != len(self.outputs) * self.is_learned:
             raise ValueError("each input of a learned score needs rising knots")
         width = sum(rising) + len(self.outputs)
-        for one in self.sets:
-            classes, (bins, rows) = len(one.weights), np.shape(self.sets[0].rows)[:2]
+        for fitted in self.sets:
+            classes, (bins, rows) = len(fitted.weights), np.shape(self.sets[0].rows)[:2]
             shapes = (classes, width), (bins, classes), (bins, rows, classes)
-            if (np.shape(one.weights), np.shape(one.offsets), np.shape(one.rows)) != shapes:
+            if (
+                np.shape(fitted.weights),
+                np.shape(fitted.offsets),
+                np.shape(fitted.rows),
+            ) != shapes:
                 raise ValueError("the coefficients do not fit each other")
         return self
 
@@ -152,7 +156,7 @@ def places_among(knots: Sequence[float], values: Array) -> Array:
 def hats(knots: Matrix, outputs: Array) -> Any:
     """Returns a sparse matrix shaped (event, function). Each output has a function for each knot,
     which is 1 there and falls to 0 at the next knots, and one that is 1 where it is undefined."""
-    starts = np.cumsum([0, *(len(own) + 1 for own in knots)])
+    starts = np.cumsum([0, *(len(of_input) + 1 for of_input in knots)])
     places = np.array([places_among(*pair) for pair in zip(knots, outputs, strict=True)]).T
     lower = places.astype(np.int32)
     share = places - lower
@@ -215,9 +219,9 @@ def check_scale(combination: Combination, outputs: Array) -> None:
 
 def combined(combination: Combination, which: int, bins: Array, outputs: Array) -> Array:
     """The score, from finite outputs shaped (output, event) and from bins on the axis."""
-    one, score = combination.sets[which], np.empty(len(bins))
-    weights, offsets = np.array(one.weights), np.array(one.offsets).T
-    rows = np.array(one.rows)
+    fitted, score = combination.sets[which], np.empty(len(bins))
+    weights, offsets = np.array(fitted.weights), np.array(fitted.offsets).T
+    rows = np.array(fitted.rows)
     for piece in pieces(len(bins)):
         if combination.is_learned:
             values = (

@@ -53,8 +53,10 @@ class StoredThresholds(Stored):
                 raise ValueError("thresholds must ascend in each bin")
         if self.bin_edges:
             known = () if self.grid.smooth_axis is None else self.grid.x.edges
-            among = all(own == tuple(e for e in known if e in own) for own in self.bin_edges)
-            whole = all(own[:1] + own[-1:] == known[:1] + known[-1:] for own in self.bin_edges)
+            among = all(edges == tuple(e for e in known if e in edges) for edges in self.bin_edges)
+            whole = all(
+                edges[:1] + edges[-1:] == known[:1] + known[-1:] for edges in self.bin_edges
+            )
             if not (known and among and whole and len(self.bin_edges) == self.categories):
                 raise ValueError("each category needs some of the axis's edges, with both its ends")
         if self.combination and (
@@ -75,7 +77,10 @@ class StoredThresholds(Stored):
     @property
     def names(self) -> list[str]:
         rich_in = self.rich_in or [""] * self.categories
-        return [f"category {c}" + f" (rich in {own})" * bool(own) for c, own in enumerate(rich_in)]
+        return [
+            f"category {c}" + f" (rich in {process})" * bool(process)
+            for c, process in enumerate(rich_in)
+        ]
 
     @property
     def kind_of_cuts(self) -> str:
@@ -147,10 +152,12 @@ class Thresholds:
             raise InputError(f"fold must be a whole number from 0 to {self.folds - 1}.")
 
     def without_fold(self, fold: int) -> "Thresholds":
-        own = self.stored.combination
+        combination = self.stored.combination
         changes = {"thresholds": self.stored.fold_thresholds[fold], "fold_thresholds": ()}
         return Thresholds(
-            self.stored.model_copy(update={**changes, "combination": own and own.only(fold + 1)})
+            self.stored.model_copy(
+                update={**changes, "combination": combination and combination.only(fold + 1)}
+            )
         )
 
     def score_of(
@@ -171,9 +178,9 @@ class Thresholds:
         check_scale(combination, values[:, usable])
         sets = np.where(usable & (fine_bin >= 0), 0 if fold is None else fold + 1, -1)
         for which in range(len(combination.sets)):
-            if (own := sets == which).any():
-                score[own] = combined(
-                    combination, which, self.grid.parent_bins[fine_bin[own]], values[:, own]
+            if (chosen := sets == which).any():
+                score[chosen] = combined(
+                    combination, which, self.grid.parent_bins[fine_bin[chosen]], values[:, chosen]
                 )
         return score
 
@@ -229,7 +236,7 @@ class Thresholds:
                 levels = self._levels(columns, fine_bin, None if fold is None else fold[piece])
                 passed = (part >= levels).sum(axis=0) + ((fine_bin >= 0) & (not self.reject))
             usable = np.isfinite(part)
-            for values in (one for one in (part, *columns) if one.dtype.kind == "f"):
+            for values in (array for array in (part, *columns) if array.dtype.kind == "f"):
                 for sentinel in sentinels:
                     usable &= values != sentinel
             passed *= usable

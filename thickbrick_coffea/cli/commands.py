@@ -77,11 +77,11 @@ def _demo(arguments: Namespace) -> None:
 
 def _init(arguments: Namespace) -> None:
     files = [
-        one
-        for one in arguments.paths
-        if is_event_file(split_tree(one)[0]) or one.endswith("/") or Path(one).is_dir()
+        path
+        for path in arguments.paths
+        if is_event_file(split_tree(path)[0]) or path.endswith("/") or Path(path).is_dir()
     ]
-    config, *others = [one for one in arguments.paths if one not in files] or ["thickbrick.yaml"]
+    config, *others = [path for path in arguments.paths if path not in files] or ["thickbrick.yaml"]
     if others or (exists(config) and not config.lower().endswith((".yaml", ".yml"))):
         raise InputError(
             f"{listing([config, *others])}: these are no ROOT or Parquet files by their names. "

@@ -24,9 +24,9 @@ from .._util.errors import InputError, suggestion
 from ..binning.grid import MAX_BINS
 from ..binning.slices import DEFAULT_SLICES
 from ..histograms.kept_events import DEFAULT_MEGABYTES, DEFAULT_TOTAL_MEGABYTES
-from ..paper.lloyd_options import Lloyd
 from ..samples.filesets import is_event_file
 from ..training.options import DEFAULT_MAX_MC_UNCERTAINTY
+from ..training.paper.lloyd_options import Lloyd
 
 
 def _as_list(value: Any) -> Any:
@@ -293,7 +293,7 @@ class Config(Section):
 def _explain(error: ValidationError) -> str:
     # Where several types are allowed, each fails in turn; the deepest failure says the most.
     first = error.errors()[0]
-    same_key = [one for one in error.errors() if one["loc"][:1] == first["loc"][:1]]
+    same_key = [other for other in error.errors() if other["loc"][:1] == first["loc"][:1]]
 
     def telling(failure: Any) -> tuple[bool, int, bool]:
         kind = failure["type"]
@@ -311,8 +311,8 @@ def _explain(error: ValidationError) -> str:
         message = "this key is missing. Add it"
     elif worst["input"] is None:
         return f"{'.'.join(keys)}: it has no value. Give one after the colon, or remove the key."
-    found = "" if worst["type"] in ("value_error", "missing") else f", but it is {worst['input']!r}"
-    return f"{'.'.join(keys) + ': ' if keys else ''}{message}{found}" + "." * (message[-1] != "?")
+    given = "" if worst["type"] in ("value_error", "missing") else f", but it is {worst['input']!r}"
+    return f"{'.'.join(keys) + ': ' if keys else ''}{message}{given}" + "." * (message[-1] != "?")
 
 
 def load_config(path: PathLike) -> Config:

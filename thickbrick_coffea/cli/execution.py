@@ -15,7 +15,7 @@ from .config import Execution
 
 
 def schema_named(name: str) -> Any:
-    known = [one for one in dir(nanoevents) if one.endswith("Schema")]
+    known = [attribute for attribute in dir(nanoevents) if attribute.endswith("Schema")]
     return getattr(nanoevents, check_choice("events_schema", name, known))
 
 

@@ -199,8 +199,8 @@ class RegionsObserver:
         """Among the weights, the generator's stands for whichever applies to the dataset."""
         if name != (self.generator_weight or "genWeight"):
             return column_of(events, name)
-        own = generator_weight_of(events.metadata, name)
-        return column_of(events, own) if own else np.ones(len(events))
+        column = generator_weight_of(events.metadata, name)
+        return column_of(events, column) if column else np.ones(len(events))
 
     def __call__(self, events: Any) -> Observables | dict[str, Observables]:
         reader = ColumnReader(partial(self._column, events))

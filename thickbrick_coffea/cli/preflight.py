@@ -95,7 +95,7 @@ def _check_selections(regions: dict[str, Region], fileset: Fileset, clamp: bool)
             if np.intersect1d(accepted[first], accepted[second]).size:
                 raise InputError(
                     f"{regions[first].key} and {regions[second].key} share events of the dataset "
-                    f"{dataset!r}, which the fit would count twice. Mend their mask or values."
+                    f"{dataset!r}, which the fit would count twice. Fix their mask or values."
                 )
         values |= names
         empty = {name: r for name, r in empty.items() if not len(accepted.get(name, ()))}

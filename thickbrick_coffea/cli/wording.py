@@ -35,7 +35,7 @@ _PHRASES = {
     r'They are the result\'s flat_categorizer, and what the method "\w+" gives': (
         "They are what cuts: recommended and cuts: flat apply"
     ),
-    r"print the result's details": "see the report",
+    r"For .*the rivals and the notes, print the result's details": "The report has the rivals",
     r"\bFill the sums with axis=categorizer\.axes": "Accumulate and train again",
 }
 # The look back leaves paths, quoted names and the arguments of calls as they are.

@@ -25,7 +25,7 @@ from .._util.errors import (
     warn,
 )
 from .._util.public import unwrap
-from .._util.summary import Summary, summary_of
+from .._util.summary import summary_of
 from ..binning.grid import Grid
 from ..categorizer.by_region import Categorizers
 from ..execution.run import run
@@ -36,13 +36,13 @@ from ..fit.templates import Templates
 from ..histograms.provenance import about_other_model
 from ..histograms.template_sums import check_template_size
 from ..histograms.training_sums import TrainingSums
-from ..paper.lloyd_options import Lloyd
 from ..processors.application import ApplicationProcessor
 from ..processors.event_output import EventOutput, is_stamped
 from ..processors.training import TrainingProcessor
 from ..samples.filesets import load_fileset
 from ..samples.metadata import missing_role
 from ..training.options import Options
+from ..training.paper.lloyd_options import Lloyd
 from ..training.result import TrainingResult, recorded
 from ..training.scan import scan, with_solved_strength
 from ..training.signal_regions import ranges_in
@@ -231,14 +231,12 @@ class Workflow:
                 raise InputError(f"No dataset has the role {role!r}. Give it to one, under roles.")
 
     def _show(self, result: Any, heading: str = "") -> None:
-        def without_warnings(summary: Summary) -> Summary:
-            """Those have been printed already."""
-            kept = (n for n in summary.notes if n.removeprefix("Warning: ") not in result.warnings)
-            more = list(map(without_warnings, summary.more))
-            return replace(summary, notes=list(map(reworded, kept)), more=more)
-
-        summary = without_warnings(summary_of(result))
-        self._console.print(replace(summary, title=heading + summary.title))
+        """Prints a result with its notes. Its warnings have been printed already."""
+        summary = summary_of(result)
+        lines = [n for n in summary.notes if n.removeprefix("Warning: ") not in result.warnings]
+        lines += [note for note in getattr(result, "notes", ()) if note not in lines]
+        title = reworded(heading + summary.title)
+        self._console.print(replace(summary, title=title, notes=list(map(reworded, lines))))
 
     def _accumulate(self, path: PathLike) -> None:
         sums = run(self._runner, self._fileset, self._training_processor)
@@ -273,7 +271,9 @@ class Workflow:
             [record.dataset for record in unwrap(sums).records],
             self.config.luminosity,
         )
-        filled_at = {one.luminosity for one in datasets if not one.own_luminosity} - {None}
+        filled_at = {dataset.luminosity for dataset in datasets if not dataset.own_luminosity} - {
+            None
+        }
         if isinstance(given, dict):
             stale = not filled_at <= set(given.values())
         else:  # sums of several luminosities were added by hand
@@ -316,13 +316,13 @@ class Workflow:
     def _event_output(self) -> EventOutput | None:
         if (events := self.config.apply.events) is None:
             return None
-        own = within(self.output, "events")
-        if events.directory is None and exists(own):
-            self._refuse_existing(own)
+        default = within(self.output, "events")
+        if events.directory is None and exists(default):
+            self._refuse_existing(default)
             if not self.config.execution.checkpoints:
-                remove_files(own, is_stamped)
+                remove_files(default, is_stamped)
         place = (
-            own
+            default
             if events.directory is None
             else self._place(events.directory) + "/trial" * bool(self.trial)
         )

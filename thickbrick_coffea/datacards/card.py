@@ -74,7 +74,7 @@ class Card:
         text = decode(raw, path) if b"\0" in raw else raw.decode(errors="surrogateescape")
         self._text = re.findall(r"[^\r\n]*(?:\r\n|\r|\n)|[^\r\n]+", text)
         words = (line.lstrip("\ufeff").partition("#")[0].split() for line in self._text)
-        lines = iter([Line(path, n, own) for n, own in enumerate(words, 1) if own])
+        lines = iter([Line(path, n, fields) for n, fields in enumerate(words, 1) if fields])
         #: By channel and process, either of which may be "*".
         self.shapes: dict[tuple[str, str], Line] = {}
         self.has_data = False
@@ -109,7 +109,7 @@ class Card:
         if all(re.match(r"-?\d", word) for word in names.words[1:2]):
             names, numbers = numbers, names
         entries = zip(
-            *(own.entries(1, count) for own in (bins, names, numbers, rates)), strict=True
+            *(line.entries(1, count) for line in (bins, names, numbers, rates)), strict=True
         )
         columns = [Column(c, p, numbers.value(n) <= 0, rates.value(r)) for c, p, n, r in entries]
         signals = {column.process for column in columns if column.is_signal and column.rate}

@@ -15,12 +15,12 @@ from ..fit.likelihood import Likelihood
 from ..histograms.artificial_folds import FOLDS
 from ..histograms.by_dataset import SUMW, SUMW2
 from ..histograms.dense import BACKGROUND, SIGNAL
-from ..objectives.achieved import Fold, LinearFit
-from ..objectives.figures import DISCOVERY
-from ..problem.response import Jacobian
-from ..problem.slices import VARIANCE
 from ..samples.records import NOMINAL
 from ..training.held_out import HeldOut
+from ..training.objectives.achieved import Fold, LinearFit
+from ..training.objectives.figures import DISCOVERY
+from ..training.problem.response import Jacobian
+from ..training.problem.slices import VARIANCE
 from .fit import CardChannel
 
 #: For each channel, the numbers of the edges that are kept.
@@ -87,13 +87,13 @@ class Comparison:
         """Returns the achieved and the claimed Z² of the linear fit."""
         rows = np.zeros((VARIANCE + 1 + len(self._jacobian.names), FOLDS, _count(binning)))
         ends = np.cumsum([len(edges) - 1 for edges in binning.values()])
-        for name, own in zip(binning, np.split(rows, ends[:-1], axis=2), strict=True):
+        for name, of_channel in zip(binning, np.split(rows, ends[:-1], axis=2), strict=True):
             region = self._channels[name].yields(binning[name], by_fold=True)
             for process in region.yields:
                 if process.role == "signal":
-                    own[SIGNAL] += strength * process.sums[NOMINAL][SUMW]
+                    of_channel[SIGNAL] += strength * process.sums[NOMINAL][SUMW]
                 else:
-                    own[BACKGROUND:] += np.r_[
+                    of_channel[BACKGROUND:] += np.r_[
                         process.sums[NOMINAL], self._jacobian(region, process)
                     ]
         whole = rows.sum(axis=1)

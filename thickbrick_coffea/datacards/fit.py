@@ -63,7 +63,7 @@ class CardChannel:
 
     def nominal(self, role: str) -> Array:
         """Returns Σw and Σw² of all processes of a role."""
-        parts = (sums[0] for _, own, _, sums in self.processes() if own == role)
+        parts = (sums[0] for _, its_role, _, sums in self.processes() if its_role == role)
         return sum(parts, np.zeros((2, self.size)))
 
     def yields(self, edges: Array, *, by_fold: bool = False) -> RegionYields:
@@ -81,8 +81,10 @@ class CardChannel:
         background lies, and where little background is left towards either end."""
         signal, background = (self.nominal(role)[SUMW].clip(0) for role in ("signal", "background"))
         below = cumulative_shares(background)
-        tails = np.diff(np.log((below + 1e-5) / (1 + 1e-5 - below)), prepend=np.log(1e-5))
-        share = np.array([0.4, 0.3, 0.3]) @ cumulative_shares(np.array([signal, background, tails]))
+        cumulative = np.diff(np.log((below + 1e-5) / (1 + 1e-5 - below)), prepend=np.log(1e-5))
+        share = np.array([0.4, 0.3, 0.3]) @ cumulative_shares(
+            np.array([signal, background, cumulative])
+        )
         edges = np.arange(self.size + 1)
         # A bin may hold many quantiles, so as many are taken as still give few enough edges.
         for count in np.geomspace(_MOST_EDGES * 64, _MOST_EDGES // 2, 50):
@@ -142,7 +144,7 @@ def _numbered(bins: int) -> Grid:
 
 def _renamed(by_name: dict[str, Any]) -> dict[str, Any]:
     """Our name for the signal strength is free for use in a card."""
-    return {name + " (nuisance)" * (name == STRENGTH): own for name, own in by_name.items()}
+    return {name + " (nuisance)" * (name == STRENGTH): value for name, value in by_name.items()}
 
 
 def model_of(channels: Mapping[str, CardChannel]) -> tuple[FitModel, list[Note]]:
@@ -161,7 +163,9 @@ def model_of(channels: Mapping[str, CardChannel]) -> tuple[FitModel, list[Note]]
                     rates.setdefault(name, {})[selector] = sides
             for name in column.free:
                 free.setdefault(name, []).append(selector)
-    extreme = [n for n, own in rates.items() if np.abs(np.log10([*own.values()])).max() >= 1]
+    extreme = [
+        n for n, factors in rates.items() if np.abs(np.log10([*factors.values()])).max() >= 1
+    ]
     for name in extreme:
         rates[name] = {key: np.clip(sides, 0.101, 9.9) for key, sides in rates[name].items()}
     text = f"The factors of {listing(extreme, 20)} are taken to lie between 0.1 and 10."

@@ -183,7 +183,9 @@ def _write(source: Source, binning: Binning, rebinned: RebinnedCard, progress: P
     """No file appears before all are complete."""
     folder = rebinned.datacard.parent
     shapes = KeptOpen()
-    with_shapes = {name: own.shapes for name, own in source.channels.items() if own.shapes}
+    with_shapes = {
+        name: channel.shapes for name, channel in source.channels.items() if channel.shapes
+    }
     write_shapes(shapes, with_shapes, binning, progress)
     contents = {
         SHAPES_FILE: shapes.getvalue(),

@@ -61,10 +61,12 @@ class ShapeFiles:
 
     def path(self, line: Line, name: str) -> Path:
         if name not in self.paths:
-            found = [path for path in (self._card.path.parent / name, Path(name)) if path.is_file()]
-            if not found:
+            existing = [
+                path for path in (self._card.path.parent / name, Path(name)) if path.is_file()
+            ]
+            if not existing:
                 raise line.error(f"there is no file {name}. Put it beside the card.")
-            self.paths[name] = found[0]
+            self.paths[name] = existing[0]
         return self.paths[name]
 
     def holds_histograms(self, channel: str, process: str) -> bool:
@@ -116,9 +118,12 @@ class ShapeFiles:
         self._in_use = set()
         for column in columns:
             systematics, stacked = [], []
-            for name, line, key, own, sums in self._of_process(column):
-                edges = own if edges is None else edges
-                if len(own) != len(edges) or (abs(own - edges) > 1e-3 * np.diff(edges).min()).any():
+            for name, line, key, variation, sums in self._of_process(column):
+                edges = variation if edges is None else edges
+                if (
+                    len(variation) != len(edges)
+                    or (abs(variation - edges) > 1e-3 * np.diff(edges).min()).any()
+                ):
                     raise line.error(
                         f"{key} has other bins than {columns[0].process} in {column.channel}. Give "
                         "all histograms of a channel the same axis."
@@ -162,7 +167,7 @@ def write_shapes(
                 names = ["nominal", *(name + side for name in systematics for side in SIDES)]
                 merged = np.add.reduceat(sums.read(), np.r_[0, kept + 1], axis=-1)
                 folder = top.mkdir(process, initial_directory_bytes=_room_for(names))
-                folder.update({n: _th1(own, axis) for n, own in zip(names, merged, strict=True)})
+                folder.update({n: _th1(sums, axis) for n, sums in zip(names, merged, strict=True)})
 
 
 def _room_for(names: Iterable[str]) -> int:

@@ -114,8 +114,12 @@ def write_samples(folder: Path, *, events: int = 200_000, seed: int = 0) -> dict
         process, files, written = PROCESSES.get(name), {}, 0
         for i in range(_FILES):
             if process is None:
-                expected = [(one, one.xsec * LUMINOSITY / _FILES) for one in PROCESSES.values()]
-                parts = [generate(one, random.poisson(mean), random) for one, mean in expected]
+                expected = [
+                    (process, process.xsec * LUMINOSITY / _FILES) for process in PROCESSES.values()
+                ]
+                parts = [
+                    generate(process, random.poisson(mean), random) for process, mean in expected
+                ]
                 order = random.permutation(sum(len(part["MET_pt"]) for part in parts))
                 branches = {k: np.concatenate([part[k] for part in parts])[order] for k in parts[0]}
             else:

@@ -93,14 +93,14 @@ def reconstruct(
 
 
 def weights_of(events: Any, c: dict[str, Any]) -> Weights:
-    weights, one, process = Weights(len(events)), np.ones(len(events)), events.metadata["process"]
+    weights, ones, process = Weights(len(events)), np.ones(len(events)), events.metadata["process"]
     weights.add("generator", events.genWeight)
     error = 0.03 + 0.02 * np.minimum(c["Tau_pt"] / 100, 2)
-    weights.add("tau_id", one, 1 + error, 1 - error)
+    weights.add("tau_id", ones, 1 + error, 1 - error)
     if process in ("Ztautau", "top"):
         # The spectrum of the pair's transverse momentum is known to 5% for each 100 GeV.
         tilt = 0.05 * np.minimum(abs(c["Muon"] + c["Tau"] + c["MET"]) - 50, 300) / 100
-        weights.add(f"{process}_pt", one, 1 + tilt, 1 - tilt)
+        weights.add(f"{process}_pt", ones, 1 + tilt, 1 - tilt)
     return weights
 
 

@@ -119,10 +119,15 @@ def write_tautau_samples(folder: Path, *, events: int = 200_000, seed: int = 0) 
                 metadata = {"role": process.role, "xsec": process.xsec}
             else:
                 means = {
-                    one: one.xsec * luminosity * (_TOP_IN_DATA if one.mass is None else 1)
-                    for one in PROCESSES.values()
+                    process: process.xsec
+                    * luminosity
+                    * (_TOP_IN_DATA if process.mass is None else 1)
+                    for process in PROCESSES.values()
                 }
-                parts = [generate(one, random.poisson(mean), random) for one, mean in means.items()]
+                parts = [
+                    generate(process, random.poisson(mean), random)
+                    for process, mean in means.items()
+                ]
                 order = random.permutation(sum(len(part["MET_pt"]) for part in parts))
                 branches = {k: np.concatenate([part[k] for part in parts])[order] for k in parts[0]}
                 metadata = {"role": "data"}

@@ -117,8 +117,8 @@ class Checkpointer(_Base):
         for key, parts in saved.regions.items():
             sums, unbinned = {}, {}
             for j, (record, names) in enumerate(parts):
-                own = {name: arrays[f"{key} {j} {i}"] for i, name in enumerate(names)}
-                sums[record.dataset] = DatasetSums(record, own)
+                restored = {name: arrays[f"{key} {j} {i}"] for i, name in enumerate(names)}
+                sums[record.dataset] = DatasetSums(record, restored)
                 if f"{key} {j}" in arrays:
                     unbinned[record.dataset] = (arrays[f"{key} {j}"],)
             outputs[key] = PassOutput(sums, unbinned, saved.versions)
@@ -138,21 +138,21 @@ class Checkpointer(_Base):
             processor_instance: The processor that read it.
         """
         regions, arrays = {}, dict[str, Any]()
-        for key, own in find_outputs(output["out"]):
-            regions[key] = [(sums.record, list(sums.arrays)) for sums in own.sums.values()]
-            for j, (dataset, sums) in enumerate(own.sums.items()):
-                arrays |= {f"{key} {j} {i}": one for i, one in enumerate(sums.arrays.values())}
-                if dataset in own.unbinned:
-                    (arrays[f"{key} {j}"],) = own.unbinned[dataset]
+        for key, of_pass in find_outputs(output["out"]):
+            regions[key] = [(sums.record, list(sums.arrays)) for sums in of_pass.sums.values()]
+            for j, (dataset, sums) in enumerate(of_pass.sums.items()):
+                arrays |= {f"{key} {j} {i}": array for i, array in enumerate(sums.arrays.values())}
+                if dataset in of_pass.unbinned:
+                    (arrays[f"{key} {j}"],) = of_pass.unbinned[dataset]
         named, before = _pass_of(processor_instance).named_files, _before_the_chunk.stamps
         files = (f for parts in regions.values() for record, _ in parts for f in record.event_files)
         header = _Saved(
             stamped={file: digest_of_stamped(file) for file in files},
             regions=regions,
-            versions=own.versions,
+            versions=of_pass.versions,
             models=take_models_used(),
             named_files={
-                path: one for path, one in named.items() if file_stamp(path) == before[path]
+                path: digest for path, digest in named.items() if file_stamp(path) == before[path]
             },
         )
         stream = io.BytesIO()

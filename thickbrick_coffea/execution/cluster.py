@@ -168,6 +168,10 @@ def ship(client: Any, *code: Any) -> None:
 
         return versions()
 
-    found = client.run(versions_there).values()
-    log.info("Shipped %s to %d worker(s)", listing(place.name for place in places), len(found))
-    warn(version_differences(item for versions in found for item in versions.items()))
+    versions_by_worker = client.run(versions_there).values()
+    log.info(
+        "Shipped %s to %d worker(s)",
+        listing(place.name for place in places),
+        len(versions_by_worker),
+    )
+    warn(version_differences(item for versions in versions_by_worker for item in versions.items()))

@@ -17,11 +17,6 @@ from ..categorizer.categorizer import Categorizer
 from ..histograms.by_dataset import add_by_dataset
 from ..histograms.dense import YIELDS
 from ..histograms.score_sums import ScoreSums
-from ..objectives.distances import Distance, as_distance
-from ..paper.lloyd_options import Lloyd
-from ..paper.lloyd_runs import LloydRun, reassigned_share
-from ..paper.stepping import GuardedSteps, Stepper
-from ..problem.calibration import Calibration
 from ..processors.application import ApplicationProcessor
 from ..processors.training import TrainingProcessor
 from ..samples.filesets import load_fileset
@@ -29,7 +24,12 @@ from ..samples.metadata import Luminosity
 from ..samples.observables import Observe
 from ..training.diagnostics import about_cells
 from ..training.evaluation import Evaluation, in_categories
+from ..training.objectives.distances import Distance, as_distance
 from ..training.options import DEFAULT_MAX_MC_UNCERTAINTY, checked_requirements
+from ..training.paper.lloyd_options import Lloyd
+from ..training.paper.lloyd_runs import LloydRun, reassigned_share
+from ..training.paper.stepping import GuardedSteps, Stepper
+from ..training.problem.calibration import Calibration
 from ..training.result import RegionResult, TrainingResult, with_record
 from .distributed_partition import partition_by_passes
 from .run import ChunkPlan
@@ -40,7 +40,11 @@ def _batches(chunks: Sequence[Any], size: int) -> list[list[Any]]:
     by_dataset: dict[str, list[Any]] = {}
     for chunk in chunks:
         by_dataset.setdefault(chunk.dataset, []).append(chunk)
-    spread = [(i / len(own), chunk) for own in by_dataset.values() for i, chunk in enumerate(own)]
+    spread = [
+        (i / len(of_dataset), chunk)
+        for of_dataset in by_dataset.values()
+        for i, chunk in enumerate(of_dataset)
+    ]
     ordered = [chunk for _, chunk in sorted(spread, key=lambda pair: pair[0])]
     return [ordered[start : start + size] for start in range(0, len(ordered), size)]
 
@@ -127,8 +131,7 @@ def train_distributed(
         if combination.kind != "best" or batch_size is not None:
             raise InputError(
                 "With several outputs, start must be trained for several strengths, and there is "
-                "no "
-                "batch_size. For one signal, `train` gives the best cuts already."
+                "no batch_size. For one signal, `train` gives the best cuts already."
             )
         given: dict[str, Any] = {
             "luminosity": luminosity,

@@ -14,18 +14,18 @@ from .._util.public import unwrap, wrap
 from ..categorizer.by_region import Categorizers
 from ..categorizer.categorizer import Categorizer
 from ..categorizer.thresholds import StoredThresholds, Thresholds
-from ..cuts.centres import positive, response_of
-from ..cuts.search import CellRequirements
 from ..fit.model import FitModel
 from ..histograms.by_dataset import SUMW
 from ..histograms.dense import BACKGROUND, BACKGROUND_VARIANCE, QUANTITIES, SIGNAL, SIGNAL_VARIANCE
 from ..histograms.template_sums import TemplateSums
 from ..histograms.yields import RegionYields
-from ..paper.lloyd_runs import LloydRun
-from ..problem.response import Jacobian
 from ..samples.records import NOMINAL
+from ..training.cuts.centres import positive, response_of
+from ..training.cuts.search import CellRequirements
 from ..training.diagnostics import about_cells
 from ..training.evaluation import CellYields, Evaluation
+from ..training.paper.lloyd_runs import LloydRun
+from ..training.problem.response import Jacobian
 from ..training.result import RegionResult, TrainingResult
 
 #: Fills the templates of the simulation with a categorizer.
@@ -36,18 +36,20 @@ def _cells(region: RegionYields, processes: list[str]) -> tuple[Array, Array]:
     """The yields by bin, category and process, and the sums by quantity, bin and category."""
     shape = region.grid.size, region.categories
     yields, sums = np.zeros((*shape, len(processes))), np.zeros((QUANTITIES, *shape))
-    for one in (one for one in region.yields if one.role != "data"):
-        if one.process not in processes:
+    for process in (process for process in region.yields if process.role != "data"):
+        if process.process not in processes:
             raise InputError(
-                f"start was not trained on the process {one.process!r}, but on "
+                f"start was not trained on the process {process.process!r}, but on "
                 f"{listing(processes, 20)}. "
                 "Train it on this fileset."
             )
-        own = one.sums[NOMINAL].swapaxes(1, 2)
-        yields[..., processes.index(one.process)] += own[SUMW]
+        nominal = process.sums[NOMINAL].swapaxes(1, 2)
+        yields[..., processes.index(process.process)] += nominal[SUMW]
         sums[
-            [SIGNAL, SIGNAL_VARIANCE] if one.role == "signal" else [BACKGROUND, BACKGROUND_VARIANCE]
-        ] += own
+            [SIGNAL, SIGNAL_VARIANCE]
+            if process.role == "signal"
+            else [BACKGROUND, BACKGROUND_VARIANCE]
+        ] += nominal
     return yields, sums
 
 
@@ -70,11 +72,11 @@ def partition_by_passes(
     closed = ~np.any(first.rows, axis=-1)
 
     def categorizer(rows: Array) -> Categorizer:
-        own = first.model_copy(
-            update={"rows": tuple(tuple(map(tuple, one)) for one in rows.tolist())}
+        updated = first.model_copy(
+            update={"rows": tuple(tuple(map(tuple, row)) for row in rows.tolist())}
         )
         changes = {
-            "combination": combination.model_copy(update={"sets": (own,)}),
+            "combination": combination.model_copy(update={"sets": (updated,)}),
             "fold_thresholds": (),
         }
         return wrap(Categorizer, Thresholds(start.model_copy(update=changes)))
@@ -105,7 +107,7 @@ def partition_by_passes(
         say(f"Pass {len(run.steps) + 1}: mean error {best[0] ** -0.5:.6g}, {moved:.2%} reassigned")
         if not run.goes_on(best[0], moved, rows):
             break
-        signal = {one.process for one in region.yields if one.role == "signal"}
+        signal = {process.process for process in region.yields if process.role == "signal"}
         factors = np.array([strength if name in signal else 1.0 for name in processes])
         with_rejected = np.pad(yields, [(0, 0), (int(start.reject), 0), (0, 0)])
         rows = positive(response.step(with_rejected, start.reject)[1] * factors @ members, closed)

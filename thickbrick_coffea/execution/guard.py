@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from .._io import remote
-from .._util.coffea_faults import mend_coffea
+from .._util.coffea_faults import patch_coffea
 from .._util.errors import InputError
 from ..processors.read_errors import UnreadableFile, causes, describe
 
@@ -66,7 +66,7 @@ class Guard:
         self, retries: int, skip: Any, work: Callable[[Any], Any], task: Any, **_: Any
     ) -> Any:
         # A fresh worker describes files before it has imported any processor.
-        mend_coffea()
+        patch_coffea()
         item = item_of(task)
         for _attempt in range(retries + 1):
             try:
@@ -81,7 +81,7 @@ class Guard:
         cause = describe(next((link for link in chain if type(link) is not Exception), chain[0]))
         if not (skip is True or (skip and any(isinstance(link, skip) for link in chain))):
             raise self.stop(
-                f"{item.filename} cannot be opened or read: {cause}. Mend the file, its path or "
+                f"{item.filename} cannot be opened or read: {cause}. Fix the file, its path or "
                 "the name of its tree, check the schema, or skip bad files.",
                 details,
             )

@@ -25,8 +25,8 @@ def describe_file(item: Any) -> Any:
 def process_chunk(pickled: bytes, schema: Any, checkpointer: Any, item: Any) -> Any:
     """What the Runner does with a chunk of a ROOT file."""
     processor = cloudpickle.loads(pickled)
-    own = ("dataset", "filename", "treename", "entrystart", "entrystop")
-    metadata = {name: getattr(item, name) for name in own} | (item.usermeta or {})
+    fields = ("dataset", "filename", "treename", "entrystart", "entrystop")
+    metadata = {name: getattr(item, name) for name in fields} | (item.usermeta or {})
     metadata["fileuuid"] = str(uuid.UUID(bytes=item.fileuuid))
     if checkpointer is not None and (saved := checkpointer.load(metadata, processor)) is not None:
         return saved

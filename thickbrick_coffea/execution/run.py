@@ -90,12 +90,12 @@ class ChunkPlan:
         runner.automatic_retries = _guard_for(runner.pre_executor)
         with _plain_errors():
             chunks = find_chunks(runner, fileset, parquet.describe_file)
-        found = runner.metadata_cache.items()
+        described = runner.metadata_cache.items()
         self._skipped |= {
-            (file.filename, facts[SKIPPED]) for file, facts in found if SKIPPED in facts
+            (file.filename, facts[SKIPPED]) for file, facts in described if SKIPPED in facts
         }
         # The Runner keeps metadata by file, and so mixes up two datasets that share one.
-        return [replace(one, usermeta=fileset[one.dataset]["metadata"]) for one in chunks]
+        return [replace(chunk, usermeta=fileset[chunk.dataset]["metadata"]) for chunk in chunks]
 
     def _gather(self, chunks: list[Any], processor: RawOutput) -> Gathered:
         """Gives all chunks to the executor at once, so that no worker waits for another."""

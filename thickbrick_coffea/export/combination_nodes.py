@@ -23,11 +23,11 @@ def _in_turn(steps: Sequence[tuple[str, Any]], last: Any) -> Any:
 class CombinationNodes:
     def __init__(self, combination: Combination, which: int, bin_index: int, spare: str) -> None:
         self._combination, self._spare, self._first = combination, spare, combination.outputs[0]
-        own = combination.sets[which]
+        fitted = combination.sets[which]
         self._weights, self._offsets, self._rows = (
-            own.weights,
-            own.offsets[bin_index],
-            own.rows[bin_index],
+            fitted.weights,
+            fitted.offsets[bin_index],
+            fitted.rows[bin_index],
         )
 
     def _density(self, k: int) -> Any:

@@ -48,7 +48,7 @@ class Ranges:
             for name, pull in zip(predict.constrained, pulls, strict=True)
         }
         # A free normalisation may have to give all events of the bins that it acts in.
-        scaled = np.abs(likelihood.slopes[len(likelihood.of_interest) + count :])
+        scaled = np.abs(likelihood.jacobian[len(likelihood.of_interest) + count :])
         events = np.maximum(observed, likelihood.background + likelihood.signal)
         needed = divide((scaled > 0) @ events, scaled.sum(axis=1))
         #: The upper end of each free normalisation.
@@ -66,7 +66,7 @@ class Ranges:
         self.mc_pull = math.ceil(1.5 * (scarce * misfit).max() + 2)
 
         even = np.linalg.norm(predict.one_sided[0], axis=1)
-        odd = np.linalg.norm(likelihood.nominal.background_slopes[:count], axis=1)
+        odd = np.linalg.norm(likelihood.nominal.background_jacobian[:count], axis=1)
         is_stuck = (odd < 0.05 * even) & (pulls > 0.05)
         #: Where to start each parameter whose two sides are alike, since it has no slope at zero.
         self.starts = {
@@ -81,8 +81,8 @@ def _measured_ranges(
 ) -> dict[Parameter, tuple[float, float]]:
     """Returns the range of the samples, or one that reaches well beyond what the data favour."""
     count = len(likelihood.of_interest)
-    excess = (observed - likelihood.asimov(1.0)) / likelihood.scatter
-    favoured = np.abs(likelihood.covariance()[:count] @ likelihood.slopes @ excess)
+    excess = (observed - likelihood.asimov(1.0)) / likelihood.total_variance
+    favoured = np.abs(likelihood.covariance()[:count] @ likelihood.jacobian @ excess)
     reaches = map(_rounded_up, 6 * likelihood.errors + 2 * favoured ** (1 / likelihood.powers))
     return {
         parameter: (parameter.low, parameter.high) if parameter.low > -np.inf else (-reach, reach)

@@ -70,7 +70,7 @@ def _systematics(fit: FitInput) -> Iterator[dict[str, Any]]:
             "Regions": sorted({region for region, _ in varied}),
         }
     for name in fit.rates:
-        blocks = _blocks(fit, lambda one: one.rates.get(name))  # noqa: B023
+        blocks = _blocks(fit, lambda sample: sample.rates.get(name))  # noqa: B023
         for i, (where, (down, up)) in enumerate(blocks):
             yield {
                 "Name": tagged(f"{name} {i}") if i else fit.parameters[name],
@@ -108,8 +108,10 @@ def cabinetry_config(
         `cabinetry.workspace.build`. For several hypotheses, a dict of paths.
     """
 
-    def write(folder: PathLike, own: str | None) -> Any:
-        return _write_config(FitInput(templates, model, unblind, asimov_mu, own), folder, overwrite)
+    def write(folder: PathLike, chosen: str | None) -> Any:
+        return _write_config(
+            FitInput(templates, model, unblind, asimov_mu, chosen), folder, overwrite
+        )
 
     return for_each_hypothesis(write, directory, hypotheses_of(templates, model), hypothesis)
 
@@ -156,12 +158,12 @@ def _write_config(fit: FitInput, directory: PathLike, overwrite: bool) -> Any:
                 "Bounds": [0, fit.ranges.strength],
             }
             for name, safe in strengths.items()
-            for where, _ in _blocks(fit, lambda one: one.strength == name)  # noqa: B023
+            for where, _ in _blocks(fit, lambda sample: sample.strength == name)  # noqa: B023
         ],
         "Systematics": list(_systematics(fit)),
     }
     for name in fit.free:
-        blocks = _blocks(fit, lambda one: name in one.free)  # noqa: B023
+        blocks = _blocks(fit, lambda sample: name in sample.free)  # noqa: B023
         if len(blocks) > 1:
             raise CannotExpress(
                 f"cabinetry cannot let {name!r} scale different processes in different regions. "
@@ -175,7 +177,7 @@ def _write_config(fit: FitInput, directory: PathLike, overwrite: bool) -> Any:
         }
         config["NormFactors"].append(settings | blocks[0][0])
     for parameter, (name, *bounds) in factors.items():
-        ((where, _),) = _blocks(fit, lambda one: one.term == Term((parameter,)))  # noqa: B023
+        ((where, _),) = _blocks(fit, lambda sample: sample.term == Term((parameter,)))  # noqa: B023
         config["NormFactors"].append({"Name": name, "Nominal": 0, "Bounds": bounds} | where)
     # Only a NormFactor can set a parameter's start and bounds, but it need scale no sample.
     for name, (start, *bounds) in fit.pull_ranges().items():

@@ -148,8 +148,10 @@ def combine_datacard(
         The datacard's path. For several hypotheses, a dict of paths.
     """
 
-    def write(folder: PathLike, own: str | None) -> Any:
-        return _write_card(FitInput(templates, model, unblind, asimov_mu, own), folder, overwrite)
+    def write(folder: PathLike, chosen: str | None) -> Any:
+        return _write_card(
+            FitInput(templates, model, unblind, asimov_mu, chosen), folder, overwrite
+        )
 
     return for_each_hypothesis(write, directory, hypotheses_of(templates, model), hypothesis)
 
@@ -193,12 +195,12 @@ def _write_card(fit: FitInput, directory: PathLike, overwrite: bool) -> Any:
             [
                 fit.parameters[name],
                 "shape",
-                *("1" if name in one.systematics else "-" for one in samples),
+                *("1" if name in sample.systematics else "-" for sample in samples),
             ]
             for name in fit.systematics
         ),
         *(
-            [fit.parameters[name], "lnN", *(_factors(one.rates.get(name)) for one in samples)]
+            [fit.parameters[name], "lnN", *(_factors(sample.rates.get(name)) for sample in samples)]
             for name in fit.rates
         ),
     ]

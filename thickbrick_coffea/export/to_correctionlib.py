@@ -37,9 +37,9 @@ class _Tree:
 
     @property
     def inputs(self) -> list[dict[str, str]]:
-        found = [{"name": c.name, "type": self.input_type(c)} for c in self._fine_bins.components]
+        of_x = [{"name": c.name, "type": self.input_type(c)} for c in self._fine_bins.components]
         spare = [_SPARE] * bool(self._combination and not self._real)
-        return found + [{"name": name, "type": "real"} for name in (*self._outputs, *spare)]
+        return of_x + [{"name": name, "type": "real"} for name in (*self._outputs, *spare)]
 
     def input_type(self, component: Component) -> str:
         if component.kind == "category":
@@ -65,7 +65,9 @@ class _Tree:
         if self.input_type(component) != "real":
             keys: Any = component.labels or [int(edge) for edge in component.edges[:-1]]
             missing = self._thresholds.stored.sentinels
-            content = [-1.0 if k in missing else one for k, one in zip(keys, content, strict=True)]
+            content = [
+                -1.0 if k in missing else node for k, node in zip(keys, content, strict=True)
+            ]
             return category_node(component.name, list(keys), content)
         edges = list(component.bounds)
         edges = [-FAR_EDGE, *edges[1:-1], FAR_EDGE] if self._clamp else edges
@@ -161,7 +163,7 @@ def _corrections(categorizer: Categorizer, suffix: str, clamp: bool | None) -> l
     clamp = thresholds.grid.clamp if clamp is None else clamp
     main, *by_fold = (_Tree(thresholds, which, clamp) for which in range(categorizer.folds + 1))
     inputs = main.inputs
-    if len(names := [*(one["name"] for one in inputs), "fold"]) != len(set(names)):
+    if len(names := [*(entry["name"] for entry in inputs), "fold"]) != len(set(names)):
         raise InputError(
             f"correctionlib needs distinct inputs, but they are {listing(names, 20)}. Rename one."
         )

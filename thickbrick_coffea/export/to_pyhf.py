@@ -139,15 +139,15 @@ def pyhf_patchset(
     values, patches = scanned_values(hypotheses), []
     for name, safe in safe_names(hypotheses).items():
         fit = FitInput(templates, model, unblind, asimov_mu, name)
-        own = _workspace(fit)
+        with_signal = _workspace(fit)
         changes = [
             {"op": "add", "path": f"/channels/{c}/samples/{i}", "value": sample}
-            for c, channel in enumerate(own["channels"])
+            for c, channel in enumerate(with_signal["channels"])
             for i, sample in enumerate(channel["samples"])
             if fit.roles.get(sample["name"]) != "background"
         ]
         changes += [
-            {"op": "replace", "path": f"/{part}", "value": own[part]}
+            {"op": "replace", "path": f"/{part}", "value": with_signal[part]}
             for part in ("observations", "measurements")
         ]
         about = {"name": safe, "values": [values[name] if values else name]}
@@ -198,10 +198,10 @@ def _workspace(fit: FitInput) -> dict[str, Any]:
             "samples": [
                 {
                     "name": name,
-                    "data": one.nominal[0].tolist(),
-                    "modifiers": _modifiers(channel, one, factors),
+                    "data": sample.nominal[0].tolist(),
+                    "modifiers": _modifiers(channel, sample, factors),
                 }
-                for name, one in channel.samples.items()
+                for name, sample in channel.samples.items()
             ],
         }
         for channel in fit.channels

@@ -71,16 +71,16 @@ def about_exposure(model: StoredModel | None, regions: Sequence[RegionYields]) -
         for process in (process for process in region.yields if process.role != "data"):
             sums = process.sums[NOMINAL]
             variance += sums[SUMW].clip(0) / 3 if process.role == "signal" else sums.clip(0).sum(0)
-            own: dict[Any, Array] = process.terms(model.parameters)
+            by_name: dict[Any, Array] = process.terms(model.parameters)
             if process.role == "signal" and not model.measure:
                 names = [n for n, members in signals.items() if matches(process.process, members)]
-                own = dict.fromkeys(names if signals else [""], sums[SUMW])
-            effects = add_values(effects, own)
+                by_name = dict.fromkeys(names if signals else [""], sums[SUMW])
+            effects = add_values(effects, by_name)
         for name, effect in effects.items():
             squared = divide(effect**2, variance)
             parts = np.array([squared[visible].sum(), squared.sum()])
             sensitivities = add_values(sensitivities, {name: parts})
     share = max((float(divide(*parts)) for parts in sensitivities.values()), default=0.0)
     text = f"show_data opens cells that hold {share:.0%} of the sensitivity, before systematics."
-    mend = " The analysis is then NOT BLIND. Open fewer, such as a range of x in that category."
-    return [Note(text + mend * (share > _MUCH), is_warning=share > _MUCH)]
+    remedy = " The analysis is then NOT BLIND. Open fewer, such as a range of x in that category."
+    return [Note(text + remedy * (share > _MUCH), is_warning=share > _MUCH)]

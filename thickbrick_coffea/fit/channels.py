@@ -20,7 +20,7 @@ from .blinding import visible_cells
 from .description import STRENGTH, Place, StoredModel, is_for_all, matches, place_of
 from .fit_bins import ChannelBins, category_axes, channel_bins, joined
 from .hypotheses import about_added_signals
-from .mending import SampleRows, absorb_negative, by_sign, floored, mended
+from .repairs import SampleRows, absorb_negative, by_sign, floored, repaired
 from .smoothing import MOST_BINS_TOGETHER, Neighbours, smoothed
 from .systematics import Systematics, shifts_of
 
@@ -105,7 +105,9 @@ class _Builder:
             model is not None,
             model or StoredModel(),
         )
-        simulated = [one for region in regions for one in region.yields if one.role != "data"]
+        simulated = [
+            process for region in regions for process in region.yields if process.role != "data"
+        ]
         self._complete = complete
         self._parameters = self._model.parameters
         self._names_of_terms: dict[tuple[str, Term, int], str] = {}
@@ -113,15 +115,15 @@ class _Builder:
         if complete:
             self._parameters.check(variations)
         self._systematics = Systematics(self._model, variations, complete=complete)
-        self._processes = {one.process for region in regions for one in region.yields}
-        self._signals = {one.process for one in simulated if one.role == "signal"}
+        self._processes = {process.process for region in regions for process in region.yields}
+        self._signals = {process.process for process in simulated if process.role == "signal"}
         self._model.check_signals(self._signals)
         self._absent = {n for n in self._signals if not matches(n, self._model.chosen(hypothesis))}
         self._by_year = {
-            one.process
-            for one in simulated
-            if self._model.tells_years_apart(one.year, one.process)
-            or (one.year and self._systematics.differ_by_year(one.sums))
+            process.process
+            for process in simulated
+            if self._model.tells_years_apart(process.year, process.process)
+            or (process.year and self._systematics.differ_by_year(process.sums))
         }
         self._done: dict[str, dict[str, list[str]]] = {}
         self._places: set[Place] = set()
@@ -150,16 +152,16 @@ class _Builder:
                 "to come from collision data. To settle that, name it there with a factor, or 1."
             )
             notes.append(Note(text, Kind.REPAIR))
-        for systematic in sorted({name for own in members.values() for name in own}):
-            lacking = [name for name, own in members.items() if systematic not in own]
+        for systematic in sorted({name for of_process in members.values() for name in of_process}):
+            lacking = [name for name, of_process in members.items() if systematic not in of_process]
             if lacking and not self._modelled:
                 notes.append(
                     f"{systematic!r} does not act on {listing(lacking)}, which lack(s) it."
                 )
             if single := [
                 n
-                for n, own in members.items()
-                if set(own.get(systematic, ())) in ({"up"}, {"down"})
+                for n, of_process in members.items()
+                if set(of_process.get(systematic, ())) in ({"up"}, {"down"})
             ]:
                 notes.append(
                     f"{systematic!r} has one side only for {listing(single)}. The other is its "
@@ -174,28 +176,32 @@ class _Builder:
     def _samples(self, region: RegionYields) -> dict[str, SampleRows]:
         """A process is one sample, unless the model treats its years differently."""
         named = (
-            replace(one, process=unused_name(f"{one.process}_{one.year}", self._processes))
-            if one.process in self._by_year and one.year
-            else one
-            for one in region.yields
+            replace(
+                process, process=unused_name(f"{process.process}_{process.year}", self._processes)
+            )
+            if process.process in self._by_year and process.year
+            else process
+            for process in region.yields
         )
         pairs = list(zip(named, region.yields, strict=True))
-        processes = {sample.process: one.process for sample, one in pairs}
-        found = {}
-        for name, one in add_years(sample for sample, _ in pairs).items():
-            variations = [v for v in self._systematics.parts if v in one.sums]
-            values = np.array([one.sums[v][SUMW].ravel() for v in (NOMINAL, *variations)])
-            place = place_of(one, region)._replace(process=processes[name])
-            found[name] = SampleRows(
-                place, variations, values, one.sums[NOMINAL][SUMW2].ravel(), one
+        processes = {sample.process: process.process for sample, process in pairs}
+        by_name = {}
+        for name, process in add_years(sample for sample, _ in pairs).items():
+            variations = [v for v in self._systematics.parts if v in process.sums]
+            values = np.array([process.sums[v][SUMW].ravel() for v in (NOMINAL, *variations)])
+            place = place_of(process, region)._replace(process=processes[name])
+            by_name[name] = SampleRows(
+                place, variations, values, process.sums[NOMINAL][SUMW2].ravel(), process
             )
-        return found
+        return by_name
 
     def build(self) -> Channels:
         for i, visible in enumerate(visible_cells(self._model, self._regions)):
             self._add_region(i, visible.ravel())
         self._join_rates_and_shapes()
-        years = {one.year for region in self._regions for one in region.yields if one.year}
+        years = {
+            process.year for region in self._regions for process in region.yields if process.year
+        }
         if self._complete:
             self._model.check_selectors(self._places, years)
         self.result.notes += about_added_signals(self._signals, self._model)
@@ -206,8 +212,8 @@ class _Builder:
             )
         for what, subjects in self._done.items():
             listed = (
-                subject + f" in {listing(dict.fromkeys(own), 3)}" * (len(subjects) <= 4)
-                for subject, own in subjects.items()
+                subject + f" in {listing(dict.fromkeys(places), 3)}" * (len(subjects) <= 4)
+                for subject, places in subjects.items()
             )
             kind = Kind.REPAIR if what in (_SMOOTHED, _NOISY) else Kind.GENERAL
             self.result.notes.append(Note(f"{what}: {listing(listed, 8)}.", kind))
@@ -221,14 +227,21 @@ class _Builder:
 
     def _join_rates_and_shapes(self) -> None:
         samples = [channel.samples for channel in self.result.channels]
-        shapes = {name for own in samples for sample in own.values() for name in sample.systematics}
+        shapes = {
+            name
+            for of_channel in samples
+            for sample in of_channel.values()
+            for name in sample.systematics
+        }
         if shared := shapes & self._model.rates.keys():
             for by_name in samples:
                 by_name |= {n: _with_rates_as_shapes(s, shared) for n, s in by_name.items()}
 
     def _check_strengths(self) -> None:
-        found = {
-            one.strength for channel in self.result.channels for one in channel.samples.values()
+        present_strengths = {
+            sample.strength
+            for channel in self.result.channels
+            for sample in channel.samples.values()
         }
         samples = (s for channel in self.result.channels for s in channel.samples.values())
         moving = {name for sample in samples if sample.term for name in sample.term.names}
@@ -237,18 +250,17 @@ class _Builder:
                 f"{idle[0]!r} changes no yield, so it cannot be measured. Check its terms or its "
                 "samples, or leave it out of measure."
             )
-        if unseen := [name for name in self._model.signals if name not in found]:
+        if unseen := [name for name in self._model.signals if name not in present_strengths]:
             raise InputError(
                 f"No category holds any signal of {unseen[0]!r}, so it cannot be measured. See in "
-                f"the "
-                "cutflow where its events went, or leave it out of the model."
+                "the cutflow where its events went, or leave it out of the model."
             )
 
     def _add_region(self, index: int, visible: Array) -> None:
         region, function = self._regions[index], None
         if self._model.background_function is not None and not region.control:
             self._places |= {place_of(process, region) for process in region.yields}
-            present = [one for one in region.yields if one.process not in self._absent]
+            present = [process for process in region.yields if process.process not in self._absent]
             region, fits = with_fitted_background(replace(region, yields=present), self._model)
             self.result.background_fits |= {(region.name, c): fit for c, fit in enumerate(fits)}
             function = BackgroundFunction(region.grid, self._model)
@@ -260,11 +272,14 @@ class _Builder:
         variations = list(self._systematics.parts)
         backgrounds = np.zeros((len(variations) + 1, len(visible)))
         signal, variance, occupied = np.zeros((3, len(visible)))
-        for one in samples.values():
-            occupied += np.abs(one.values).sum(axis=0) + one.variance
-            signal += one.values[0] * (one.place.process in self._signals - self._absent)
-            if one.place.role == "background":
-                backgrounds, variance = backgrounds + one.under(variations), variance + one.variance
+        for sample in samples.values():
+            occupied += np.abs(sample.values).sum(axis=0) + sample.variance
+            signal += sample.values[0] * (sample.place.process in self._signals - self._absent)
+            if sample.place.role == "background":
+                backgrounds, variance = (
+                    backgrounds + sample.under(variations),
+                    variance + sample.variance,
+                )
         self._squared_before += _squared_as_filled(region, signal, backgrounds[0], variance)
         apart = category_axes(region.grid) if self._modelled else []
         if function is not None:
@@ -291,22 +306,22 @@ class _Builder:
             )
         simulated = {
             name: replace(
-                one,
-                values=np.concatenate([bins.sum(one.values) for bins in layout], axis=1),
-                variance=np.concatenate([bins.sum(one.variance) for bins in layout]),
+                sample,
+                values=np.concatenate([bins.sum(sample.values) for bins in layout], axis=1),
+                variance=np.concatenate([bins.sum(sample.variance) for bins in layout]),
             )
-            for name, one in sorted(
+            for name, sample in sorted(
                 samples.items(), key=lambda item: item[1].place.role != "signal"
             )
-            if one.place.role != "data"
+            if sample.place.role != "data"
         }
         # Only now, so that all hypotheses have the same channels and bins.
-        for name in [n for n, one in simulated.items() if one.place.process in self._absent]:
+        for name in [n for n, sample in simulated.items() if sample.place.process in self._absent]:
             place = simulated.pop(name).place
             self._places |= {place._replace(labels=bins.labels) for bins in layout}
         terms = {
-            name: (one.place, one.process.terms(self._parameters))
-            for name, one in simulated.items()
+            name: (sample.place, sample.process.terms(self._parameters))
+            for name, sample in simulated.items()
         }
         simulated = by_sign(simulated)
         channel_of = np.repeat(np.arange(len(layout)), [len(bins.starts) for bins in layout])
@@ -314,13 +329,15 @@ class _Builder:
             self.result.notes += absorb_negative(simulated, channel_of == c, channel.name)
         totals = {
             role: sum(
-                np.maximum(one.values[0], 0) for one in simulated.values() if one.place.role == role
+                np.maximum(sample.values[0], 0)
+                for sample in simulated.values()
+                if sample.place.role == role
             )
             for role in ("signal", "background")
         }
-        for name, one in simulated.items():
-            total = np.asarray(totals[one.place.role])
-            self._add_sample(name, one, channels, channel_of, total, neighbours)
+        for name, sample in simulated.items():
+            total = np.asarray(totals[sample.place.role])
+            self._add_sample(name, sample, channels, channel_of, total, neighbours)
         if function is not None:
             for channel in channels:
                 self._add_function(channel, region.yields[-1].process, function)
@@ -384,15 +401,20 @@ class _Builder:
         total: Array,
         neighbours: Neighbours | None,
     ) -> None:
-        values, model = mended(rows.values, channel_of), self._model
+        values, model = repaired(rows.values, channel_of), self._model
         members = self._systematics.members(rows.process)
         by_variation = dict(zip(rows.variations, values[1:] - values[0], strict=True))
         shifts = np.reshape(
-            [shifts_of(own, by_variation, rows.process.by_dataset) for own in members.values()],
+            [
+                shifts_of(of_systematic, by_variation, rows.process.by_dataset)
+                for of_systematic in members.values()
+            ],
             (-1, 2, len(channel_of)),
         )
-        smoothable = np.array([self._systematics.is_smoothed(one) for one in members], bool)
-        noisy = np.array([one in self._noisy for one in members], bool) & ~smoothable
+        smoothable = np.array(
+            [self._systematics.is_smoothed(systematic) for systematic in members], bool
+        )
+        noisy = np.array([systematic in self._noisy for systematic in members], bool) & ~smoothable
         filled = shifts.copy()
         if len(channel_of) > MOST_BINS_TOGETHER:
             smoothable |= noisy
@@ -401,7 +423,7 @@ class _Builder:
         for c, channel in enumerate(channels):
             inside, place = channel_of == c, rows.place._replace(labels=channel.bins.labels)
             self._places.add(place)
-            nominal, variance, own = values[0, inside], rows.variance[inside], shifts[..., inside]
+            nominal, variance, local = values[0, inside], rows.variance[inside], shifts[..., inside]
             if (rows.values[:, inside] < 0).any():
                 self._note(_NEGATIVE, repr(name), channel.name)
             elif (values[:, inside].any(axis=1) != rows.values[:, inside].any(axis=1)).any():
@@ -410,17 +432,17 @@ class _Builder:
                 continue
             if smoothable.any():
                 along_x = Neighbours.in_runs(channel.bins.runs, (nominal > 0) & (variance > 0))
-                rough = own[smoothable].reshape(-1, len(nominal))
-                own[smoothable] = smoothed(rough, nominal, variance, along_x).reshape(
-                    -1, *own.shape[1:]
+                rough = local[smoothable].reshape(-1, len(nominal))
+                local[smoothable] = smoothed(rough, nominal, variance, along_x).reshape(
+                    -1, *local.shape[1:]
                 )
-            changed = (np.abs(own - filled[..., inside]) > 1e-4 * nominal).any(axis=(1, 2))
-            idle = (np.abs(own) <= max(model.prune, 1e-12) * total[inside]).all(
+            changed = (np.abs(local - filled[..., inside]) > 1e-4 * nominal).any(axis=(1, 2))
+            idle = (np.abs(local) <= max(model.prune, 1e-12) * total[inside]).all(
                 axis=(1, 2)
             ) & self._modelled
             varied: dict[str, Array] = {}
             for i, (systematic, sides) in enumerate(
-                zip(members, floored(nominal + own, nominal), strict=True)
+                zip(members, floored(nominal + local, nominal), strict=True)
             ):
                 self._acts[systematic] = self._acts.get(systematic, False) or not idle[i]
                 if idle[i]:

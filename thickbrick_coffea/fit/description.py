@@ -38,7 +38,8 @@ def _by_parameter(value: Any) -> Any:
 def _both_sides(value: Any) -> Any:
     sides = value if isinstance(value, list | tuple) else [value]
     if any(
-        isinstance(one, bool | str | dict) or one is None or not 0.1 < one < 10 for one in sides
+        isinstance(factor, bool | str | dict) or factor is None or not 0.1 < factor < 10
+        for factor in sides
     ):
         raise ValueError(
             "a rate is a factor between 0.1 and 10, such as 1.016 for 1.6%, or a pair of factors "
@@ -81,8 +82,8 @@ def matches(name: str, patterns: Iterable[str]) -> bool:
 
 def selects(selector: str, place: Place) -> bool:
     process, *qualifiers = [selector] if selector == place.process else selector.split("@")
-    own = [name for name in (place.year, place.region, *place.labels) if name]
-    qualified = all(any(matches(name, [qualifier]) for name in own) for qualifier in qualifiers)
+    labels = [name for name in (place.year, place.region, *place.labels) if name]
+    qualified = all(any(matches(name, [qualifier]) for name in labels) for qualifier in qualifiers)
     return place.role != "data" and matches(place.process, [process]) and qualified
 
 
@@ -147,7 +148,9 @@ class StoredModel(Stored):
                 "hypotheses are tested one at a time, and signals are measured together; give "
                 "one of the two"
             )
-        if empty := [name for name, own in (self.hypotheses | self.signals).items() if not own]:
+        if empty := [
+            name for name, patterns in (self.hypotheses | self.signals).items() if not patterns
+        ]:
             raise ValueError(f"{empty[0]!r} names no process; list its signals")
         if self.channels == "region" and self.background_function is not None:
             raise ValueError(
@@ -190,14 +193,14 @@ class StoredModel(Stored):
 
     def strength_of(self, process: str) -> str:
         """The parameter that multiplies this signal."""
-        own = [name for name, patterns in self.signals.items() if matches(process, patterns)]
-        if self.signals and len(own) != 1:
+        strengths = [name for name, patterns in self.signals.items() if matches(process, patterns)]
+        if self.signals and len(strengths) != 1:
             raise InputError(
-                f"In the model, the signal {process!r} stands under {listing(own) or 'none'} of "
-                f"the "
-                "signals. List it under exactly one, or give it the role of a background."
+                f"In the model, the signal {process!r} stands under "
+                f"{listing(strengths) or 'none'} of the signals. List it under exactly one, or "
+                "give it the role of a background."
             )
-        return own[0] if own else STRENGTH
+        return strengths[0] if strengths else STRENGTH
 
     def chosen(self, hypothesis: str | None) -> Names:
         """The patterns of the signals that are in the fit."""
@@ -233,19 +236,19 @@ class StoredModel(Stored):
         used = {selector for place in places for selector in self._matching[place]}
         for name, selector in self._selectors():
             if selector not in used:
-                own = [place for place in places if place.role != "data"]
-                others = {n for p in own for n in (*years, p.region, *p.labels) if n}
+                simulated = [place for place in places if place.role != "data"]
+                others = {n for p in simulated for n in (*years, p.region, *p.labels) if n}
                 after = f" After an @ may stand: {listing(sorted(others), 20) or 'nothing here'}."
                 raise InputError(
                     f"In the model, {selector!r} under {name!r} matches no simulated process. "
-                    + suggestion(selector.partition("@")[0], sorted({p.process for p in own}))
+                    + suggestion(selector.partition("@")[0], sorted({p.process for p in simulated}))
                     + after * ("@" in selector)
                 )
 
     def tells_years_apart(self, year: str | None, process: str) -> bool:
         parts = (selector.split("@") for _, selector in self._selectors())
         return year is not None and any(
-            matches(process, [own]) and matches(year, rest) for own, *rest in parts
+            matches(process, [first]) and matches(year, rest) for first, *rest in parts
         )
 
     def rates_at(self, place: Place) -> dict[str, tuple[float, float]]:
@@ -266,4 +269,4 @@ class StoredModel(Stored):
 
     def free_at(self, place: Place) -> list[str]:
         selectors = set(self._matching[place])
-        return [name for name, own in self.free.items() if not selectors.isdisjoint(own)]
+        return [name for name, members in self.free.items() if not selectors.isdisjoint(members)]

@@ -134,7 +134,7 @@ def expected_fit(channels: Channels, **options: Any) -> ExpectedFit:
         raise InputError("There is no signal to fit. Give a dataset that role; see the cutflow.")
     covariance = likelihood.covariance()
     errors = np.sqrt(np.diag(covariance))
-    information = (likelihood.slopes[: len(names)] ** 2 / likelihood.scatter).sum(axis=1)
+    information = (likelihood.jacobian[: len(names)] ** 2 / likelihood.total_variance).sum(axis=1)
     blurred = [n for k, n in enumerate(names) if errors[k] * information[k] ** 0.5 > _HOPELESS]
     cause = f"The fit cannot measure {listing(blurred)}: in every cell, other parameters can mimic"
     if blurred and len(names) > 1 and not predict.measured:

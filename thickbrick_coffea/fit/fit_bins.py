@@ -10,7 +10,7 @@ from .._util.arrays import Array
 from .._util.errors import InputError, listing
 from ..binning.grid import Grid
 from ..histograms.yields import RegionYields
-from .mending import sound_runs
+from .repairs import valid_runs
 
 
 @dataclass(frozen=True)
@@ -58,9 +58,9 @@ def category_axes(grid: Grid) -> list[int]:
 
 
 def _joined_categories(background: Array, occupied: Array) -> list[list[int]]:
-    """From the top down, a category without a sound background joins the one below."""
+    """From the top down, a category without a valid background joins the one below."""
     used = np.flatnonzero(occupied)[::-1]
-    starts = sound_runs(len(used), lambda a, b: bool(background[used[a:b]].sum() > 0))
+    starts = valid_runs(len(used), lambda a, b: bool(background[used[a:b]].sum() > 0))
     return [sorted(group.tolist()) for group in np.split(used, starts[1:])][::-1]
 
 
@@ -75,7 +75,7 @@ def channel_bins(
 
     `backgrounds` is shaped (variation, category, bin), with the nominal first.
     """
-    grid, found = region.grid, []
+    grid, layouts = region.grid, []
     for labels, bins in bins_by_labels(grid, apart):
         where = "".join(f" of {name}" for name in (*labels, region.name) if name)
         for c in np.flatnonzero(~occupied[:, bins].any(axis=1)):
@@ -93,9 +93,9 @@ def channel_bins(
                 notes.append(
                     f"Categories {listing(members)}{where} share a channel: one lacks a background."
                 )
-            own = backgrounds[:, members].sum(axis=1)
-            found.append(_channel(region, name, apart, labels, members, bins, own, notes))
-    return found
+            of_members = backgrounds[:, members].sum(axis=1)
+            layouts.append(_channel(region, name, apart, labels, members, bins, of_members, notes))
+    return layouts
 
 
 def joined(layout: Sequence[ChannelBins], name: str) -> list[ChannelBins]:
@@ -139,13 +139,13 @@ def _channel(
         wide = grid.wider_bins(shared)[bins]
         bins = bins[np.argsort(wide, kind="stable")]
         first = np.unique(np.sort(wide), return_index=True)[1]
-    # A variation that leaves no background at all is mended later, and merges nothing.
+    # A variation that leaves no background at all is repaired later, and merges nothing.
     values = np.add.reduceat(backgrounds[:, bins], first, axis=1)
     values = values[values.sum(axis=1) > 0]
     kept = np.arange(len(first))
     if not (values > 0).all():
         kept = np.array(
-            sound_runs(len(first), lambda a, b: bool((values[:, a:b].sum(axis=1) > 0).all()))
+            valid_runs(len(first), lambda a, b: bool((values[:, a:b].sum(axis=1) > 0).all()))
         )
         joined = grid.describe(bins[np.delete(first, kept)])
         notes.append(

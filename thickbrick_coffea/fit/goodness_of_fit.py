@@ -22,7 +22,7 @@ def about_agreement(channels: Sequence[Channel], visible: Array) -> list[Note]:
         return []
     data = np.concatenate([channel.data for channel in channels]) * visible
     fit = Likelihood(channels)
-    free = fit.nominal.background_slopes[len(fit.predict.constrained) :][: len(fit.predict.free)]
+    free = fit.nominal.background_jacobian[len(fit.predict.constrained) :][: len(fit.predict.free)]
     ndf = visible.sum() - (np.linalg.matrix_rank(free[:, visible]) if len(free) else 0)
 
     def deviance(strength: float) -> float:

@@ -13,8 +13,8 @@ _MASS = re.compile(r"(?:^|[^A-Za-z]|(?<=[a-z])(?=M))(?i:m|mass|m[a-z])[_=-]?#")
 
 def scanned_values(names: Iterable[str]) -> dict[str, float] | None:
     """The one number in which the names differ, such as the mass; None if there is no such."""
-    numbers = {n: [float(one.replace("p", ".")) for one in _NUMBER.findall(n)] for n in names}
-    if len({len(own) for own in numbers.values()}) != 1:
+    numbers = {n: [float(digits.replace("p", ".")) for digits in _NUMBER.findall(n)] for n in names}
+    if len({len(of_name) for of_name in numbers.values()}) != 1:
         return None
     columns = list(zip(*numbers.values(), strict=True))
     varying = [column for column in columns if len(set(column)) > 1 or len(numbers) == 1]
@@ -32,7 +32,7 @@ def signal_in_words(hypothesis: str | None, strength: float = 1.0) -> str:
 def about_added_signals(signals: Iterable[str], model: StoredModel) -> list[str]:
     """A warning if signals that look like the points of a scan are added, or some are left out."""
     if model.hypotheses:
-        patterns = [pattern for own in model.hypotheses.values() for pattern in own]
+        patterns = [pattern for patterns in model.hypotheses.values() for pattern in patterns]
         left_out = sorted(name for name in signals if not matches(name, patterns))
         return [f"In no hypothesis, and so left out: {listing(left_out)}."] * bool(left_out)
     families: dict[str, set[str]] = {}
@@ -40,8 +40,8 @@ def about_added_signals(signals: Iterable[str], model: StoredModel) -> list[str]
         timeless = re.sub(r"(?<!\d)20[12]\d(?!\d)|(?i:(ext|ul|run)\d+)", "", name)
         families.setdefault(_NUMBER.sub("#", timeless), set()).add(timeless)
     return [
-        f"The signals {listing(sorted(own))} look like the points of a scan, but are added into "
+        f"The signals {listing(sorted(family))} look like the points of a scan, but are added into "
         "one signal. If only one of them can be true, list them under hypotheses in a FitModel."
-        for stem, own in families.items()
-        if len(own) >= (2 if _MASS.search(stem) else 3)
+        for stem, family in families.items()
+        if len(family) >= (2 if _MASS.search(stem) else 3)
     ]

@@ -108,7 +108,9 @@ def about_intervals(
     slope, square = (fit.predict.template(Term((parameter,) * power)) for power in (1, 2))
     if parameter.low == -np.inf and square.any():
         # Here the square comes nearest to cancelling the linear term.
-        other = -(slope * square / fit.scatter).sum() / (square**2 / fit.scatter).sum()
+        other = (
+            -(slope * square / fit.total_variance).sum() / (square**2 / fit.total_variance).sum()
+        )
         is_outside = not intervals.at_95[0] <= other <= intervals.at_95[1]
         if is_outside and fit.at_offset(name, other).deviance < _AT_95**2:
             warnings.append(

@@ -46,7 +46,7 @@ class _Point(NamedTuple):
     parameters: Array
     mean: Array
     gradient: Array
-    slopes: Array
+    jacobian: Array
 
 
 def _deviance_of(fit: Profiled) -> float:
@@ -120,17 +120,17 @@ class Likelihood:
         mean = np.maximum(factor * background + signal, 1e-12 * background)
         excess = np.maximum(data / mean - 1, 1e-16 - 1) * used
         value = 2 * mean @ kl(excess) + constraint @ used + self._prior @ parameters**2
-        slopes = expected.background_slopes * (factor * (background == expected.background))
+        jacobian = expected.background_jacobian * (factor * (background == expected.background))
         if strength:
-            slopes += expected.signal_slopes.sum(axis=1) * (strength * (signal > deepest))
-        slopes[~self._floating] = 0
-        gradient = 2 * (self._prior * parameters - slopes @ excess)
-        return _Point(float(value), parameters, mean, gradient, slopes * used)
+            jacobian += expected.signal_jacobian.sum(axis=1) * (strength * (signal > deepest))
+        jacobian[~self._floating] = 0
+        gradient = 2 * (self._prior * parameters - jacobian @ excess)
+        return _Point(float(value), parameters, mean, gradient, jacobian * used)
 
     def _curvature(self, point: _Point) -> Array:
         """Returns the deviance's second derivatives, as Gauss and Newton estimate them."""
-        weighted = point.slopes / (point.mean + self._spread * point.mean**2)
-        return 2 * (weighted @ point.slopes.T + np.diag(self._least_curvature))
+        weighted = point.jacobian / (point.mean + self._spread * point.mean**2)
+        return 2 * (weighted @ point.jacobian.T + np.diag(self._least_curvature))
 
     def profile(
         self, strength: float, data: Array, used: Array | None = None, start: Array | None = None
@@ -249,28 +249,28 @@ class Likelihood:
         """The parameters of interest, and then the others."""
         return [*self.of_interest, *self.predict.constrained, *self.predict.free]
 
-    def _slopes(self, quadratic: Collection[str]) -> Array:
+    def _jacobian(self, quadratic: Collection[str]) -> Array:
         nominal = self.nominal
         terms = (Term((p,) * (2 if p.name in quadratic else 1)) for p in self.predict.measured)
         first = [self.predict.template(term) for term in terms] or nominal.signals
-        others = nominal.background_slopes + nominal.signal_slopes.sum(axis=1)
+        others = nominal.background_jacobian + nominal.signal_jacobian.sum(axis=1)
         return np.r_[first, others[: self._nuisances]]
 
     @cached_property
-    def slopes(self) -> Array:
+    def jacobian(self) -> Array:
         """Of each bin's expected events in each of `names`, with the signal there."""
-        return self._slopes(self.quadratic)
+        return self._jacobian(self.quadratic)
 
     @property
-    def scatter(self) -> Array:
+    def total_variance(self) -> Array:
         """The variance of each bin, from the data and from MC statistics."""
         return self.background + self.signal + self.variance
 
     def covariance(self, quadratic: Collection[str] | None = None) -> Array:
         """Of `names`, on the Asimov data with the signal."""
-        slopes = self.slopes if quadratic is None else self._slopes(quadratic)
+        jacobian = self.jacobian if quadratic is None else self._jacobian(quadratic)
         prior = np.r_[np.zeros(len(self.of_interest)), self._prior[: self._nuisances]]
-        return inverse(slopes / self.scatter @ slopes.T + np.diag(prior))
+        return inverse(jacobian / self.total_variance @ jacobian.T + np.diag(prior))
 
     @property
     def powers(self) -> Array:

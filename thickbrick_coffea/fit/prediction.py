@@ -27,10 +27,10 @@ class Expected(NamedTuple):
     """By bin. The slopes have the parameters along their first axis."""
 
     background: Array
-    background_slopes: Array
+    background_jacobian: Array
     #: For each strength, its signal at a strength of one.
     signals: Array
-    signal_slopes: Array
+    signal_jacobian: Array
 
 
 class Prediction:
@@ -42,7 +42,11 @@ class Prediction:
     """
 
     def __init__(self, channels: Sequence[Channel]) -> None:
-        every = [(c, name, s) for c, one in enumerate(channels) for name, s in one.samples.items()]
+        every = [
+            (c, name, s)
+            for c, channel in enumerate(channels)
+            for name, s in channel.samples.items()
+        ]
         self.constrained = sorted({name for *_, s in every for name in (*s.systematics, *s.rates)})
         self.free = sorted({name for *_, sample in every for name in (*sample.free, *sample.terms)})
         self.strengths = list(dict.fromkeys(s.strength for *_, s in every if s.strength))
@@ -77,13 +81,13 @@ class Prediction:
             for parameter, values in (dict.fromkeys(sample.free, 1.0) | sample.terms).items():
                 self._free[self.free.index(parameter), row, bins] = values
             if sample.systematics:
-                own, varied = (
+                nominal_rows, varied = (
                     [place[n] for n in sample.systematics],
                     np.array(list(sample.systematics.values())),
                 )
                 rates = varied.sum(axis=-1) / nominal.sum()
-                self._logs[own, :, row, c] = np.log(rates)
-                shifts[own, :, row, bins] = varied / rates[..., None] - nominal
+                self._logs[nominal_rows, :, row, c] = np.log(rates)
+                shifts[nominal_rows, :, row, bins] = varied / rates[..., None] - nominal
             for rate, (down, up) in sample.rates.items():
                 self._logs[place[rate], :, row, c] = np.log([up, down])
         self._odd, self._even = (shifts[:, 0] - shifts[:, 1]) / 2, shifts.mean(axis=1)

@@ -36,7 +36,11 @@ class Systematics:
         for kind in _GROUPS:
             for name, patterns in getattr(model, kind).items():
                 require(patterns, variations, kind)
-                parts |= {one: (name, kind) for one in variations if matches(one, patterns)}
+                parts |= {
+                    variation: (name, kind)
+                    for variation in variations
+                    if matches(variation, patterns)
+                }
         guessed = sides(set(variations) - parts.keys())
         parts |= guessed
         known = {name for name, _ in parts.values()}
@@ -49,14 +53,14 @@ class Systematics:
 
         def wanted(patterns: Sequence[str]) -> set[str]:
             return {
-                own[0]
-                for name, own in parts.items()
-                if any(matches(n, patterns) for n in (name, own[0]))
+                part[0]
+                for name, part in parts.items()
+                if any(matches(n, patterns) for n in (name, part[0]))
             }
 
         counted = wanted(model.variations) - wanted(model.ignore)
         #: The systematic of each variation that counts, and its side or the kind of its group.
-        self.parts = {name: own for name, own in sorted(parts.items()) if own[0] in counted}
+        self.parts = {name: part for name, part in sorted(parts.items()) if part[0] in counted}
         measured = {siblings[name][0] for name in sampling & siblings.keys()}
         if stray := [name for name in self.parts if siblings.get(name, "-")[0] in measured]:
             raise InputError(
@@ -75,9 +79,9 @@ class Systematics:
         self._apart = {
             name: {
                 k
-                for p, own in model.decorrelate.items()
+                for p, kinds in model.decorrelate.items()
                 if matches(name, [p]) or matches(shared, [p])
-                for k in own
+                for k in kinds
             }
             for name, shared in self._shared.items()
         }
@@ -105,12 +109,12 @@ class Systematics:
         return dict(sorted(members.items()))
 
     def parameter(self, systematic: str, place: Place) -> str:
-        own = (
+        parts_of_name = (
             getattr(place, kind)
             for kind in ("process", "year", "region")
             if kind in self._apart[systematic]
         )
-        return "_".join([self._shared[systematic], *filter(None, own)])
+        return "_".join([self._shared[systematic], *filter(None, parts_of_name)])
 
     def is_smoothed(self, systematic: str) -> bool:
         return any(
@@ -138,9 +142,9 @@ class Systematics:
 def _require(patterns: Collection[str], known: Collection[str], field: str) -> None:
     for pattern in patterns:
         if not any(matches(name, [pattern]) for name in known):
-            mend = suggestion(pattern, sorted(known)) if known else "Fill with variations=True."
+            remedy = suggestion(pattern, sorted(known)) if known else "Fill with variations=True."
             raise InputError(
-                f"In the model, {pattern!r} under {field} matches no variation. {mend}"
+                f"In the model, {pattern!r} under {field} matches no variation. {remedy}"
             )
 
 

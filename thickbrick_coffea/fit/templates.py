@@ -64,7 +64,7 @@ class Templates(PassResult[TemplateSums]):
         if not isinstance(categorizer, Categorizer | Mapping):
             raise InputError("from_hist takes a Categorizer. Pass result.categorizer.")
         by_region = categorizer if isinstance(categorizer, Mapping) else {"": categorizer}
-        cuts = {name: unwrap(own) for name, own in Categorizers(by_region).items()}
+        cuts = {name: unwrap(region_cuts) for name, region_cuts in Categorizers(by_region).items()}
         regions = given_regions(histogram, roles, names, cuts, control_regions)
         templates = wrap(cls, template_sums_of(regions, cuts))
         warn(templates.warnings)
@@ -158,7 +158,7 @@ class Templates(PassResult[TemplateSums]):
     def event_files(self) -> dict[str, list[str]]:
         """The files of stamped events, by dataset."""
         files: dict[str, list[str]] = {}
-        for record in (one for one in self._inner.records if one.event_files):
+        for record in (record for record in self._inner.records if record.event_files):
             files.setdefault(record.dataset.name, []).extend(record.event_files)
         return files
 
@@ -192,10 +192,10 @@ class Templates(PassResult[TemplateSums]):
         Returns:
             The Asimov Z of the bins that the exports hold.
         """
-        own = stored_model(model)
-        if own is None and self.model is not None and unwrap(self.model).hypotheses:
-            own = StoredModel(hypotheses=unwrap(self.model).hypotheses, variations=())
-        channels = prepare_channels(self._inner.for_the_fit(), own, hypothesis)
+        description = stored_model(model)
+        if description is None and self.model is not None and unwrap(self.model).hypotheses:
+            description = StoredModel(hypotheses=unwrap(self.model).hypotheses, variations=())
+        channels = prepare_channels(self._inner.for_the_fit(), description, hypothesis)
         if model is None:
             return channels.significance(mc_statistics)
         return (

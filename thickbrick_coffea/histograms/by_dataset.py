@@ -114,8 +114,8 @@ def shared_events(parts: Iterable[DatasetSums]) -> list[str]:
     for record in records:
         for file in record.files:
             # A background from collision data takes other events of the same files.
-            own = record.dataset.process if record.dataset.process in driven else ""
-            seen.setdefault((*file.identity, own), []).append((record.dataset.name, file))
+            source = record.dataset.process if record.dataset.process in driven else ""
+            seen.setdefault((*file.identity, source), []).append((record.dataset.name, file))
     return [
         f"{first.path} in {first_name!r} and {second.path} in {second_name!r}"
         for group in seen.values()
@@ -203,7 +203,9 @@ class SumsByDataset:
                 f"All {sum(lost.values())} selected events of {listing(names)} are off the axis of "
                 f"{listing(grid.names)}. Check its range and its unit, such as GeV against MeV."
             ]
-        if off_axis and (growing := [one.name for one in grid.components if one.growth]):
+        if off_axis and (
+            growing := [component.name for component in grid.components if component.growth]
+        ):
             return [
                 f"{off_axis} events are off the axis and left out: {listing(growing)} has "
                 "growth=True, but the bins are fixed before the pass. Give it all its bins."
@@ -233,14 +235,14 @@ class SumsByDataset:
     @cached_property
     def scaled_parts(self) -> list[tuple[DatasetSums, float]]:
         """Each with its factor. A dataset that is divided by process is left to its parts."""
-        divided, found = {record.dataset.part_of for record in self.records}, []
+        divided, scaled = {record.dataset.part_of for record in self.records}, []
         for part, scale in zip(self.parts, self.scales, strict=True):
             if part.record.dataset.part_of:
                 shifts = {"shifted_files": whole_of(part.record, self.records).shifted_files}
                 part = replace(part, record=part.record.model_copy(update=shifts))
             if part.arrays or part.record.dataset.name not in divided:
-                found.append((part, scale))
-        return found
+                scaled.append((part, scale))
+        return scaled
 
     def _variations(self, part: DatasetSums) -> list[str]:
         """Returns those that were filled for a dataset, with values or without."""
@@ -293,7 +295,7 @@ class SumsByDataset:
             raise InputError(
                 f"Cannot add {self.kind} whose {difference} differ. Fill both with the same."
             )
-        theirs = {one.layout.region: one for one in other.others}
+        theirs = {region.layout.region: region for region in other.others}
         if (self.layout.region, {r.layout.region for r in self.others}) != (
             other.layout.region,
             set(theirs),
@@ -301,7 +303,7 @@ class SumsByDataset:
             raise InputError(
                 f"Cannot add {self.kind} whose regions differ. Fill both with the same."
             )
-        others = [one + theirs[one.layout.region] for one in self.others]
+        others = [region + theirs[region.layout.region] for region in self.others]
         parts = self.parts + other.parts
         known = Counter(shared_events(self.parts) + shared_events(other.parts))
         if shared := list(Counter(shared_events(parts)) - known):
@@ -315,7 +317,7 @@ class SumsByDataset:
             if (earlier := eras.setdefault((dataset.name, dataset.luminosity), dataset)) != dataset:
                 raise InputError(
                     f"Dataset {dataset.name!r} has different metadata in the two results: "
-                    f"{earlier} and {dataset}. Mend it, or give them two names."
+                    f"{earlier} and {dataset}. Fix it, or give them two names."
                 )
         return type(self)(self.layout, add_by_dataset(parts), self.notes + other.notes, others)
 
@@ -325,7 +327,7 @@ class SumsByDataset:
             records=tuple(self.records),
             array_keys=tuple(tuple(part.arrays) for part in self.parts),
             notes=self.notes,
-            others=tuple(one._header() for one in self.others),  # noqa: SLF001
+            others=tuple(region._header() for region in self.others),  # noqa: SLF001
         )
 
     def _named_arrays(self) -> Iterator[tuple[str, Array]]:
@@ -354,7 +356,9 @@ class SumsByDataset:
             )
             if array.shape != wanted:
                 raise ValueError(f"array {key!r} does not fit the axes")
-        others = (cls._restored(one, f"{r}-", arrays) for r, one in enumerate(header.others, 1))
+        others = (
+            cls._restored(region, f"{r}-", arrays) for r, region in enumerate(header.others, 1)
+        )
         return cls(layout, parts, header.notes, others)
 
     @classmethod

@@ -36,11 +36,11 @@ def sums_above(sums: Array) -> Array:
     return result
 
 
-def read_at(tails: Array, positions: Array) -> Array:
+def read_at(cumulative: Array, positions: Array) -> Array:
     """`sums_above`'s result (quantity, bin, position) at positions shaped (bin, ...)."""
-    bins, width = tails.shape[-2:]
+    bins, width = cumulative.shape[-2:]
     offsets = (np.arange(bins) * width).reshape(-1, *[1] * (positions.ndim - 1))
-    rows = tails.reshape(-1, bins * width)
+    rows = cumulative.reshape(-1, bins * width)
     if positions.dtype.kind != "f":
         return rows.take(positions + offsets, axis=1)
     whole = np.minimum(positions.astype(np.intp), width - 2)
@@ -49,9 +49,9 @@ def read_at(tails: Array, positions: Array) -> Array:
     return rows.take(whole, axis=1) * (1 - share) + rows.take(whole + 1, axis=1) * share
 
 
-def cell_sums(tails: Array, cuts: Array) -> Array:
+def cell_sums(cumulative: Array, cuts: Array) -> Array:
     """The sums in each category."""
-    at = read_at(tails, cuts)
+    at = read_at(cumulative, cuts)
     return at[..., :-1] - at[..., 1:]
 
 
@@ -186,4 +186,6 @@ def merged_cells(cells: Array, first: Array | None) -> Array:
     if first is None:
         return cells
     places = (first * first.shape[1] + np.arange(first.shape[1])).ravel()
-    return np.reshape([np.bincount(places, one.ravel(), first.size) for one in cells], cells.shape)
+    return np.reshape(
+        [np.bincount(places, rows.ravel(), first.size) for rows in cells], cells.shape
+    )

@@ -13,6 +13,7 @@ from ..samples.observables import Observables, changes, plain
 from ..samples.records import NOMINAL, UNNAMED, Dataset, DatasetRecord, FileCoverage
 from ..samples.selection import Selection, content_digest, folds_by_values, select
 from .by_dataset import DatasetSums
+from .kept_events import Source
 from .sums_layout import SumsLayout
 
 #: Events in memory are hardly ever thinned.
@@ -45,18 +46,20 @@ def _part(layout: SumsLayout, fields: dict[str, Any], keep: Array) -> dict[str, 
         if values is None or np.isscalar(values):
             return values
         if name == "variations":
-            return {variation: _part(layout, own, keep) for variation, own in values.items()}
+            return {variation: _part(layout, change, keep) for variation, change in values.items()}
         if name == "features":
-            return {feature: cut(f"feature {feature!r}", own) for feature, own in values.items()}
+            return {
+                feature: cut(f"feature {feature!r}", column) for feature, column in values.items()
+            }
         if name == "score" and (outputs := named_outputs(values)):
-            return {output: cut(f"output {output!r}", own) for output, own in outputs.items()}
+            return {output: cut(f"output {output!r}", column) for output, column in outputs.items()}
         if name == "eft":
             table, names = split_eft(values)
             return table if table is None or len(table) != len(keep) else table[keep], names
         if name == "x":
-            return tuple(cut("each of x", one) for one in layout.grid.split(values))
+            return tuple(cut("each of x", column) for column in layout.grid.split(values))
         if name == "event_id" and isinstance(values, tuple):
-            return tuple(cut(name, one) for one in values)
+            return tuple(cut(name, column) for column in values)
         array, missing = per_event(name, values, len(keep))
         return array[keep] if missing is None else np.ma.array(array[keep], mask=missing[keep])
 
@@ -64,9 +67,9 @@ def _part(layout: SumsLayout, fields: dict[str, Any], keep: Array) -> dict[str, 
 
 
 def _dataset(layout: SumsLayout, name: str, given: Observables) -> DatasetSums:
-    def accept(one: Observables) -> Selection:
+    def accept(observables: Observables) -> Selection:
         fields = "x", "score", "weight", "label", "mask", "features"
-        arrays = {field: getattr(one, field) for field in fields}
+        arrays = {field: getattr(observables, field) for field in fields}
         return layout.scored(select(layout.grid.fine_bins, **arrays, sentinels=layout.sentinels))
 
     length = number_of_events(given.score, given.features)
@@ -90,16 +93,10 @@ def _dataset(layout: SumsLayout, name: str, given: Observables) -> DatasetSums:
     def identity(indices: Array) -> list[Array]:
         return [indices] if given.event_id is None else identifiers(given.event_id, length, indices)
 
-    def locate(events: Selection) -> tuple[Array, Array]:
-        return layout.locate(events, *describe(events))
-
-    arrays = layout.accumulate(*(located := locate(accepted)), accepted.weight, accepted.score)
-    cutflows = {NOMINAL: accepted.cutflow()}
-    varied: Any = layout.varied(given, nominal, accepted, length, accept, cutflows)
-    if layout.keeps_events(accepted):
-        varied = list(varied)
-        arrays |= layout.kept(given, accepted, varied, length, identity, describe, _MEGABYTES)
-    arrays |= layout.shifts(accepted, located, varied, locate)
+    located, cutflows = layout.locate(accepted, *describe(accepted)), {NOMINAL: accepted.cutflow()}
+    source = Source(nominal, length, accept, describe, identity, (_MEGABYTES, None))
+    arrays = layout.accumulate(*located, accepted.weight, accepted.score)
+    arrays |= layout.beyond_nominal(given, accepted, located, source, cutflows)
     record = DatasetRecord(
         dataset=Dataset(name=name, role=None, process=name),
         files=(

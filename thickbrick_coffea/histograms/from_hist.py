@@ -37,8 +37,8 @@ def score_sums_of(regions: Sequence[GivenRegion]) -> ScoreSums:
     varied = any("variation" in given.axes for given in histograms)
     sums = []
     for name, control, given in regions:
-        processes = [process for one in given for process in one.processes("score")]
-        notes = [note for one in given for note in one.notes]
+        processes = [process for histogram in given for process in histogram.processes("score")]
+        notes = [note for histogram in given for note in histogram.notes]
         for place, (record, _, values) in enumerate(processes):
             if values.shape[2] < folds and record.dataset.role != "data":
                 # Without a score, the neighbours of a bin lie along x.
@@ -85,7 +85,7 @@ def sliced(layout: SumsLayout, process: GivenProcess) -> DatasetSums:
         cutflow = {NOMINAL: {NOT_TRAINED_ON: (record.entries_read, 0.0)}}
         return DatasetSums(record.model_copy(update={"cutflow": cutflow}), {})
     padded = np.pad(sums[0], [(0, 0)] * 3 + [(0, layout.blocks * BLOCK - sums.shape[-1])])
-    arrays = {f"{role}/{i}": one for i, one in enumerate(np.split(padded, layout.blocks, -1))}
+    arrays = {f"{role}/{i}": block for i, block in enumerate(np.split(padded, layout.blocks, -1))}
     starts = range(0, sums.shape[-1], layout.shift_step)
     shifts = np.add.reduceat(sums[1:, SUMW] - sums[0, SUMW], starts, -1)
     for i in range(len(starts)) if len(shifts) else ():
@@ -97,7 +97,7 @@ def _positions(given: GivenHist, thresholds: Thresholds) -> Array:
     """Where each threshold lies among the slices, shaped (bin, C + 1)."""
     grid, edges = given.grid, np.asarray(given.axes["score"].edges, float)
     pairs = zip(thresholds.fine_bins.components, grid.components, strict=False)
-    coarse = any(not set(own.edges) <= set(theirs.edges) for own, theirs in pairs)
+    coarse = any(not set(ours.edges) <= set(theirs.edges) for ours, theirs in pairs)
     if thresholds.smooth or thresholds.stored.combination or coarse:
         raise InputError(
             "A histogram of the score can only be cut by steps at its own edges of x. Train on it "
@@ -132,8 +132,10 @@ def template_sums_of(
         layout = TemplatesLayout(
             grid=grid, categorizer=thresholds.stored, cross_fit=False, region=name, control=control
         )
-        parts = [part for one in given for part in _in_categories(one, thresholds)]
-        sums.append(TemplateSums(layout, parts, (note for one in given for note in one.notes)))
+        parts = [part for histogram in given for part in _in_categories(histogram, thresholds)]
+        sums.append(
+            TemplateSums(layout, parts, (note for histogram in given for note in histogram.notes))
+        )
     sums[0].others = sums[1:]
     return sums[0]
 

@@ -84,7 +84,7 @@ class GivenHist:
         self.axes = {k: histogram.axes[self._names[k]] for k in kinds if self._names[k] in present}
         self.process_names = list(map(str, self.axes.get("process", [dataset])))
         self._x = [
-            a for a in histogram.axes if a.name not in (one.name for one in self.axes.values())
+            a for a in histogram.axes if a.name not in (axis.name for axis in self.axes.values())
         ]
         self.notes: list[str] = []
         for axis in self._x:
@@ -156,22 +156,22 @@ class GivenHist:
         histogram = self._histogram
         sums = np.stack([histogram.values(flow=True), histogram.variances(flow=True)], axis=-1)
         if not np.isfinite(sums).all():
-            raise InputError(
-                "The histogram holds NaN or infinity. Mend the weights that filled it."
-            )
+            raise InputError("The histogram holds NaN or infinity. Fix the weights that filled it.")
         place = {axis.name: i for i, axis in enumerate(histogram.axes)}
         for kind, axis in self.axes.items():
-            own = np.moveaxis(sums, place[axis.name], 0)
+            along = np.moveaxis(sums, place[axis.name], 0)
             start, stop = int(axis.traits.underflow), axis.traits.underflow + axis.size
             if kind == "score":
-                own = np.pad(own, [(1 - start, 1 + stop - len(own)), *[(0, 0)] * (own.ndim - 1)])
-            elif own[stop:].any() or (own[:start].any() and kind != "category"):
+                along = np.pad(
+                    along, [(1 - start, 1 + stop - len(along)), *[(0, 0)] * (along.ndim - 1)]
+                )
+            elif along[stop:].any() or (along[:start].any() and kind != "category"):
                 raise InputError(
                     f"Some events are off the axis {axis.name!r}. Give it all its values."
                 )
             else:
-                own = own[start:stop]
-            sums = np.moveaxis(own, 0, place[axis.name])
+                along = along[start:stop]
+            sums = np.moveaxis(along, 0, place[axis.name])
         order = []
         for kind in ("process", "variation", "sum", "fold", "x", last):
             if kind == "x":
@@ -199,7 +199,7 @@ class GivenHist:
                 f"The histogram needs an axis of the {last}, and no other of scores or categories. "
                 f'Name it with names={{"{last}": ...}}.'
             )
-        labels = [str(one) for one in self.axes.get("variation", [self._names[NOMINAL]])]
+        labels = [str(label) for label in self.axes.get("variation", [self._names[NOMINAL]])]
         nominal = labels.index(check_choice("nominal variation", self._names[NOMINAL], labels))
         for name, sums, off_axis in zip(
             self.process_names, *self._arranged(last, labels, nominal), strict=True
@@ -245,7 +245,7 @@ def _by_dataset(
             f"{dataset!r} holds a dict of {listing(given)}, not a histogram. Pick one of them for "
             "each dataset, or name those to use as regions."
         )
-    elif regions and axis not in [one.name for one in getattr(given, "axes", ())]:
+    elif regions and axis not in [axis.name for axis in getattr(given, "axes", ())]:
         raise InputError(
             f"Nothing tells the regions {listing(regions)} apart in {dataset or 'the histogram'}. "
             f"Give a dict with these keys, or a histogram with an axis {axis!r}."
@@ -274,7 +274,7 @@ def given_regions(
     regions = []
     for name in (signal or [""]) + control:
         pairs = _by_dataset(given, name, named, names.get("region", "region"))
-        parts = [GivenHist(one, roles, names, dataset, name in control) for dataset, one in pairs]
+        parts = [GivenHist(item, roles, names, dataset, name in control) for dataset, item in pairs]
         if not parts:
             raise InputError(f"No histogram is given for the region {name!r}. Check its name.")
         first = parts[0]
@@ -288,8 +288,10 @@ def given_regions(
         regions.append(GivenRegion(name, name in control, parts))
     histograms = [part for region in regions for part in region.histograms]
     for kind in names.keys() & KINDS:
-        _require_axis(kind, names[kind], sorted({n for one in histograms for n in one.present}))
-    processes = {name for one in histograms for name in one.process_names}
+        _require_axis(
+            kind, names[kind], sorted({n for histogram in histograms for n in histogram.present})
+        )
+    processes = {name for histogram in histograms for name in histogram.process_names}
     histograms[0].notes.extend(
         f"{pattern!r} under roles matches no process. {suggestion(pattern, sorted(processes))}"
         for pattern in map(str, roles)

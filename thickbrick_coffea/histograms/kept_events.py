@@ -28,6 +28,7 @@ from .._util.errors import InputError, listing
 from ..binning.folds import hash_columns
 from ..categorizer.combination import are_probabilities, features
 from ..samples.eft import is_needed
+from ..samples.observables import Observables
 from ..samples.records import NOMINAL
 from ..samples.selection import Selection
 
@@ -89,6 +90,21 @@ class KeptColumns(NamedTuple):
         return [column if k in shared else next(fresh) for k, column in enumerate(columns, -2)]
 
 
+class Source(NamedTuple):
+    """What filling needs to know of a chunk, or of events in memory."""
+
+    #: The observables with plain arrays for their weight and mask.
+    nominal: Observables
+    length: int
+    select: Callable[[Observables], Selection]
+    #: Gives the labels and the folds of some events.
+    describe: Callable[[Selection], tuple[Any, Any]]
+    #: Gives the identifiers of the events at some indices.
+    identity: Callable[[Array], list[Array]]
+    #: The room for the kept events of one dataset, and of all.
+    megabytes: tuple[float, float | None]
+
+
 class View(NamedTuple):
     """The events that are accepted under one variation."""
 
@@ -108,7 +124,7 @@ def _strata(bins: Array, outputs: Array, label: Array, fine_bins: int) -> Array:
     first, second, third = np.take_along_axis(values, order, axis=0)
     gaps = np.minimum((first - second) // 1.5, 3), np.minimum((second - third) // 2, 2)
     places = label, bins * _PARTS_OF_X // fine_bins, *order[:2], *gaps
-    return np.ravel_multi_index([one.astype(np.intp) for one in places], _STRATA)
+    return np.ravel_multi_index([place.astype(np.intp) for place in places], _STRATA)
 
 
 @cache
@@ -137,16 +153,10 @@ def _uniform(identifiers: list[Array], values: Array) -> Array:
 
 
 def table_of(
-    columns: KeptColumns,
-    views: dict[str, tuple[Selection, Array]],
-    length: int,
-    identity: Callable[[Array], list[Array]],
-    describe: Callable[[Selection], tuple[Any, Any]],
-    fine_bins: int,
+    columns: KeptColumns, views: dict[str, tuple[Selection, Array]], source: Source, fine_bins: int
 ) -> Array:
-    """`views` holds the events and weights by variation, with the nominal first. `identity` gives
-    the identifiers at some indices of the `length` events; `describe` gives labels and folds."""
-    used = np.zeros(length, bool)
+    """`views` holds the events and weights by variation, with the nominal first."""
+    used = np.zeros(source.length, bool)
     for name, (events, _) in views.items():
         if list(events.outputs) != columns.outputs:
             raise InputError(
@@ -160,7 +170,7 @@ def table_of(
         rows, (bin_column, weight_column, *others) = place[events.indices], columns.view(name)
         table[weight_column][rows] = weight
         if name not in columns.reweighted:
-            values = events.bin, *describe(events), *events.outputs.values()
+            values = events.bin, *source.describe(events), *events.outputs.values()
             for column, value in zip((bin_column, LABEL, FOLD, *others), values, strict=True):
                 table[column][rows] = value
     # Each event's bin and outputs, in the first view that accepts it.
@@ -169,7 +179,7 @@ def table_of(
         absent = np.flatnonzero(leading[0] < 0)
         leading[:, absent] = table[np.ix_(np.delete(columns.view(name), 1), absent)]
     table[SIZE] = np.abs(table[[columns.view(name)[1] for name in views]]).max(axis=0).clip(1e-100)
-    chance = _uniform(identity(np.flatnonzero(used)), leading)
+    chance = _uniform(source.identity(np.flatnonzero(used)), leading)
     table[PRIORITY], table[CAP] = chance / table[SIZE], _NO_CAP
     scores = leading[1 : 1 + len(of_classifier(columns.outputs))]
     table[STRATUM] = _strata(leading[0], scores, table[LABEL], fine_bins)

@@ -18,12 +18,12 @@ class PassResult(Public[Sums], Summarised):
     @property
     def warnings(self) -> list[str]:
         """Everything about the input that needs a physicist's eye."""
-        own = self._inner.warnings
-        return own + [
+        of_first = self._inner.warnings
+        return of_first + [
             Note.of(text, region=region.layout.region)
             for region in self._inner.others
             for text in region.warnings
-            if text not in own
+            if text not in of_first
         ]
 
     @property
@@ -31,13 +31,13 @@ class PassResult(Public[Sums], Summarised):
         """Each named region. This object's own histogram and cutflow are those of the first."""
         inner = self._inner
         named = (region for region in inner.all_regions if region.layout.region)
-        return {one.layout.region: wrap(type(self), inner.seen_from(one)) for one in named}
+        return {region.layout.region: wrap(type(self), inner.seen_from(region)) for region in named}
 
     @property
     def coverage(self) -> dict[str, dict[str, list[tuple[int, int]]]]:
         """The ranges of entries held, by dataset and file."""
         coverage: dict[str, dict[str, list[tuple[int, int]]]] = {}
-        for record in (one for one in self._inner.records if not one.dataset.part_of):
+        for record in (record for record in self._inner.records if not record.dataset.part_of):
             files = coverage.setdefault(record.dataset.name, {})
             for file in record.files:
                 files.setdefault(file.path, []).extend(file.ranges)
@@ -47,7 +47,7 @@ class PassResult(Public[Sums], Summarised):
     def lost_files(self) -> dict[str, list[str]]:
         """The files that were not read in full, by dataset."""
         lost: dict[str, list[str]] = {}
-        for record in (one for one in self._inner.records if one.used and one.lost):
+        for record in (record for record in self._inner.records if record.used and record.lost):
             lost.setdefault(record.dataset.name, []).extend(record.lost)
         return lost
 

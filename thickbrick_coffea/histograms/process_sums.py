@@ -66,39 +66,41 @@ class ProcessSums:
         #: The position at which each block of slices begins.
         self.starts, self._block_of = np.unique(firsts.clip(max=last), return_inverse=True)
         self.processes = self._gathered(sums, measured)
-        self._shifts = [np.array(list(one.shifts.values())) for one in self.processes]
-        for one, stacked in zip(self.processes, self._shifts, strict=True):
-            one.shifts = dict(zip(one.shifts, stacked, strict=True))
+        self._shifts = [np.array(list(process.shifts.values())) for process in self.processes]
+        for process, stacked in zip(self.processes, self._shifts, strict=True):
+            process.shifts = dict(zip(process.shifts, stacked, strict=True))
 
     def _gathered(self, sums: ScoreSums, measured: Collection[str]) -> list[Process]:
-        shape, found = (self.layout.folds, self.layout.fine_bins), dict[object, Process]()
+        shape, by_key = (self.layout.folds, self.layout.fine_bins), dict[object, Process]()
         datasets = sums.datasets_in_use
         matches = match_alternatives(datasets)
         data_driven = backgrounds_from_data(datasets)
 
         def process(dataset: Dataset, role: str) -> Process:
             name = role if dataset.process == UNNAMED else dataset.process
-            if (key := (name, role, dataset.year or "")) not in found:
+            if (key := (name, role, dataset.year or "")) not in by_key:
                 empty = np.zeros((shape[0], 2, shape[1], self.dense.width))
-                found[key] = Process(name, role, dataset.year, empty)
-            found[key].from_data |= dataset in data_driven
-            return found[key]
+                by_key[key] = Process(name, role, dataset.year, empty)
+            by_key[key].from_data |= dataset in data_driven
+            return by_key[key]
 
-        def shift(own: Process, variation: str) -> Array:
-            if variation not in own.shifts:
-                own.shifts[variation] = np.zeros((*shape, len(self.starts)))
-            return own.shifts[variation]
+        def shift(owner: Process, variation: str) -> Array:
+            if variation not in owner.shifts:
+                owner.shifts[variation] = np.zeros((*shape, len(self.starts)))
+            return owner.shifts[variation]
 
-        def term(own: Process, variation: str) -> Array:
-            if variation not in own.terms:
-                own.terms[variation] = np.zeros((*shape, self.dense.width))
-            return own.terms[variation]
+        def term(owner: Process, variation: str) -> Array:
+            if variation not in owner.terms:
+                owner.terms[variation] = np.zeros((*shape, self.dense.width))
+            return owner.terms[variation]
 
         for part, scale in sums.scaled_parts:
             dataset = part.record.dataset
             if dataset.role in _ROLES and dataset.variation == NOMINAL:
                 process(dataset, str(dataset.role))
-            replaced = {one.variation for one, targets in matches.items() if dataset in targets}
+            replaced = {
+                sample.variation for sample, targets in matches.items() if dataset in targets
+            }
             factors = {
                 name: factor
                 for name, factor in sums.variation_factors(part).items()
@@ -115,8 +117,8 @@ class ProcessSums:
                 j, role = self._block_of[start // self.layout.shift_step], _ROLES[kind % 2]
                 if dataset.variation != NOMINAL:
                     target = matches[dataset][0]
-                    own = process(target, target.role or role)
-                    shift(own, dataset.variation)[..., j] += scale * block[SUMW].sum(axis=-1)
+                    varied = process(target, target.role or role)
+                    shift(varied, dataset.variation)[..., j] += scale * block[SUMW].sum(axis=-1)
                     continue
                 if SHIFTS in key and not is_by_slice(key):
                     names = self.layout.variations_in(key)
@@ -124,26 +126,26 @@ class ProcessSums:
                         by_block[role, names] = np.zeros((*block.shape, len(self.starts)))
                     by_block[role, names][..., j] += block
                     continue
-                own = process(dataset, role)
+                varied = process(dataset, role)
                 slices, first = np.unique(self._slice_of[start : start + BLOCK], return_index=True)
                 if SHIFTS in key:
                     for name, values in zip(self.layout.variations_in(key), block, strict=True):
                         if name in factors:
-                            term(own, name)[..., slices] += scale * np.add.reduceat(
+                            term(varied, name)[..., slices] += scale * np.add.reduceat(
                                 values, first, -1
                             )
                     continue
                 scaled = np.add.reduceat(block, first, axis=-1).swapaxes(0, 1)
-                own.nominal[..., slices] += scaled * [[[scale]], [[scale**2]]]
+                varied.nominal[..., slices] += scaled * [[[scale]], [[scale**2]]]
                 for name, share in of_nominal.items():
-                    shift(own, name)[..., j] += share * scale * block[SUMW].sum(axis=-1)
+                    shift(varied, name)[..., j] += share * scale * block[SUMW].sum(axis=-1)
             for (role, names), shifts in by_block.items():
-                own = process(dataset, role)
+                varied = process(dataset, role)
                 for name, values in zip(names, shifts, strict=True):
                     if name in factors:
-                        own.by_dataset.setdefault(dataset.name, set()).add(name)
-                        shift(own, name)[...] += scale * factors[name] * values
-        processes = [found[key] for key in sorted(found, key=str)]
+                        varied.by_dataset.setdefault(dataset.name, set()).add(name)
+                        shift(varied, name)[...] += scale * factors[name] * values
+        processes = [by_key[key] for key in sorted(by_key, key=str)]
         named = distinctly_named([Yields(process.name, process.role, {}) for process in processes])
         for slices_of_process, yields in zip(processes, named, strict=True):
             slices_of_process.name = yields.process
@@ -166,15 +168,21 @@ class ProcessSums:
     ) -> RegionYields:
         yields = [
             Yields(
-                one.name,
-                one.role,
-                {NOMINAL: own}
-                | dict(zip([*one.shifts, *one.terms], (own[SUMW] + moved)[:, None], strict=True)),
-                one.year,
-                one.from_data,
-                frozenset(map(frozenset, one.by_dataset.values())),
+                process.name,
+                process.role,
+                {NOMINAL: sums}
+                | dict(
+                    zip(
+                        [*process.shifts, *process.terms],
+                        (sums[SUMW] + moved)[:, None],
+                        strict=True,
+                    )
+                ),
+                process.year,
+                process.from_data,
+                frozenset(map(frozenset, process.by_dataset.values())),
             )
-            for one, own, moved in zip(self.processes, nominal, shifts, strict=True)
+            for process, sums, moved in zip(self.processes, nominal, shifts, strict=True)
         ]
         return RegionYields(self.layout.region, self.layout.control, grid, yields)
 
@@ -184,14 +192,14 @@ class ProcessSums:
         weights, none = kept / kept.mean(), np.zeros((0, self.layout.fine_bins, len(self.starts)))
         return [
             ProcessSlices(
-                np.tensordot(weights, one.nominal, 1),
+                np.tensordot(weights, process.nominal, 1),
                 np.tensordot(shifts, weights, (1, 0)) if len(shifts) else none,
                 np.reshape(
-                    [np.tensordot(weights, term, 1) for term in one.terms.values()],
-                    (-1, *one.nominal.shape[2:]),
+                    [np.tensordot(weights, term, 1) for term in process.terms.values()],
+                    (-1, *process.nominal.shape[2:]),
                 ),
             )
-            for one, shifts in zip(self.processes, self._shifts, strict=True)
+            for process, shifts in zip(self.processes, self._shifts, strict=True)
         ]
 
     def dense_of_processes(self) -> DenseSums:
@@ -209,9 +217,12 @@ class ProcessSums:
         """With each block of slices as a category, by bin or by `fine` bin."""
         grid = self.layout.grid.fine_bins if fine else self.layout.grid
         nominal = [
-            grid.sum_fine_bins(self.by_block(one.nominal)).swapaxes(1, 2) for one in processes
+            grid.sum_fine_bins(self.by_block(process.nominal)).swapaxes(1, 2)
+            for process in processes
         ]
-        shifts = (np.concatenate([one.shifts, self.by_block(one.terms)]) for one in processes)
+        shifts = (
+            np.concatenate([process.shifts, self.by_block(process.terms)]) for process in processes
+        )
         by_bin = [grid.sum_fine_bins(values).swapaxes(1, 2) for values in shifts]
         return self._region(grid.divided(1), nominal, by_bin)
 
@@ -229,20 +240,20 @@ class ProcessSums:
         if positions is None:
             positions = np.tile([0, self.dense.width], (self.layout.fine_bins, 1, 1))
 
-        def cells(tails: Array) -> Array:
-            return grid.sum_fine_bins(-np.diff(tails)).swapaxes(-1, -2)
+        def cells(cumulative: Array) -> Array:
+            return grid.sum_fine_bins(-np.diff(cumulative)).swapaxes(-1, -2)
 
         nominal, shifts = [], []
-        for own, moved, terms in processes:
+        for sums, moved, terms in processes:
             by_slice = cells(
-                read_at(sums_above(np.concatenate([own, terms])), positions).mean(axis=2)
+                read_at(sums_above(np.concatenate([sums, terms])), positions).mean(axis=2)
             )
             by_block = by_slice[:0]
             if len(moved):
-                above = moved.swapaxes(0, 1) @ self._shares_above(own[SUMW], positions)
+                above = moved.swapaxes(0, 1) @ self._shares_above(sums[SUMW], positions)
                 by_block = cells(above.swapaxes(0, 1))
-            nominal.append(by_slice[: len(own)])
-            shifts.append(np.concatenate([by_block, by_slice[len(own) :]]))
+            nominal.append(by_slice[: len(sums)])
+            shifts.append(np.concatenate([by_block, by_slice[len(sums) :]]))
         return self._region(grid.divided(1), nominal, shifts)
 
     def _shares_above(self, nominal: Array, positions: Array) -> Array:
@@ -252,17 +263,17 @@ class ProcessSums:
         is fitted to this block and its two neighbours.
         """
         logits, ends = self.dense.middles, np.r_[self.starts, self.dense.width]
-        tails = sums_above(np.stack([nominal, nominal * logits]))
-        sizes, moments = -np.diff(tails[..., ends])
+        cumulative = sums_above(np.stack([nominal, nominal * logits]))
+        sizes, moments = -np.diff(cumulative[..., ends])
         lowest, highest = logits[ends[:-1]], logits[ends[1:] - 1]
         centres = np.where(sizes > 0, divide(moments, sizes), lowest).clip(lowest, highest)
         inside = np.clip(positions[..., None], ends[:-1], ends[1:])
-        above, moment = read_at(tails, inside) - tails[..., None, None, ends[1:]]
-        sizes, own = np.maximum(sizes, 0), (slice(None), None, None)
+        above, moment = read_at(cumulative, inside) - cumulative[..., None, None, ends[1:]]
+        sizes, new_axes = np.maximum(sizes, 0), (slice(None), None, None)
         by_width = (ends[1:] - inside) / np.diff(ends)
-        partial = (by_width > 0) & (by_width < 1) & (sizes[own] > 0)
-        shares = np.where(partial, divide(above, sizes[own]).clip(0, 1), by_width).mean(axis=1)
-        levers = (partial * (moment - above * centres[own])).mean(axis=1)
+        partial = (by_width > 0) & (by_width < 1) & (sizes[new_axes] > 0)
+        shares = np.where(partial, divide(above, sizes[new_axes]).clip(0, 1), by_width).mean(axis=1)
+        levers = (partial * (moment - above * centres[new_axes])).mean(axis=1)
         near = np.abs(np.subtract.outer(*[np.arange(len(self.starts))] * 2)) <= 1
         offsets = near * (
             centres[:, None] - divide((sizes * centres) @ near, sizes @ near)[..., None]

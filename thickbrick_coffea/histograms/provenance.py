@@ -17,7 +17,7 @@ _ONLY_FOR_EXPORTS = ("show_data", "smooth_noisy", "channels")
 
 
 def about_other_events(
-    record: Mapping[str, Any], key: str, kind: str, datasets: Collection[str], found: Array
+    record: Mapping[str, Any], key: str, kind: str, datasets: Collection[str], present: Array
 ) -> list[str]:
     """Returns a warning if the same datasets now fill the categories otherwise than in training.
 
@@ -27,15 +27,15 @@ def about_other_events(
     if key not in record or set(datasets) != set(record["nominal_datasets"]):
         return []
     trained = np.array(record[key])
-    errors = np.sqrt(np.maximum(trained[2:], found[2:]))
-    excess = np.abs(found - trained)[:2] - _TOLERANCE * np.abs(trained[:2]) - _SIGMAS * errors
+    errors = np.sqrt(np.maximum(trained[2:], present[2:]))
+    excess = np.abs(present - trained)[:2] - _TOLERANCE * np.abs(trained[:2]) - _SIGMAS * errors
     if excess.max() <= NEGLIGIBLE * np.abs(trained[:2]).sum():
         return []
     role, category = divmod(int((excess / errors.clip(1e-300)).argmax()), excess.shape[1])
     return [
         f"The {kind} do not match the training: its {('signal', 'background')[role]} in category "
         f"{category} was {number(trained[role, category])} events, and theirs is "
-        f"{number(found[role, category])}. The score, the selection or the normalisation has "
+        f"{number(present[role, category])}. The score, the selection or the normalisation has "
         "changed, so the training's figures do not hold for them. Fill the sums and train again."
     ]
 

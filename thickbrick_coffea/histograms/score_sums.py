@@ -64,22 +64,22 @@ class ScoreSums(SumsByDataset):
     @cached_property
     def _outputs_by_dataset(self) -> dict[tuple[str, ...], str]:
         """Each list of outputs that occurs, and a dataset that has it."""
-        found: dict[tuple[str, ...], str] = {}
+        by_outputs: dict[tuple[str, ...], str] = {}
         for part in self.parts:
             kinds = [tuple(KeptColumns.of(key).outputs) for key in part.table_keys]
-            found |= dict.fromkeys(kinds or [()] * bool(part.arrays), part.record.dataset.name)
-        return found
+            by_outputs |= dict.fromkeys(kinds or [()] * bool(part.arrays), part.record.dataset.name)
+        return by_outputs
 
     @property
     def _different_outputs(self) -> list[str]:
-        own = [
+        kinds = [
             f"{name!r} has {listing(outputs, 40) or 'one plain score'}"
             for outputs, name in self._outputs_by_dataset.items()
         ]
         text = (
-            f"The datasets have different outputs or features: {'; '.join(own)}. Make them agree."
+            f"The datasets have different outputs or features: {'; '.join(kinds)}. Make them agree."
         )
-        return [text] * (len(own) > 1)
+        return [text] * (len(kinds) > 1)
 
     @property
     def outputs(self) -> tuple[str, ...]:
@@ -152,14 +152,14 @@ class ScoreSums(SumsByDataset):
             if kind > 1 and not with_clamped:
                 continue
             total, variance, weighted_p = _QUANTITIES_BY_LABEL[kind % 2]
-            own = dense[..., start - first : start - first + BLOCK]
+            window = dense[..., start - first : start - first + BLOCK]
             if key.endswith(OTHER_RANGES):
-                own[:, weighted_p] += block[wider - 1] * scale * (wider > 0)
+                window[:, weighted_p] += block[wider - 1] * scale * (wider > 0)
                 continue
-            own[:, total] += block[SUMW] * scale
-            own[:, variance] += block[SUMW2] * scale**2
+            window[:, total] += block[SUMW] * scale
+            window[:, variance] += block[SUMW2] * scale**2
             if not sliced and not wider:
-                own[:, weighted_p] += block[-1] * scale
+                window[:, weighted_p] += block[-1] * scale
         dense = dense[..., : layout.width - first]
         if sliced:
             return DenseSums.of_slices(dense, first, layout.grid, slices)

@@ -37,7 +37,7 @@ def _as_other_class(sums: ScoreSums, part: DatasetSums, scale: float, role: str)
 def with_both_classes(sums: ScoreSums) -> ScoreSums:
     """Returns the sums with a stand-in for the background in each signal region that lacks it, and
     for the signal if all do."""
-    present = {r: [own.any() for own in r.dense.total[YIELDS]] for r in sums.all_regions}
+    present = {r: [of_class.any() for of_class in r.dense.total[YIELDS]] for r in sums.all_regions}
     has_any_signal = any(has_signal for has_signal, _ in present.values())
     regions = []
     for region, (has_signal, has_background) in present.items():

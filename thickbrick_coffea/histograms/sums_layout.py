@@ -12,7 +12,7 @@ from pydantic import Field
 from scipy.special import expit
 
 from .._io.formats import Stored
-from .._util.arrays import DEFAULT_SENTINELS, FEATURE, Array, as_sentinels
+from .._util.arrays import DEFAULT_SENTINELS, FEATURE, Array, as_sentinels, of_classifier
 from .._util.errors import InputError, check_count, check_flag
 from .._util.public import unwrap
 from ..binning.folds import MAX_FOLDS
@@ -25,8 +25,8 @@ from ..samples.eft import coefficients_of, term_events
 from ..samples.observables import Observables, changes
 from ..samples.records import NOMINAL
 from ..samples.selection import Cutflow, Selection
-from ..samples.variations import moves, varied_events
-from .kept_events import KeptColumns, table_of
+from ..samples.variations import Varied, moves, varied_events
+from .kept_events import KeptColumns, Source, table_of
 
 MAX_CELLS_PER_DATASET = 10_000_000
 MAX_CELLS = 200_000_000
@@ -165,7 +165,7 @@ class SumsLayout(Stored):
         return sums, self.folds, self.fine_bins, BLOCK
 
     def difference(self, other: SumsLayout) -> str:
-        digests = [one.categorizer and one.categorizer.digest() for one in (self, other)]
+        digests = [layout.categorizer and layout.categorizer.digest() for layout in (self, other)]
         agreements = {
             "axes": self.grid.fine_bins.same_bins(other.grid.fine_bins)
             and self.grid.same_bins(other.grid),
@@ -183,19 +183,30 @@ class SumsLayout(Stored):
             events.score = Thresholds(stored).score_of(events.x, outputs)
         return events
 
-    def keeps_events(self, accepted: Selection) -> bool:
-        return bool(accepted.outputs) and self.categorizer is None
-
-    def varied(
+    def beyond_nominal(
         self,
         given: Observables,
-        nominal: Observables,
         accepted: Selection,
-        length: int,
-        select: Callable[[Observables], Selection],
-        cutflows: dict[str, Cutflow],
-    ) -> Iterator[tuple[str, Selection, Array]]:
-        """Yields the variations and EFT terms that these sums keep, as `varied_events` does."""
+        located: tuple[Array, Array],
+        source: Source,
+        cutflows: dict[str, Cutflow] | None,
+    ) -> dict[str, Array]:
+        """Returns the shifts of the variations and EFT terms, and any kept events. The variations'
+        cutflows go into `cutflows`. Without those, only the nominal events count."""
+        varied: Any = () if cutflows is None else self._varied(given, accepted, source, cutflows)
+        arrays = {}
+        if accepted.outputs and self.categorizer is None:
+            arrays = self._kept(given, accepted, varied := list(varied), source)
+
+        def locate(events: Selection) -> tuple[Array, Array]:
+            return self.locate(events, *source.describe(events))
+
+        return arrays | self.shifts(accepted, located, varied, locate)
+
+    def _varied(
+        self, given: Observables, accepted: Selection, source: Source, cutflows: dict[str, Cutflow]
+    ) -> Iterator[Varied]:
+        nominal, length, select = source[:3]
         if self.variations:
             for varied in varied_events(given, nominal, accepted, length, select, cutflows):
                 name, events, _ = varied
@@ -205,35 +216,26 @@ class SumsLayout(Stored):
         if self.categorizer is None:
             yield from term_events(given, accepted)
 
-    def kept(
-        self,
-        given: Observables,
-        accepted: Selection,
-        varied: Sequence[tuple[str, Selection, Array]],
-        length: int,
-        identity: Callable[[Array], list[Array]],
-        describe: Callable[[Selection], tuple[Any, Any]],
-        megabytes: float,
-        total_megabytes: float | None = None,
+    def _kept(
+        self, given: Observables, accepted: Selection, varied: Sequence[Varied], source: Source
     ) -> dict[str, Array]:
         changed = changes(given) if varied and self.variations else ()
         shifted = {name: change for name, change in changed if set(change) != {"weight"}}
         reweighted = [name for name, _, _ in varied if name not in shifted]
         outputs = list(accepted.outputs)
-        features = {
-            name.removeprefix(FEATURE): k
-            for k, name in enumerate(outputs)
-            if name.startswith(FEATURE)
-        }
+        features = list(enumerate(outputs))[len(of_classifier(outputs)) :]
         shared = [
-            [k for name, k in features.items() if name not in change.get("features", ())]
+            [
+                k
+                for k, name in features
+                if name.removeprefix(FEATURE) not in change.get("features", ())
+            ]
             for change in shifted.values()
         ]
-        columns = KeptColumns(outputs, reweighted, [*shifted], megabytes, total_megabytes, shared)
-        views = {NOMINAL: (accepted, accepted.weight)} | {
-            name: (own, weight) for name, own, weight in varied
-        }
-        return {columns.key: table_of(columns, views, length, identity, describe, self.fine_bins)}
+        columns = KeptColumns(outputs, reweighted, [*shifted], *source.megabytes, shared)
+        views = {NOMINAL: (accepted, accepted.weight)}
+        views |= {name: (events, weight) for name, events, weight in varied}
+        return {columns.key: table_of(columns, views, source, self.fine_bins)}
 
     def locate(self, events: Selection, signal: Any, fold: Any) -> tuple[Array, Array]:
         """Each event's block, and its cell within the block."""
@@ -278,7 +280,7 @@ class SumsLayout(Stored):
         self,
         nominal: Selection,
         located: tuple[Array, Array],
-        varied: Iterable[tuple[str, Selection, Array]],
+        varied: Iterable[Varied],
         locate: Callable[[Selection], tuple[Array, Array]],
     ) -> dict[str, Array]:
         """Each variation's shifts, in the blocks that hold events."""
@@ -348,4 +350,4 @@ class SumsLayout(Stored):
         low, high = self.slices.bounds or (-np.inf, np.inf)
         outside = (score < low) | (score > high), np.abs(score) > 1
         wider = np.clip((score + 1) / 2, 0, 1), expit(score)
-        return [*(weight * p for p in wider), *(np.abs(weight) * one for one in outside)]
+        return [*(weight * p for p in wider), *(np.abs(weight) * beyond for beyond in outside)]

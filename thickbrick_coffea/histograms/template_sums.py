@@ -110,23 +110,23 @@ class TemplateSums(SumsByDataset):
         cuts = self.layout.categorizer
         if self.unmatched_samples or not self.layout.grid.same_bins(cuts.grid):
             return super().warnings
-        found = np.zeros((2, 2, cuts.categories))
+        totals = np.zeros((2, 2, cuts.categories))
         for process in (process for process in self.yields.values() if process.role != "data"):
-            found[:, int(process.role == "background")] += process.sums[NOMINAL].sum(axis=-1)
+            totals[:, int(process.role == "background")] += process.sums[NOMINAL].sum(axis=-1)
         key = "cross_fitted_yields" if self.layout.cross_fit else "yields"
         return super().warnings + about_other_events(
-            cuts.training, key, self.kind, self.nominal_datasets, found.reshape(4, -1)
+            cuts.training, key, self.kind, self.nominal_datasets, totals.reshape(4, -1)
         )
 
     @cached_property
     def yields_by_year(self) -> list[Yields]:
-        zero, found = np.zeros((2, self.layout.categories, self.layout.grid.size)), []
+        zero, datasets = np.zeros((2, self.layout.categories, self.layout.grid.size)), []
         for part, scale in self.scaled_parts:
             dataset = part.record.dataset
             # An alternative sample that could not be read at all must not pass for an empty one.
             present = dataset.variation == NOMINAL or part.record.entries_read
             if dataset.role is not None and not part.arrays and present:
-                found.append((dataset, str(dataset.role), {NOMINAL: zero}))
+                datasets.append((dataset, str(dataset.role), {NOMINAL: zero}))
             factors = {NOMINAL: 1.0, **self.variation_factors(part)}
             separate = [name for name in part.record.separate_shifts if name in factors]
             for key in (key for key in part.arrays if not key.startswith(SCORES)):
@@ -138,8 +138,8 @@ class TemplateSums(SumsByDataset):
                         factor = scale * factors[name]
                         sums[name] = values * [[[factor]], [[factor**2]]]
                 absent = {name: zero for name in separate if name not in sums}
-                found.append((dataset, role, sums | absent))
-        return by_process_and_year(found)
+                datasets.append((dataset, role, sums | absent))
+        return by_process_and_year(datasets)
 
     @cached_property
     def yields(self) -> dict[str, Yields]:
@@ -184,9 +184,12 @@ class TemplateSums(SumsByDataset):
             raise InputError(self.unmatched_samples[0])
         return [
             RegionYields(
-                one.layout.region, one.layout.control, one.layout.grid, one.yields_by_year
-            ).under(one.layout.categorizer)
-            for one in self.all_regions
+                region.layout.region,
+                region.layout.control,
+                region.layout.grid,
+                region.yields_by_year,
+            ).under(region.layout.categorizer)
+            for region in self.all_regions
         ]
 
     def table_of_yields(self, visible: Array | None) -> Summary:

@@ -101,23 +101,28 @@ class RegionYields:
     def with_signal_times(self, factor_of: Callable[[str], float]) -> "RegionYields":
         """With each signal process scaled by its factor."""
 
-        def scaled(one: Yields) -> Yields:
-            if one.role != "signal" or (factor := factor_of(one.process)) == 1:
-                return one
+        def scaled(process: Yields) -> Yields:
+            if process.role != "signal" or (factor := factor_of(process.process)) == 1:
+                return process
             factors = np.array([[[factor]], [[factor**2]]])
             return replace(
-                one, sums={name: sums * factors[: len(sums)] for name, sums in one.sums.items()}
+                process,
+                sums={name: sums * factors[: len(sums)] for name, sums in process.sums.items()},
             )
 
-        return replace(self, yields=[scaled(one) for one in self.yields])
+        return replace(self, yields=[scaled(process) for process in self.yields])
 
     def uncut(self) -> "RegionYields":
         """With all its categories as one."""
         yields = [
             replace(
-                one, sums={name: own.sum(axis=-2, keepdims=True) for name, own in one.sums.items()}
+                process,
+                sums={
+                    name: values.sum(axis=-2, keepdims=True)
+                    for name, values in process.sums.items()
+                },
             )
-            for one in self.yields
+            for process in self.yields
         ]
         return RegionYields(self.name, self.control, self.grid, yields)
 
@@ -128,8 +133,10 @@ class RegionYields:
 
 def add_years(yields: Iterable[Yields]) -> dict[str, Yields]:
     totals: dict[str, Yields] = {}
-    for one in yields:
-        totals[one.process] = totals[one.process] + one if one.process in totals else one
+    for process in yields:
+        totals[process.process] = (
+            totals[process.process] + process if process.process in totals else process
+        )
     return totals
 
 
@@ -144,42 +151,46 @@ def backgrounds_from_data(datasets: Collection[Dataset]) -> set[Dataset]:
     }
 
 
-def by_process_and_year(found: Sequence[tuple[Dataset, str, dict[str, Array]]]) -> list[Yields]:
+def by_process_and_year(entries: Sequence[tuple[Dataset, str, dict[str, Array]]]) -> list[Yields]:
     """From each dataset's normalised sums by variation, with the role of those events."""
-    matches = match_alternatives(list(dict.fromkeys(dataset for dataset, _, _ in found)))
+    matches = match_alternatives(list(dict.fromkeys(dataset for dataset, _, _ in entries)))
     stand_ins: dict[tuple[Dataset, str], dict[str, Array]] = {}
-    nominal = [one for one in found if one[0].variation == NOMINAL]
+    nominal = [entry for entry in entries if entry[0].variation == NOMINAL]
     known = {dataset.process for dataset, _, _ in nominal}
-    for dataset, role, sums in (one for one in found if one[0].variation != NOMINAL):
+    for dataset, role, sums in (entry for entry in entries if entry[0].variation != NOMINAL):
         # Its events go to the first of the datasets that it replaces, and the others get none.
         for i, target in enumerate(matches[dataset]):
-            own = stand_ins.setdefault((target, target.role or role), {})
-            own[dataset.variation] = own.get(dataset.variation, 0.0) + sums[NOMINAL] * (i == 0)
+            stand_in = stand_ins.setdefault((target, target.role or role), {})
+            stand_in[dataset.variation] = stand_in.get(dataset.variation, 0.0) + sums[NOMINAL] * (
+                i == 0
+            )
         if not matches[dataset] and dataset.process not in known:
             nominal.append(
                 (dataset, role, {NOMINAL: 0 * sums[NOMINAL], dataset.variation: sums[NOMINAL]})
             )
     datasets: dict[tuple[Dataset, str], Yields] = {}
     for dataset, role, sums in nominal:
-        one, key = Yields(dataset.process, role, sums, dataset.year), (dataset, role)
-        datasets[key] = datasets[key] + one if key in datasets else one
+        process, key = Yields(dataset.process, role, sums, dataset.year), (dataset, role)
+        datasets[key] = datasets[key] + process if key in datasets else process
     totals: dict[tuple[str, str, str], Yields] = {}
     data_driven = backgrounds_from_data([dataset for dataset, _ in datasets])
-    for key, one in datasets.items():
-        sums = one.sums | stand_ins.get(key, {})
+    for key, process in datasets.items():
+        sums = process.sums | stand_ins.get(key, {})
         from_data = key[0] in data_driven
-        one = replace(one, sums=sums, from_data=from_data, by_dataset=frozenset([frozenset(sums)]))
-        place = one.process, one.role, one.year or ""
-        totals[place] = totals[place] + one if place in totals else one
-    return distinctly_named([one for _, one in sorted(totals.items())])
+        process = replace(
+            process, sums=sums, from_data=from_data, by_dataset=frozenset([frozenset(sums)])
+        )
+        place = process.process, process.role, process.year or ""
+        totals[place] = totals[place] + process if place in totals else process
+    return distinctly_named([total for _, total in sorted(totals.items())])
 
 
 def distinctly_named(yields: Sequence[Yields]) -> list[Yields]:
     """A process whose events have both labels becomes two."""
-    names = [process for process, _ in {(one.process, one.role) for one in yields}]
+    names = [process for process, _ in {(process.process, process.role) for process in yields}]
     return [
-        one
-        if names.count(one.process) == 1
-        else replace(one, process=f"{one.process} ({one.role})")
-        for one in yields
+        process
+        if names.count(process.process) == 1
+        else replace(process, process=f"{process.process} ({process.role})")
+        for process in yields
     ]

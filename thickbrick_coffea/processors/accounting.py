@@ -73,7 +73,7 @@ def record_of(
         counts[MASKED] = events + chunk.cut_before, weight
     cutflow = {variation: counts} if counts else {}
     if variation != NOMINAL:
-        own = file.model_copy(update={"tree": f"{file.tree} under {variation}"})
-        return DatasetRecord(dataset=chunk.dataset, shifted_files=(own,), cutflow=cutflow)
+        shifted = file.model_copy(update={"tree": f"{file.tree} under {variation}"})
+        return DatasetRecord(dataset=chunk.dataset, shifted_files=(shifted,), cutflow=cutflow)
     facts = facts | {"cutflow": facts.get("cutflow", {}) | cutflow, "cut_before": chunk.cut_before}
     return DatasetRecord(dataset=chunk.dataset, files=(file,), **facts)

@@ -67,9 +67,9 @@ class ApplicationPass(Pass):
         """The accepted events, and the category of each."""
         thresholds, fold = self._thresholds, None
         events = self._select(self.layout.grid, chunk, arrays)
-        own = thresholds.fine_bins
-        if own.components and not own.same_bins(self.layout.grid):
-            events.drop(OFF_AXIS, own.index(events.x, len(events)) < 0)
+        its_bins = thresholds.fine_bins
+        if its_bins.components and not its_bins.same_bins(self.layout.grid):
+            events.drop(OFF_AXIS, its_bins.index(events.x, len(events)) < 0)
         if self.layout.cross_fit:
             rule, trained = chunk.fold_rule(arrays.event_id), thresholds.stored.fold_rules
             if rule not in trained:
@@ -78,7 +78,7 @@ class ApplicationPass(Pass):
                     "For cross_fit, give the same event_id in both passes."
                 )
             fold = chunk.folds(events, arrays.event_id, thresholds.folds)(events)
-        x = events.x[: len(own.components)]
+        x = events.x[: len(its_bins.components)]
         if outputs := in_order(thresholds.stored.combination, events.outputs):
             events.score = thresholds.score_of(x, outputs, fold)
         category = thresholds.categorize(x, events.score, fold)
@@ -86,16 +86,16 @@ class ApplicationPass(Pass):
         return events, category[category >= 0]
 
     def categorize(self, events: Any, observables: Any) -> Any:
-        categories = {one.layout.region: np.full(len(events), -1) for one in self.all_regions}
+        categories = {region.layout.region: np.full(len(events), -1) for region in self.all_regions}
         if len(events):
             chunk = self._chunk(events, self._dataset(events), True, False)
-            for one, given in zip(
+            for region, given in zip(
                 self.all_regions, self._observed(events, observables), strict=True
             ):
-                accepted, category = one.categorized(
+                accepted, category = region.categorized(
                     chunk, plain(self._spread(chunk, given, False), chunk.genweights)
                 )
-                categories[one.layout.region][accepted.indices] = category
+                categories[region.layout.region][accepted.indices] = category
         return categories.get("", categories)
 
     def _cells(self, events: Selection, category: Array) -> Array:
@@ -151,9 +151,11 @@ class ApplicationPass(Pass):
 
         if chunk.dataset.role != "data" and chunk.dataset.variation == NOMINAL:
             varied = varied_events(given, nominal, accepted, chunk.length, select, cutflows)
-            for name, own, weight in chain(varied, term_events(given, accepted)):
+            for name, varied_selection, weight in chain(varied, term_events(given, accepted)):
                 check_template_size(*shape[1:], len(sums) + 1)
-                sums[name] = summed(cells if own is accepted else latest["cells"], weight)
+                sums[name] = summed(
+                    cells if varied_selection is accepted else latest["cells"], weight
+                )
 
         stacked = np.array(list(sums.values()), float).reshape(len(sums), 2, *shape)
         scores = self._scores(chunk, nominal, accepted)
@@ -263,14 +265,14 @@ class ApplicationProcessor(PassProcessor[ApplicationPass]):
                 "region under axis:", name, (n for n, control, _ in regions if not control)
             )
         passes: list[ApplicationPass] = []
-        for region, control, own in regions:
+        for region, control, given in regions:
             if control:
                 layout = _layout(
-                    Categorizer(own, [], clamp=passes[0].layout.grid.clamp), None, False
+                    Categorizer(given, [], clamp=passes[0].layout.grid.clamp), None, False
                 )
             else:
                 layout = _layout(
-                    own, axis.get(region) if isinstance(axis, Mapping) else axis, cross_fit
+                    given, axis.get(region) if isinstance(axis, Mapping) else axis, cross_fit
                 )
             if sentinels is DEFAULT_SENTINELS:
                 sentinels = layout.categorizer.sentinels

@@ -43,8 +43,10 @@ def of_fileset(fileset: Any) -> Requested:
         spec = spec.model_dump() if hasattr(spec, "model_dump") else spec
         files = spec.get("files") if isinstance(spec, Mapping) else None
         details: list[Any] = list(files.values()) if isinstance(files, Mapping) else [None]
-        if all(isinstance(one, Mapping) and one.get("steps") for one in details):
-            entries[name] = sum(stop - start for one in details for start, stop in one["steps"])
+        if all(isinstance(detail, Mapping) and detail.get("steps") for detail in details):
+            entries[name] = sum(
+                stop - start for detail in details for start, stop in detail["steps"]
+            )
     return Requested(load_fileset(fileset), entries=entries)
 
 
@@ -112,20 +114,20 @@ def compare(
     """The sums with today's metadata and their absent files, and warnings."""
     audited = [e for e in parts if e.record.dataset.name not in requested.fileset]
     notes = []
-    if requested.unseen and any(f.entries is not None for one in parts for f in one.record.files):
+    if requested.unseen and any(f.entries is not None for part in parts for f in part.record.files):
         notes.append(
             "If bad files were skipped, collision data among them, they are missing with no "
             f"further warning, because {requested.unseen}."
         )
     for name, listed in requested.fileset.items():
         spec = listed if isinstance(listed, Mapping) else {"files": listed}
-        found = [part for part in parts if part.record.dataset.name == name]
-        if not (found or requested.lossy):
+        present = [part for part in parts if part.record.dataset.name == name]
+        if not (present or requested.lossy):
             continue
         wanted = read_dataset(name, spec.get("metadata") or {}, luminosity)
         cutflow = {} if uses(wanted) else {NOMINAL: {NOT_TRAINED_ON: (0, 0.0)}}
         total = DatasetSums(DatasetRecord(dataset=wanted, cutflow=cutflow), {})
-        for part in found:
+        for part in present:
             notes += _refreshed(part.record.dataset, wanted)
             total += part
         total = replace(total, record=total.record.joined())

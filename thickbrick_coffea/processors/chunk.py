@@ -71,8 +71,8 @@ class Chunk:
         if self.genweights is None:
             return totals | {"unweighted": 0 if weighted else self.length}
         sizes = np.where(np.isfinite(self.genweights), self.genweights, 0.0)
-        totals["genweight_size"] = float(np.abs(own := sizes[accepted.indices]).sum())
-        totals["negative_genweights"] = int((own < 0).sum())
+        totals["genweight_size"] = float(np.abs(selected := sizes[accepted.indices]).sum())
+        totals["negative_genweights"] = int((selected < 0).sum())
         if self.skim_factors is not None:
             sizes, totals["rescaled"] = sizes * self.skim_factors, self.length
         return totals | {

@@ -109,7 +109,7 @@ def write_events(
         table["label"] = accepted.label
     if observables.event_id is not None:
         ids = identifiers(observables.event_id, chunk.length, accepted.indices)
-        table |= {"event_id" + f"_{i}" * (len(ids) > 1): one for i, one in enumerate(ids)}
+        table |= {"event_id" + f"_{i}" * (len(ids) > 1): column for i, column in enumerate(ids)}
     for name, values in _chosen(output, observables, events).items():
         if name in table or name == "weight":
             raise InputError(f"the stamped events have a column {name!r} already. Rename yours.")

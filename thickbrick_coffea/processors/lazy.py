@@ -33,7 +33,7 @@ def _replace_arrays(value: Any, kind: type, by: Callable[[Any], Any]) -> Any:
 
 def _added(outputs: list[dict[str, Any]]) -> dict[str, Any]:
     """The releases of coffea that have no Runner have no `accumulate` either."""
-    return {key: reduce(operator.add, (one[key] for one in outputs)) for key in outputs[0]}
+    return {key: reduce(operator.add, (output[key] for output in outputs)) for key in outputs[0]}
 
 
 def fill_lazily(
@@ -46,10 +46,10 @@ def fill_lazily(
     """One delayed output for the dataset. Only the columns behind the observables are read."""
     require_runner_for_runs(dataset)
     needed = [
-        vars(plain(one))
-        | {"variations": dict(changes(one)) if with_variations else None}
-        | {"columns": dict(one.columns or {}) if with_variations else None}
-        for one in observed
+        vars(plain(region))
+        | {"variations": dict(changes(region)) if with_variations else None}
+        | {"columns": dict(region.columns or {}) if with_variations else None}
+        for region in observed
     ]
     arrays: dict[str, Any] = {}
 
@@ -63,7 +63,9 @@ def fill_lazily(
         fields, column = _replace_arrays(recipe, _Column, lambda column: partition[column.name])
         length = len(partition)
         chunk = Chunk(dataset, length, None, read_genweights(column, dataset, length))
-        return output(chunk, [Observables(**one) for one in fields] if length else None, None)
+        return output(
+            chunk, [Observables(**of_region) for of_region in fields] if length else None, None
+        )
 
     partitions = dask_awkward.zip(arrays, depth_limit=1).to_delayed(optimize_graph=True)
     outputs = [dask.delayed(fill)(partition) for partition in partitions]

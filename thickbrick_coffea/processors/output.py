@@ -49,7 +49,9 @@ class PassOutput:
         """Each dataset's sums, with its unbinned events put in by `histogram`."""
         for dataset, part in self.sums.items():
             # Sorted by content, so that the order of the merges does not decide the rounding.
-            chunks = sorted(self.unbinned.get(dataset, ()), key=lambda one: zlib.crc32(one.data))
+            chunks = sorted(
+                self.unbinned.get(dataset, ()), key=lambda events: zlib.crc32(events.data)
+            )
             for start in range(0, len(chunks), _CHUNKS_AT_ONCE):
                 events = np.concatenate(chunks[start : start + _CHUNKS_AT_ONCE])
                 part = replace(part, arrays=add_values(part.arrays, histogram(events)))

@@ -99,7 +99,7 @@ class Pass:
     @property
     def identity(self) -> str:
         """Equal only for passes whose outputs can stand in for each other."""
-        return " ".join([*(one.key for one in self.all_regions), self._observe_digest()])
+        return " ".join([*(region.key for region in self.all_regions), self._observe_digest()])
 
     @property
     def all_regions(self) -> list[Self]:
@@ -139,7 +139,7 @@ class Pass:
                     "This processor has no observe. Call its fill(events, observables)."
                 )
             observables = self._observe(events)
-        return of_each_region(observables, [one.layout.region for one in self.all_regions])
+        return of_each_region(observables, [region.layout.region for region in self.all_regions])
 
     def fill(self, events: Any, observables: Any, variation: str) -> Any:
         dataset, nominal = self._dataset(events), variation == NOMINAL
@@ -162,9 +162,9 @@ class Pass:
             ):
                 return {}
             wanted = self.uses(dataset) and len(events) > 0
-            found = self._observed(events, observables) if wanted else None
+            by_region = self._observed(events, observables) if wanted else None
             return self._outputs(
-                self._chunk(events, dataset, wanted, nominal), found, events, variation
+                self._chunk(events, dataset, wanted, nominal), by_region, events, variation
             )
         except InputError as error:
             named = str(error).startswith("Dataset ")
@@ -221,8 +221,8 @@ class Pass:
             with_variations = self.reads_variations and variation == NOMINAL
             observed = converted_once(observed, with_variations and chunk.dataset.role != "data")
         return {
-            one.key: one.output(chunk, observed and observed[i], events, taken, variation)
-            for i, one in enumerate(self.all_regions)
+            region.key: region.output(chunk, observed and observed[i], events, taken, variation)
+            for i, region in enumerate(self.all_regions)
         }
 
     def _spread(self, chunk: Chunk, given: Observables, with_variations: bool) -> Observables:
@@ -255,27 +255,35 @@ class Pass:
             path=dataset.name, uuid=identity, ranges=((0, chunk.length),)
         )
         records = {
-            one: DatasetRecord(dataset=one, cutflow=part.facts["cutflow"])
-            for one, part in parts.items()
-            if one.part_of
+            member: DatasetRecord(dataset=member, cutflow=part.facts["cutflow"])
+            for member, part in parts.items()
+            if member.part_of
         }
         records[dataset] = record_of(chunk, file, facts, variation)
         return PassOutput(
             {
-                one: DatasetSums(record, parts[one].arrays if one in parts else {})
-                for one, record in records.items()
+                member: DatasetSums(record, parts[member].arrays if member in parts else {})
+                for member, record in records.items()
             },
-            {one: (part.unbinned,) for one, part in parts.items() if part.unbinned is not None},
+            {
+                member: (part.unbinned,)
+                for member, part in parts.items()
+                if part.unbinned is not None
+            },
             frozenset(versions().items()),
         )
 
     def _by_process(self, chunk: Chunk, given: Observables) -> dict[Dataset, Filled]:
-        names, whole_dataset, found = process_names(given.process, chunk.length), chunk.dataset, {}
+        names, whole_dataset, by_dataset = (
+            process_names(given.process, chunk.length),
+            chunk.dataset,
+            {},
+        )
         nominal, shifts = plain(given), dict(changes(given)) if self.reads_variations else {}
         masks = {
-            name: passing(own["mask"], chunk.length)
-            for name, own in shifts.items()
-            if "mask" in own
+            name: passing(change["mask"], chunk.length)
+            for name, change in shifts.items()
+            if "mask" in change
         }
         passed = passing(nominal.mask, chunk.length)
         for name in np.unique(names[np.any([passed, *masks.values()], axis=0)]).tolist():
@@ -284,11 +292,11 @@ class Pass:
                     "some selected events have no process. Name it for each, or mask them."
                 )
             inside = names == name
-            own = {
+            restricted = {
                 v: change | ({"mask": masks[v] & inside} if v in masks else {})
                 for v, change in shifts.items()
             }
-            part = replace(nominal, mask=passed & inside, variations=own)
+            part = replace(nominal, mask=passed & inside, variations=restricted)
             dataset = whole_dataset.model_copy(
                 update={
                     "name": f"{whole_dataset.name}: {name}",
@@ -296,10 +304,10 @@ class Pass:
                     "part_of": whole_dataset.name,
                 }
             )
-            found[dataset] = self._fill(
+            by_dataset[dataset] = self._fill(
                 replace(chunk, dataset=dataset), plain(part, chunk.genweights), part, None
             )
-        return found
+        return by_dataset
 
     def _fill(self, chunk: Chunk, nominal: Observables, given: Observables, events: Any) -> Filled:
         """`nominal` is `given` with plain arrays for its weight and mask."""
@@ -326,7 +334,7 @@ class Pass:
         outputs = zip(
             self.all_regions, self._own_outputs(accumulator, requested.alone), strict=True
         )
-        sums, *others = (one.sums(output, requested) for one, output in outputs)
+        sums, *others = (region.sums(output, requested) for region, output in outputs)
         sums.others = others
         sums.notes += about_wanted(self._coefficients or (), sums.all_variations)
         log.info("Read %d events", sum(record.entries_read for record in sums.records))
@@ -335,23 +343,23 @@ class Pass:
         if lost and not (self.allow_lost_data or requested.trial):
             raise LostDataError(
                 f"Collision data was not read: {listing(lost)}. The simulation is normalised to "
-                "all of it. Mend the files, or pass allow_lost_data=True and lower the luminosity. "
+                "all of it. Fix the files, or pass allow_lost_data=True and lower the luminosity. "
                 "All that was read is in this error's `result`.",
                 wrap(self.result_type, sums),
             )
         return wrap(self.result_type, sums)
 
     def _own_outputs(self, accumulator: Any, alone: bool) -> list[PassOutput]:
-        keys, outputs = [one.key for one in self.all_regions], list(find_outputs(accumulator))
-        own = [[output for found, output in outputs if found == key] for key in keys]
+        keys, outputs = [region.key for region in self.all_regions], list(find_outputs(accumulator))
+        by_region = [[output for its_key, output in outputs if its_key == key] for key in keys]
         strangers = isinstance(accumulator, dict) and set(accumulator) != set(keys)
-        if not all(own) or (alone and (strangers or sum(map(len, own)) < len(outputs))):
+        if not all(by_region) or (alone and (strangers or sum(map(len, by_region)) < len(outputs))):
             raise InputError(
                 "The output is not, or not only, that of this processor with these settings. "
                 "coffea's SimpleCheckpointer returns what any earlier pass left in its folder: "
                 "use tb.Checkpointer, or a new folder."
             )
-        return [reduce(operator.add, one) for one in own]
+        return [reduce(operator.add, of_region) for of_region in by_region]
 
 
 def named_regions(signal: Any, control: Any) -> list[tuple[str, bool, Any]]:
@@ -365,8 +373,8 @@ def named_regions(signal: Any, control: Any) -> list[tuple[str, bool, Any]]:
             'With several regions, name each: give the signal regions as {"SR": ...}, and '
             'control_regions={"CR": axis}.'
         )
-    regions = [(n, False, one) for n, one in signal.items()]
-    regions += [(n, True, one) for n, one in (control or {}).items()]
+    regions = [(n, False, given) for n, given in signal.items()]
+    regions += [(n, True, given) for n, given in (control or {}).items()]
     names = [name for name, _, _ in regions]
     if not all(isinstance(name, str) and name and names.count(name) == 1 for name in names):
         raise InputError(f"The regions need distinct names, but have {names}.")

@@ -4,7 +4,7 @@ from typing import Any, TypeVar
 
 from coffea.processor import ProcessorABC
 
-from .._util.coffea_faults import mend_coffea
+from .._util.coffea_faults import patch_coffea
 from .._util.compatibility import PendingResult, drops_postprocessed
 from .._util.errors import warn
 from .._util.public import Public
@@ -16,7 +16,7 @@ from .read_errors import reading_input
 OwnPass = TypeVar("OwnPass", bound=Pass)
 
 # On import, since that is all of ours that a worker runs before coffea opens a chunk.
-mend_coffea()
+patch_coffea()
 
 
 class PassProcessor(Public[OwnPass], ProcessorABC):

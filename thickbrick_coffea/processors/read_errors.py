@@ -56,7 +56,5 @@ def as_runner_should_see(error: Exception) -> Exception:
     if any(name.startswith("coffea.nanoevents.mapping") for name in modules):
         return UnreadableFile(f"The file cannot be read: {error!r}")
     if any(isinstance(link, OSError) for link in causes(error)):
-        return InputError(
-            f"{describe(error)}. It did not come from the input file. Mend its cause."
-        )
+        return InputError(f"{describe(error)}. It did not come from the input file. Fix its cause.")
     return error

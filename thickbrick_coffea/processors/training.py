@@ -10,7 +10,7 @@ from .._util.arrays import DEFAULT_SENTINELS, Array
 from .._util.errors import InputError, check_positive
 from ..binning.slices import DEFAULT_SLICES
 from ..categorizer.categorizer import Categorizer
-from ..histograms.kept_events import DEFAULT_MEGABYTES, DEFAULT_TOTAL_MEGABYTES
+from ..histograms.kept_events import DEFAULT_MEGABYTES, DEFAULT_TOTAL_MEGABYTES, Source
 from ..histograms.score_sums import ScoreSums
 from ..histograms.sums_layout import MAX_CELLS, SumsLayout
 from ..histograms.training_sums import TrainingSums
@@ -81,24 +81,17 @@ class TrainingPass(Pass):
             signal = chunk.dataset.role == "signal" if events.label is None else events.label
             return signal, folds(events)
 
-        def locate(events: Selection) -> tuple[Array, Array]:
-            return layout.locate(events, *describe(events))
-
-        block, cell = locate(accepted)
+        block, cell = layout.locate(accepted, *describe(accepted))
         if len(accepted) > _FEW_EVENTS:
             filled.arrays = layout.accumulate(block, cell, accepted.weight, accepted.score)
         else:
             filled.unbinned = np.c_[cell * _BLOCKS + block, accepted.weight, accepted.score]
-        varied: Any = ()
-        if chunk.dataset.variation == NOMINAL and not is_data:
-            varied = layout.varied(given, nominal, accepted, chunk.length, select, cutflows)
-        if layout.keeps_events(accepted):
-            varied = list(varied)
-            identity = partial(chunk.identity, nominal.event_id)
-            filled.arrays |= layout.kept(
-                given, accepted, varied, chunk.length, identity, describe, *self.kept_megabytes
-            )
-        filled.arrays |= layout.shifts(accepted, (block, cell), varied, locate)
+        identity = partial(chunk.identity, nominal.event_id)
+        source = Source(nominal, chunk.length, select, describe, identity, self.kept_megabytes)
+        varies = chunk.dataset.variation == NOMINAL and not is_data
+        filled.arrays |= layout.beyond_nominal(
+            given, accepted, (block, cell), source, cutflows if varies else None
+        )
         return filled
 
     def _histogram(self, unbinned: Array) -> dict[str, Array]:
@@ -171,10 +164,10 @@ class TrainingProcessor(PassProcessor[TrainingPass]):
             check_positive("total_kept_megabytes", total_kept_megabytes) / signal_regions,
         )
         passes = []
-        for region, control, own in regions:
+        for region, control, its_axis in regions:
             cuts, parts = (None, 1) if control else (categorizer, subdivisions)
             layout = SumsLayout.of(
-                own, folds, slices, score_range, parts, clamp, cuts, sentinels, variations
+                its_axis, folds, slices, score_range, parts, clamp, cuts, sentinels, variations
             )
             layout = layout.model_copy(update={"region": region, "control": control})
             passes.append(

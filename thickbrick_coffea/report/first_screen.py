@@ -7,7 +7,7 @@ from .._util.errors import listing
 from .._util.estimate import Estimate, number
 from .._util.notes import Kind, Note, once_each
 from .._util.summary import Summary
-from ..objectives.figures import FLOOR
+from ..training.objectives.figures import FLOOR
 from ..training.tables import about_features, about_movement, hypothesis_of, percent, table_of_gains
 from .study import Study
 

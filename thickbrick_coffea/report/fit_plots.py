@@ -116,9 +116,9 @@ def draw_systematic(ax: Axes, channels: list[Channel], name: str) -> Axes:
         shifts = [
             sum(
                 (
-                    one.systematics[name] - one.nominal[SUMW]
-                    for one in channel.samples.values()
-                    if one.role == role and name in one.systematics
+                    sample.systematics[name] - sample.nominal[SUMW]
+                    for sample in channel.samples.values()
+                    if sample.role == role and name in sample.systematics
                 ),
                 np.zeros((2, len(channel.data))),
             )

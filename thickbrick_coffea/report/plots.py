@@ -18,10 +18,10 @@ from ..histograms.by_dataset import SUMW
 from ..histograms.dense import BACKGROUND, YIELDS, DenseSums
 from ..histograms.training_sums import TrainingSums, trainable_sums
 from ..histograms.yields import RegionYields, add_years
-from ..problem.calibration import Calibration
-from ..problem.events import on_one_score
 from ..samples.records import NOMINAL
 from ..training.evaluation import evaluate
+from ..training.problem.calibration import Calibration
+from ..training.problem.events import on_one_score
 from ..training.result import TrainingResult
 from ..training.scan import Scan, significances
 from .signal_plots import draw_categories_of_outputs
@@ -106,9 +106,11 @@ def plot_thresholds(
             levels = np.where(np.abs(scores) < CLOSED, dense.slices.to_logit(scores), np.nan)
             if fold is None or combination is None:
                 return levels
-            own = on_one_score(unwrap(categorizer).without_fold(fold).stored, unwrap(sums))[1].dense
+            of_fold = on_one_score(unwrap(categorizer).without_fold(fold).stored, unwrap(sums))[
+                1
+            ].dense
             bins = np.searchsorted(edges, x, "right") - 1 if curved else np.arange(len(order))
-            return at_equal_shares(levels, order[bins], own, dense)
+            return at_equal_shares(levels, order[bins], of_fold, dense)
 
         levels = levels_of(None)
         by_fold = np.array([levels, *map(levels_of, range(categorizer.folds))])

@@ -12,8 +12,8 @@ from ..fit.hypotheses import signal_in_words
 from ..fit.templates import Templates, visible_data
 from ..histograms.dense import SIGNAL
 from ..histograms.training_sums import TrainingSums
-from ..problem.calibration import calibrate
-from ..problem.events import on_one_score
+from ..training.problem.calibration import calibrate
+from ..training.problem.events import on_one_score
 from ..training.scan import Scan
 from ..training.tables import signal_of, table_of_sceptical_fits
 from . import fit_plots, plots, tables, template_plots

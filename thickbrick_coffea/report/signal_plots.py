@@ -16,8 +16,8 @@ from ..categorizer.combination import Combination, in_order
 from ..categorizer.thresholds import Thresholds
 from ..fit.hypotheses import scanned_values
 from ..histograms.score_sums import ScoreSums
-from ..problem.events import OutputEvents
-from ..problem.recalibration import Recalibrator
+from ..training.problem.events import OutputEvents
+from ..training.problem.recalibration import Recalibrator
 from ..training.result import TrainingResult
 from .style import colour, cut_colour, drawing, legend, unroll
 
@@ -72,7 +72,10 @@ def draw_learned_term(combination: Combination | None, feature: str, *, ax: Axes
     """One feature's lines in a learned score, and in p if no classifier gives that."""
     assert combination is not None
     place = combination.outputs.index(FEATURE + feature)
-    knots, start = combination.knots[place], sum(len(own) + 1 for own in combination.knots[:place])
+    knots, start = (
+        combination.knots[place],
+        sum(len(of_input) + 1 for of_input in combination.knots[:place]),
+    )
     logit, alone, times_p = np.array(combination.sets[0].weights)[
         :3, start : start + len(knots) + 1
     ]

@@ -25,8 +25,8 @@ from ..histograms.process_sums import ProcessSums
 from ..histograms.provenance import about_other_events, about_other_model
 from ..histograms.training_sums import TrainingSums
 from ..histograms.yields import RegionYields
-from ..problem.region import Region
 from ..training.evaluation import by_category
+from ..training.problem.region import Region
 from ..training.result import TrainingResult
 from ..training.signal_regions import for_the_model
 from ..training.tables import hypothesis_of
@@ -89,9 +89,9 @@ class Study:
         for name, cuts in self.cuts.items():
             stored, sums = unwrap(cuts).stored, unwrap(self.sums_of(name))
             if "yields" in stored.training and stored.grid.same_bins(sums.layout.grid):
-                found = by_category(self.regions[name], stored)
+                yields = by_category(self.regions[name], stored)
                 texts += about_other_events(
-                    cuts.training, "yields", "sums", sums.nominal_datasets, found
+                    cuts.training, "yields", "sums", sums.nominal_datasets, yields
                 )
         return texts + about_other_model(self.record, self.model.to_dict() if self.model else {})
 

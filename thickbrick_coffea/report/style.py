@@ -72,7 +72,7 @@ def colour(index: int) -> str:
     """Past the tenth, the colours return lighter and darker by turns, so that none repeats."""
     turn, place = divmod(index, len(COLOURS))
     share, toward = 0.7 * turn / (turn + 0.5), turn % 2
-    red, green, blue = (own + share * (toward - own) for own in to_rgb(COLOURS[place]))
+    red, green, blue = (level + share * (toward - level) for level in to_rgb(COLOURS[place]))
     return to_hex((red, green, blue))
 
 

@@ -28,7 +28,11 @@ _OPTIONS = (
 def conditions_of(source: PassResult[Any], energy: float | None) -> str:
     """Such as "138 fb⁻¹ (13 TeV)". Each year's luminosity counts once."""
     datasets = (record.dataset for record in unwrap(source).records)
-    by_year = {(one.year, one.luminosity) for one in datasets if one.xsec and one.luminosity}
+    by_year = {
+        (dataset.year, dataset.luminosity)
+        for dataset in datasets
+        if dataset.xsec and dataset.luminosity
+    }
     if len({luminosity for _, luminosity in by_year}) == 1 and None in {
         year for year, _ in by_year
     }:
@@ -52,7 +56,7 @@ def table_of_categories(study: Study, hypothesis: str | None) -> Summary:
     measure = "Z²"
     if study.description.measure:
         fit = Likelihood(channels)
-        information = fit.slopes[: len(fit.of_interest)] ** 2 / fit.scatter
+        information = fit.jacobian[: len(fit.of_interest)] ** 2 / fit.total_variance
         mean = divide(information, information.sum(axis=1, keepdims=True)).mean(axis=0)
         by_bin = np.split(mean, np.cumsum([len(channel.data) for channel in channels])[:-1])
         measure = "the information on each parameter, averaged over them"
@@ -78,14 +82,17 @@ def table_of_categories(study: Study, hypothesis: str | None) -> Summary:
 def table_of_datasets(source: PassResult[Any]) -> Summary:
     rows = [
         [
-            one.name,
-            one.process,
-            one.role or "by label",
-            one.year or "-",
-            *(number(value) if one.xsec and value else "-" for value in (one.xsec, one.luminosity)),
+            dataset.name,
+            dataset.process,
+            dataset.role or "by label",
+            dataset.year or "-",
+            *(
+                number(value) if dataset.xsec and value else "-"
+                for value in (dataset.xsec, dataset.luminosity)
+            ),
         ]
-        for one in (record.dataset for record in unwrap(source).records)
-        if not one.part_of
+        for dataset in (record.dataset for record in unwrap(source).records)
+        if not dataset.part_of
     ]
     columns = ["dataset", "process", "role", "year", "cross section [pb]", "luminosity [1/pb]"]
     return Summary("The datasets", columns, rows)
@@ -106,14 +113,19 @@ def table_of_settings(records: Mapping[str, Mapping[str, Any]]) -> Summary:
 
 def table_of_cutflow(source: PassResult[Any], unblind: bool, place: str) -> Summary:
     records = unwrap(source).records
-    hidden = {one.dataset.name for one in records if one.dataset.role == "data"}
-    cutflow = {name: one for name, one in source.cutflow.items() if unblind or name not in hidden}
-    reasons = [reason for reason in REASONS if any(reason in one for one in cutflow.values())]
+    hidden = {record.dataset.name for record in records if record.dataset.role == "data"}
+    cutflow = {
+        name: counts for name, counts in source.cutflow.items() if unblind or name not in hidden
+    }
+    reasons = [reason for reason in REASONS if any(reason in counts for counts in cutflow.values())]
     rows = [
         [
             name,
-            *(f"{one[r].events:,} ({number(one[r].weight)})" if r in one else "-" for r in reasons),
+            *(
+                f"{counts[r].events:,} ({number(counts[r].weight)})" if r in counts else "-"
+                for r in reasons
+            ),
         ]
-        for name, one in cutflow.items()
+        for name, counts in cutflow.items()
     ]
     return Summary(f"Cutflow{place}: events read (and expected)", ["dataset", *reasons], rows)

@@ -71,7 +71,7 @@ def _relative_systematics(templates: Templates, model: StoredModel | None) -> Ar
     first = next(iter(model.hypotheses), None) if model else None
     if channels := prepare_channels(unwrap(templates).for_the_fit(), model, first).channels:
         fit = Likelihood(channels, poisson=True)
-        shifts = fit.nominal.background_slopes[: len(fit.predict.constrained)]
+        shifts = fit.nominal.background_jacobian[: len(fit.predict.constrained)]
         by_bin = divide(np.linalg.norm(shifts, axis=0), fit.background)
         start = 0
         for bins in (channel.bins for channel in channels if channel.region == 0):

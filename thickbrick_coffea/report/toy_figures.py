@@ -12,9 +12,9 @@ from matplotlib.patches import Patch
 from .._io.files import PathLike, atomic, refuse_existing, within
 from ..categorizer.categorizer import Categorizer
 from ..histograms.training_sums import TrainingSums
-from ..paper.lloyd_options import Lloyd
 from ..samples.toy import HALF_WIDTH, toy_ratio, toy_sample
 from ..training.evaluation import evaluate
+from ..training.paper.lloyd_options import Lloyd
 from ..training.train import train
 from .plots import plot_thresholds
 from .style import colour, legend, styled
@@ -33,7 +33,7 @@ def _regions(ax: Axes, categorizer: Categorizer) -> None:
         x, x_c, category, cmap=ListedColormap(colours), vmin=-1.5, vmax=len(colours) - 1.5
     )
     ax.set(xlabel="x", ylabel="$x_c$")
-    legend(ax, [(Patch(color=one), f"category {c}") for c, one in enumerate(colours[1:])])
+    legend(ax, [(Patch(color=shade), f"category {c}") for c, shade in enumerate(colours[1:])])
 
 
 def _shapes(ax: Axes, categorizer: Categorizer, sums: TrainingSums) -> None:
@@ -59,7 +59,7 @@ def _performance(ax: Axes, sums: TrainingSums, options: dict[str, Any]) -> None:
             ).in_sample
             for c in counts
         ]
-        values = [one.normalised_distances["pearson"] for one in scored]
+        values = [figures.normalised_distances["pearson"] for figures in scored]
         entries.append((ax.plot(counts, values, "o-", color=colour(i))[0], label))
     limit = scored[0].limits["pearson"] / (1 + _ONE_IN_TEN)
     entries.append((ax.axhline(limit, color="black", linestyle="--"), "C → ∞"))

@@ -9,7 +9,7 @@ from .records import NOMINAL, Dataset
 
 
 def _same_sample(datasets: Sequence[Dataset]) -> bool:
-    groups = {one.normalisation_group or one for one in datasets}
+    groups = {dataset.normalisation_group or dataset for dataset in datasets}
     return len(groups) == 1
 
 
@@ -18,9 +18,9 @@ def _begins_with(name: str, stem: str) -> bool:
 
 
 def _targets(sample: Dataset, datasets: Sequence[Dataset]) -> list[Dataset]:
-    def of_its_era(one: Dataset) -> bool:
-        other_year = one.year and sample.year and one.year != sample.year
-        return not other_year and (one.luminosity == sample.luminosity or sample.xsec is None)
+    def of_its_era(dataset: Dataset) -> bool:
+        other_year = dataset.year and sample.year and dataset.year != sample.year
+        return not other_year and (dataset.luminosity == sample.luminosity or sample.xsec is None)
 
     nominal = [d for d in datasets if d.variation == NOMINAL and d.role != "data" and of_its_era(d)]
     if sample.varies is not None:
@@ -30,29 +30,32 @@ def _targets(sample: Dataset, datasets: Sequence[Dataset]) -> list[Dataset]:
             if sample.varies in (d.name, d.normalisation_group)
         }
         return [d for d in nominal if (d.normalisation_group or d) in named]
-    own = [d for d in nominal if (d.process, d.role) == (sample.process, sample.role)]
-    by_xsec = [d for d in own if d.xsec is not None and d.xsec == sample.xsec]
+    alike = [d for d in nominal if (d.process, d.role) == (sample.process, sample.role)]
+    by_xsec = [d for d in alike if d.xsec is not None and d.xsec == sample.xsec]
     stems = sorted(
-        (d for d in by_xsec or own if _begins_with(sample.name, d.name)), key=lambda d: len(d.name)
+        (d for d in by_xsec or alike if _begins_with(sample.name, d.name)),
+        key=lambda d: len(d.name),
     )
-    by_name = [d for d in own if stems and _same_sample([d, stems[-1]])]
-    for found in (own, by_xsec, by_name):
-        if _same_sample(found):
-            return found
+    by_name = [d for d in alike if stems and _same_sample([d, stems[-1]])]
+    for candidates in (alike, by_xsec, by_name):
+        if _same_sample(candidates):
+            return candidates
     # The samples of this variation may cover the whole process between them.
     peers = [
         d
         for d in datasets
         if (d.process, d.variation) == (sample.process, sample.variation) and of_its_era(d)
     ]
-    theirs, whole = (sum(d.xsec or 0.0 for d in group) for group in (peers, own))
-    covers = math.isclose(theirs, whole, rel_tol=0.1) if whole else len(peers) == len(own)
-    return own if covers else []
+    theirs, whole = (sum(d.xsec or 0.0 for d in group) for group in (peers, alike))
+    covers = math.isclose(theirs, whole, rel_tol=0.1) if whole else len(peers) == len(alike)
+    return alike if covers else []
 
 
 def match_alternatives(datasets: Sequence[Dataset]) -> dict[Dataset, list[Dataset]]:
     """For each alternative sample, the datasets that it replaces; none if that is not clear."""
-    return {one: _targets(one, datasets) for one in datasets if one.variation != NOMINAL}
+    return {
+        dataset: _targets(dataset, datasets) for dataset in datasets if dataset.variation != NOMINAL
+    }
 
 
 def about_unmatched(matches: dict[Dataset, list[Dataset]]) -> list[str]:

@@ -38,8 +38,8 @@ def is_needed(variation: str, measured: Collection[str]) -> bool:
 
 def about_wanted(wanted: Iterable[str], variations: Iterable[str]) -> tuple[str, ...]:
     """Returns a warning if a pass was to keep coefficients that it did not find."""
-    found = {name for variation in variations for name in coefficients_of(variation)}
-    absent = [repr(name) for name in wanted if name not in found]
+    present = {name for variation in variations for name in coefficients_of(variation)}
+    absent = [repr(name) for name in wanted if name not in present]
     text = (
         f"eft_coefficients names {listing(absent)}, which no dataset has. The terms of all that it "
         "does not name are LEFT OUT. Spell them as in Observables.eft, in the same letter case."

@@ -55,14 +55,20 @@ def _datasets(fileset: Mapping[Any, Any]) -> Iterator[tuple[str, dict[str, Any]]
             yield name, _from_topeft(given)
         elif "files" in spec:
             yield name, spec
-        elif spec and all(isinstance(one, Mapping) and "files" in one for one in spec.values()):
+        elif spec and all(
+            isinstance(sample, Mapping) and "files" in sample for sample in spec.values()
+        ):
             # The Analysis Grand Challenge nests a process's alternative samples under it.
-            for variation, one in given.items():
-                metadata = {"process": name, "variation": variation, **(one.get("metadata") or {})}
+            for variation, sample in given.items():
+                metadata = {
+                    "process": name,
+                    "variation": variation,
+                    **(sample.get("metadata") or {}),
+                }
                 if name.lower() == "data":
                     metadata.setdefault("role", "data")
                 full = name if variation.lower() == NOMINAL else f"{name}__{variation}"
-                yield full, {**one, "metadata": metadata}
+                yield full, {**sample, "metadata": metadata}
         else:
             raise InputError(f'Dataset {name!r} has no "files". It has: {listing(spec)}.')
 
@@ -114,7 +120,7 @@ def _event_files(name: str, folder: str, paths: Iterable[str]) -> list[str]:
         raise InputError(
             f"Dataset {name!r}: the folder {folder} holds no ROOT or Parquet file"
             + f", but only {listing(skipped)}" * bool(skipped)
-            + ". Mend the path, or name its files with a pattern."
+            + ". Fix the path, or name its files with a pattern."
         )
     text = (
         f"Dataset {name!r}: {len(skipped)} file(s) or folder(s) in {folder} are NOT READ, since "
@@ -149,11 +155,11 @@ def _expand(name: str, path: str, base: Any) -> list[str]:
     if remote.is_url(path):
         # A question mark may also begin the options of a URL, as in a.root?token=1.
         if path.endswith("/"):
-            found = _event_files(name, path, remote.matching(path + "*"))
+            paths = _event_files(name, path, remote.matching(path + "*"))
         elif not glob.has_magic(re.sub(r"^\w+://[^/]*|\?[^/]*=.*", "", path)):
             return [path]
         else:
-            found = remote.matching(path)
+            paths = remote.matching(path)
     else:
         local = os.path.normpath(base / Path(path).expanduser())
         if "\\" in path and not Path(local).exists():
@@ -163,32 +169,32 @@ def _expand(name: str, path: str, base: Any) -> list[str]:
         if not glob.has_magic(path) or Path(local).exists():
             return [local]
         matches = glob.glob(str(Path(path).expanduser()), root_dir=base, recursive=True)  # noqa: PTH207
-        found = []
-        for one in sorted(os.path.normpath(base / match) for match in matches):
-            if not Path(one).is_dir():
-                found.append(one)
+        paths = []
+        for expanded in sorted(os.path.normpath(base / match) for match in matches):
+            if not Path(expanded).is_dir():
+                paths.append(expanded)
             elif "**" not in path:
-                found += _in_folder(name, Path(one))
-    if not found:
-        raise InputError(f"Dataset {name!r}: no file matches {path} (from {base}). Mend the path.")
-    return found
+                paths += _in_folder(name, Path(expanded))
+    if not paths:
+        raise InputError(f"Dataset {name!r}: no file matches {path} (from {base}). Fix the path.")
+    return paths
 
 
 def _files(name: str, spec: Mapping[str, Any], base: Any, treename: str) -> dict[str, str]:
     files, seen = {}, set()
     for listed, detail in _listed(name, spec["files"]):
         path, inner = split_tree(listed)
-        own = _tree(name, path, detail) or inner
-        for one in _expand(name, path, base):
-            tree = own or str(spec.get("treename") or treename)
-            real = one if "://" in one else os.path.realpath(one)
-            if (identity := (real, "" if is_parquet(one) else tree)) in seen:
-                raise InputError(f"Dataset {name!r} lists {one} twice. Remove one.")
+        named_tree = _tree(name, path, detail) or inner
+        for file in _expand(name, path, base):
+            tree = named_tree or str(spec.get("treename") or treename)
+            real = file if "://" in file else os.path.realpath(file)
+            if (identity := (real, "" if is_parquet(file) else tree)) in seen:
+                raise InputError(f"Dataset {name!r} lists {file} twice. Remove one.")
             seen.add(identity)
             # The Runner takes one tree for each path, so another tree needs another spelling.
-            while one in files:
-                one = "/./".join(one.rsplit("/", 1))
-            files[one] = tree
+            while file in files:
+                file = "/./".join(file.rsplit("/", 1))
+            files[file] = tree
     if not files:
         raise InputError(f"Dataset {name!r} lists no files. Add some, or remove it.")
     return files
@@ -276,13 +282,15 @@ def _metadata(
     if not isinstance(given, Mapping):
         raise InputError(f"The metadata of dataset {name!r} must map keys to values.")
     known = known_values(name, given)
-    own = read_dataset(name, {k: v for k, v in known.items() if k != "xsec"}, None)
+    as_listed = read_dataset(name, {k: v for k, v in known.items() if k != "xsec"}, None)
     defaults = patterns.get("*", {})
-    extra = _overrides(name, own.process, {p: v for p, v in patterns.items() if p != "*"}, used)
-    has = {*map(folded, known), *(["role"] if own.role else [])}
+    extra = _overrides(
+        name, as_listed.process, {p: v for p, v in patterns.items() if p != "*"}, used
+    )
+    has = {*map(folded, known), *(["role"] if as_listed.role else [])}
     has |= {"sumgenweights"} if "nSumOfWeights" in known else set()
     extra = {**{k: v for k, v in defaults.items() if folded(k) not in has}, **extra}
-    named = any("role" in patterns.get(exact, {}) for exact in (name, own.process))
+    named = any("role" in patterns.get(exact, {}) for exact in (name, as_listed.process))
     by_pattern = "role" in extra and not named and str(extra["role"]).strip().lower() != "data"
     if by_pattern and "xsec" not in {*known, *extra} and may_be_data(name):
         warn(

@@ -34,22 +34,27 @@ def _is_weighted(record: DatasetRecord) -> bool:
 def data_driven_processes(records: Sequence[DatasetRecord]) -> set[str]:
     """Those that say so, or that have final weights on files of collision data, or beside
     simulation that is subtracted."""
-    data = {file.identity for one in records if one.dataset.role == "data" for file in one.files}
-    backgrounds = [one for one in records if one.dataset.role == "background"]
+    data = {
+        file.identity
+        for record in records
+        if record.dataset.role == "data"
+        for file in record.files
+    }
+    backgrounds = [record for record in records if record.dataset.role == "background"]
     subtracting = {
-        one.dataset.process
-        for one in backgrounds
-        if one.dataset.xsec is not None and one.count(ACCEPTED).weight < 0
+        record.dataset.process
+        for record in backgrounds
+        if record.dataset.xsec is not None and record.count(ACCEPTED).weight < 0
     }
     return {
-        one.dataset.process
-        for one in backgrounds
-        if one.dataset.data_driven
+        record.dataset.process
+        for record in backgrounds
+        if record.dataset.data_driven
         or (
-            one.dataset.xsec is None
+            record.dataset.xsec is None
             and (
-                one.dataset.process in subtracting
-                or (_is_weighted(one) and any(f.identity in data for f in one.files))
+                record.dataset.process in subtracting
+                or (_is_weighted(record) and any(f.identity in data for f in record.files))
             )
         )
     }
@@ -58,30 +63,37 @@ def data_driven_processes(records: Sequence[DatasetRecord]) -> set[str]:
 def findings(records: Sequence[DatasetRecord]) -> list[str]:
     used = [record for record in records if record.used and not record.dataset.part_of]
     driven = data_driven_processes(records)
-    own = [
-        f"Dataset {one.dataset.name!r}: {text}"
-        for one in used
-        for text in _about_one(one, one.dataset.process in driven)
+    texts = [
+        f"Dataset {record.dataset.name!r}: {text}"
+        for record in used
+        for text in _about_one(record, record.dataset.process in driven)
     ]
-    own += [
-        f"Dataset {one.part_of!r}: its process {one.process!r} is named like collision data, but "
-        f"is "
-        'used as simulation. Mask it, and list the data as a dataset with the role "data".'
-        for one in (record.dataset for record in records)
-        if one.part_of and one.role != "data" and may_be_data(one.process)
+    texts += [
+        f"Dataset {dataset.part_of!r}: its process {dataset.process!r} is named like collision "
+        "data, but is used as simulation. Mask it, and list the data as a dataset with the role "
+        '"data".'
+        for dataset in (record.dataset for record in records)
+        if dataset.part_of and dataset.role != "data" and may_be_data(dataset.process)
     ]
-    twins = _about_twins([one.dataset for one in used if one.dataset.process not in driven])
-    return [*own, *twins, *_about_overlaps(used)]
+    twins = _about_twins(
+        [record.dataset for record in used if record.dataset.process not in driven]
+    )
+    return [*texts, *twins, *_about_overlaps(used)]
 
 
 def _about_overlaps(records: Sequence[DatasetRecord]) -> Iterator[str]:
-    for one in (one for one in records if len(set(one.event_sample)) < len(one.event_sample)):
+    for record in (
+        record for record in records if len(set(record.event_sample)) < len(record.event_sample)
+    ):
         yield (
-            f"Dataset {one.dataset.name!r} holds some events twice, as if the output of a retried "
-            "job lay beside that of its first attempt. Look for such files, and remove one."
+            f"Dataset {record.dataset.name!r} holds some events twice, as if the output of a "
+            "retried job lay beside that of its first attempt. Look for such files, and remove "
+            "one."
         )
     samples = {
-        one.dataset.name: set(one.event_sample) for one in records if one.dataset.role == "data"
+        record.dataset.name: set(record.event_sample)
+        for record in records
+        if record.dataset.role == "data"
     }
     for first, second in itertools.combinations(samples, 2):
         if samples[first] & samples[second]:
@@ -110,13 +122,12 @@ def _about_one(record: DatasetRecord, data_driven: bool) -> Iterator[str]:
         if entries != record.entries_read:
             yield (
                 f"the variation {variation!r} was filled for {entries} entries, and the nominal "
-                f"for "
-                f"{record.entries_read}. The others count as not selected. Call fill for each "
+                f"for {record.entries_read}. The others count as not selected. Call fill for each "
                 "variation of each chunk, even if nothing passes."
             )
     if record.in_two_regions:
         # How many is not said, since these may be collision data.
-        yield "some of its events are in two regions, so the fit counts them twice. Mend the masks."
+        yield "some of its events are in two regions, so the fit counts them twice. Fix the masks."
     yield from _about_invalid_events(record, NOMINAL)
 
 
@@ -126,7 +137,7 @@ def _about_invalid_events(record: DatasetRecord, variation: str) -> Iterator[str
         where = "" if variation == NOMINAL else f" of variation {variation!r}"
         yield (
             f"events were left out{where} for NaN, infinity, None or a sentinel: "
-            f"{listing(bad)}. Mend or mask them."
+            f"{listing(bad)}. Fix or mask them."
         )
 
 
@@ -162,7 +173,7 @@ def _about_gaps(record: DatasetRecord, variations: list[str]) -> Iterator[str]:
         yield (
             f"up to {max(gaps.values())} of its {record.count(ACCEPTED).events} accepted events "
             f"have no value under the variation(s) {listing(padded)}. They keep their nominal "
-            "weight, so the effect of these is TOO SMALL. Mend the values, or list the files that "
+            "weight, so the effect of these is TOO SMALL. Fix the values, or list the files that "
             "lack them as a dataset of their own."
         )
 
@@ -225,33 +236,33 @@ def _about_normalisation(record: DatasetRecord, data_driven: bool) -> Iterator[s
 def _about_skims(record: DatasetRecord) -> Iterator[str]:
     if record.dataset.sum_genweights is not None or stated_total(record) is not None:
         return
-    mend = 'set sum_genweights in its metadata to the sum before the skim, or to "runs".'
+    remedy = 'set sum_genweights in its metadata to the sum before the skim, or to "runs".'
     skims = [
         f for f in distinct_files(record) if (f.generated_events or 0) > (f.entries or math.inf)
     ]
     if record.rescaled:
         yield (
             "it is a skim, normalised by its column skimRescaleGenWeight. That misses the chunks "
-            f"of which the skim kept nothing, so its yields may be too high. To be sure, {mend}"
+            f"of which the skim kept nothing, so its yields may be too high. To be sure, {remedy}"
         )
     elif any(map(states_its_sum, record.files)):
         yield (
             "only some of its files state their sum of weights before the selection, so none of "
-            f"those is used, and its yields are TOO HIGH: {mend}"
+            f"those is used, and its yields are TOO HIGH: {remedy}"
         )
     elif record.unread_sums:
         yield (
             f"the metadata of its files has {listing(record.unread_sums)}, which is NOT READ. If "
-            f"they are a skim, its yields are TOO HIGH: {mend}"
+            f"they are a skim, its yields are TOO HIGH: {remedy}"
         )
     elif skims:
         yield (
             f"its files hold {sum(f.entries or 0 for f in skims)} of "
             f"{sum(f.generated_events or 0 for f in skims):.0f} generated events. If they are "
-            f"a skim, its yields are TOO HIGH: {mend}"
+            f"a skim, its yields are TOO HIGH: {remedy}"
         )
     elif record.dataset.skim:
-        yield f"its metadata says that it is a skim, so its yields are TOO HIGH: {mend}"
+        yield f"its metadata says that it is a skim, so its yields are TOO HIGH: {remedy}"
 
 
 def _about_weights(record: DatasetRecord, accepted: int, data_driven: bool) -> Iterator[str]:
@@ -267,7 +278,7 @@ def _about_weights(record: DatasetRecord, accepted: int, data_driven: bool) -> I
             yield f"its weights are {ratio:.3g} times its generator weights. {rule}"
         elif record.negative_genweights and not record.negative_weights:
             yield f"some of its generator weights are negative, but none of its weights. {rule}"
-    mend = (
+    remedy = (
         "sum_genweights must add up the same weights that the events carry: a number of events "
         "for weights of 1, and the sum of genWeight otherwise."
     )
@@ -275,17 +286,18 @@ def _about_weights(record: DatasetRecord, accepted: int, data_driven: bool) -> I
     counted = sum(file.generated_events or math.nan for file in files) * (
         not record.lost or given == "runs"
     )
-    own = record.genweight / record.entries_given if record.genweight else typical
+    mean = record.genweight / record.entries_given if record.genweight else typical
     spread = 5 * math.sqrt(record.genweight_squares)
-    if given is not None and total > 0 and own:
+    if given is not None and total > 0 and mean:
         expected = total / counted if counted > 0 else math.nan
         if record.genweight > 1.2 * total + spread or record.weight_size > 10 * total + 10 * spread:
             read = record.genweight or record.weight_size
-            yield f"the weights read add up to {read:.4g}, more than sum_genweights. {mend}"
-        elif own > 5 * expected or own < expected / 5:
-            yield f"its events weigh {own:.3g} each, but in sum_genweights {expected:.3g}. {mend}"
+            yield f"the weights read add up to {read:.4g}, more than sum_genweights. {remedy}"
+        elif mean > 5 * expected or mean < expected / 5:
+            sizes = f"its events weigh {mean:.3g} each, but in sum_genweights {expected:.3g}"
+            yield f"{sizes}. {remedy}"
         elif is_unweighted(record) and total % 1:
-            yield f"its events have no weights, but sum_genweights is no whole number. {mend}"
+            yield f"its events have no weights, but sum_genweights is no whole number. {remedy}"
     if record.genweight_squares and record.genweight > 0:
         effective = record.genweight**2 / record.genweight_squares
         if effective < min(record.entries_given / 20, 10_000):
@@ -300,14 +312,14 @@ def _about_weights(record: DatasetRecord, accepted: int, data_driven: bool) -> I
 def _about_twins(datasets: Sequence[Dataset]) -> Iterator[str]:
     """Two datasets that each get the whole cross section of what looks like one sample."""
     alike: dict[object, list[Dataset]] = {}
-    for one in datasets:
-        if one.xsec is not None:
-            key = one.xsec, one.luminosity, one.year, one.variation, one.role
-            alike.setdefault(key, []).append(one)
+    for dataset in datasets:
+        if dataset.xsec is not None:
+            key = dataset.xsec, dataset.luminosity, dataset.year, dataset.variation, dataset.role
+            alike.setdefault(key, []).append(dataset)
     for group in alike.values():
         names: dict[str, None] = {}
         for a, b in itertools.combinations(group, 2):
-            stems = {_EXTENSION_OR_YEAR.sub("", one.name) for one in (a, b)}
+            stems = {_EXTENSION_OR_YEAR.sub("", dataset.name) for dataset in (a, b)}
             decided = a.normalisation_group and b.normalisation_group
             shared_sum = (
                 isinstance(a.sum_genweights, float) and a.sum_genweights == b.sum_genweights
@@ -339,23 +351,27 @@ def about_years(datasets: Sequence[Dataset], luminosity: Luminosity) -> list[str
     """Warnings about a pass that was given one luminosity for all its datasets."""
     if luminosity is None or isinstance(luminosity, Mapping):
         return []
-    scaled = [one for one in datasets if one.xsec is not None]
+    scaled = [dataset for dataset in datasets if dataset.xsec is not None]
     years: dict[str, set[str]] = {}
-    for one in (one for one in scaled if one.year and not one.own_luminosity):
-        years.setdefault(_EXTENSION_OR_YEAR.sub("", one.process), set()).add(str(one.year))
-    if several := sorted({year for own in years.values() if len(own) > 1 for year in own}):
+    for dataset in (dataset for dataset in scaled if dataset.year and not dataset.own_luminosity):
+        years.setdefault(_EXTENSION_OR_YEAR.sub("", dataset.process), set()).add(str(dataset.year))
+    if several := sorted(
+        {year for of_name in years.values() if len(of_name) > 1 for year in of_name}
+    ):
         return [
             f"Each of the years {listing(several)} is scaled to the whole luminosity, so the "
-            f"yields "
-            f'are TOO HIGH. Give one for each year, as luminosity={{"{several[0]}": ..., ...}}.'
+            f'yields are TOO HIGH. Give one for each year, as luminosity={{"{several[0]}": ..., '
+            "...}."
         ]
-    own = [
+    stated = [
         value or 0.0 for _, value in {(d.year, d.luminosity) for d in scaled if d.own_luminosity}
     ]
-    if own and not any(math.isclose(one, luminosity, rel_tol=0.02) for one in (sum(own), *own)):
+    if stated and not any(
+        math.isclose(total, luminosity, rel_tol=0.02) for total in (sum(stated), *stated)
+    ):
         return [
-            f"The luminosities in the metadata ({listing(f'{one:g}' for one in sorted(own))}) are "
-            f"used instead of luminosity={luminosity:g}, and do not add up to it. Check that all "
-            "are in 1/pb."
+            "The luminosities in the metadata "
+            f"({listing(f'{value:g}' for value in sorted(stated))}) are used instead of "
+            f"luminosity={luminosity:g}, and do not add up to it. Check that all are in 1/pb."
         ]
     return []

@@ -214,8 +214,8 @@ def generator_weight_of(metadata: Mapping[Any, Any], default: str | None) -> str
     """Returns the column of a dataset's generator weights, or None if none applies to it."""
     by_key = {folded(key): value for key, value in metadata.items()}
     if "generatorweight" in by_key:
-        own = by_key["generatorweight"]
-        return str(own).strip() if _is_given(own) and own is not False else None
+        name = by_key["generatorweight"]
+        return str(name).strip() if _is_given(name) and name is not False else None
     # In topeft's samples the EFT terms hold that weight, and all other samples have genWeight.
     if {"nsumofweights", "wcnames"} <= by_key.keys():
         return None if len(by_key["wcnames"] or ()) else default or "genWeight"

@@ -54,43 +54,45 @@ def generated_total(record: DatasetRecord) -> float:
     return sum(file.generated_weight or 0.0 for file in files)
 
 
-def _group(one: Dataset) -> object:
+def _group(dataset: Dataset) -> object:
     return (
-        (one.normalisation_group, one.variation, one.year, one.luminosity)
-        if one.normalisation_group
-        else one
+        (dataset.normalisation_group, dataset.variation, dataset.year, dataset.luminosity)
+        if dataset.normalisation_group
+        else dataset
     )
 
 
 def check_groups(datasets: Iterable[Dataset]) -> None:
     first: dict[object, Dataset] = {}
-    for one in datasets:
-        if (other := first.setdefault(_group(one), one)).xsec != one.xsec:
+    for dataset in datasets:
+        if (other := first.setdefault(_group(dataset), dataset)).xsec != dataset.xsec:
             raise InputError(
-                f"The datasets {other.name!r} and {one.name!r} share a normalisation_group, but "
-                "not their xsec. Group only a sample and its extensions."
+                f"The datasets {other.name!r} and {dataset.name!r} share a normalisation_group, "
+                "but not their xsec. Group only a sample and its extensions."
             )
 
 
 def whole_of(record: DatasetRecord, records: Sequence[DatasetRecord]) -> DatasetRecord:
     """The record itself, or that of the dataset which it is a part of."""
-    own = record.dataset
+    dataset = record.dataset
     wholes = (
-        [one for one in records if one.dataset.name == own.part_of] if own.part_of else [record]
+        [other for other in records if other.dataset.name == dataset.part_of]
+        if dataset.part_of
+        else [record]
     )
-    return max(wholes, key=lambda one: one.dataset.luminosity == own.luminosity)
+    return max(wholes, key=lambda other: other.dataset.luminosity == dataset.luminosity)
 
 
 def _normalised_like(record: DatasetRecord, records: Sequence[DatasetRecord]) -> DatasetRecord:
     """A shifted tree holds other events of the same generated ones as the nominal tree beside it.
     So, unless it has a sum of its own, it takes the factor of that."""
-    own, files = record.dataset, set(map(_file_key, record.files))
-    for other in records if own.variation != NOMINAL and own.sum_genweights is None else ():
+    dataset, files = record.dataset, set(map(_file_key, record.files))
+    for other in records if dataset.variation != NOMINAL and dataset.sum_genweights is None else ():
         theirs = other.dataset
         is_alike = (theirs.variation, theirs.xsec, theirs.luminosity) == (
             NOMINAL,
-            own.xsec,
-            own.luminosity,
+            dataset.xsec,
+            dataset.luminosity,
         )
         if is_alike and files and files == set(map(_file_key, other.files)):
             return other

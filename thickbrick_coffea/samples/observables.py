@@ -150,10 +150,10 @@ def of_each_region(observed: object, regions: Sequence[str]) -> list[Observables
     if list(regions) == [""]:
         return [check(observed)]
     if not isinstance(observed, Mapping) or set(observed) != set(regions):
-        found = listing(observed) if isinstance(observed, Mapping) else type(observed).__name__
+        returned = listing(observed) if isinstance(observed, Mapping) else type(observed).__name__
         raise InputError(
-            f"observe returned {found}. Return a dict with the Observables of each of the regions "
-            f"{listing(regions, 20)}."
+            f"observe returned {returned}. Return a dict with the Observables of each of the "
+            f"regions {listing(regions, 20)}."
         )
     return [check(observed[name]) for name in regions]
 
@@ -171,6 +171,8 @@ def process_names(process: Any, length: int) -> Array:
 
 def as_variation(observables: Observables, name: str, length: int) -> Observables:
     """Observables that accept nothing, and have these as their one variation."""
-    own = plain(observables)
-    mask = np.ones(length, bool) if own.mask is None else own.mask
-    return replace(own, mask=np.zeros(length, bool), variations={name: {"mask": mask}}, eft=None)
+    shifted = plain(observables)
+    mask = np.ones(length, bool) if shifted.mask is None else shifted.mask
+    return replace(
+        shifted, mask=np.zeros(length, bool), variations={name: {"mask": mask}}, eft=None
+    )

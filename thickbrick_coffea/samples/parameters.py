@@ -98,10 +98,10 @@ class Parameters:
         known = sorted({name for variation in variations for name in coefficients_of(variation)})
         for name in self.coefficients:
             if name not in known:
-                mend = "Give the terms as Observables(eft=...), or the variations that sample it."
+                remedy = "Give the terms as Observables(eft=...), or the variations that sample it."
                 raise InputError(
                     f"In the model, {name!r} under measure is no EFT coefficient of any dataset. "
-                    + (suggestion(name, known) if known else mend)
+                    + (suggestion(name, known) if known else remedy)
                 )
         others = sorted(name for name in variations if not coefficients_of(name))
         for name, samples in self.samples.items():

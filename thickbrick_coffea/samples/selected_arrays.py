@@ -28,23 +28,23 @@ def _is_group(value: Any) -> bool:
 
 def _arrays(value: Any) -> Iterator[Any]:
     if _is_group(value):
-        for one in value.values() if isinstance(value, Mapping) else value:
-            yield from _arrays(one)
+        for item in value.values() if isinstance(value, Mapping) else value:
+            yield from _arrays(item)
     elif hasattr(value, "__len__") and not isinstance(value, str) and getattr(value, "ndim", 1) > 0:
         yield value
 
 
 def _is_short(value: Any, length: int) -> bool:
-    return any(len(one) != length for one in _arrays(value))
+    return any(len(array) != length for array in _arrays(value))
 
 
 def _spread(name: str, value: Any, passed: Array) -> Any:
     """An array of any other length stays as it is, to be refused later."""
     value = (named_outputs(value) if name == "score" else None) or value
     if isinstance(value, Mapping):
-        return {key: _spread(str(key), one, passed) for key, one in value.items()}
+        return {key: _spread(str(key), item, passed) for key, item in value.items()}
     if _is_group(value):
-        return tuple(_spread(name, one, passed) for one in value)
+        return tuple(_spread(name, item, passed) for item in value)
     if not _is_short(value, len(passed)) or len(value) != passed.sum():
         return value
     values, missing = per_event(name, value, None)
@@ -58,29 +58,31 @@ def over_the_chunk(given: Observables, length: int, with_variations: bool) -> Ob
     nominal = plain(given)
     short = [name for name in _FIELDS if _is_short(getattr(nominal, name), length)]
     shifts = (given.variations or {}).values() if with_variations else ()
-    shifted = (vars(one) if isinstance(one, Observables) else one for one in shifts)
+    shifted = (vars(shift) if isinstance(shift, Observables) else shift for shift in shifts)
     suspect = any(
-        isinstance(one, Mapping)
-        and (_is_short(one, length) or not hasattr(one.get("weight", ()), "__len__"))
-        for one in shifted
+        isinstance(shift, Mapping)
+        and (_is_short(shift, length) or not hasattr(shift.get("weight", ()), "__len__"))
+        for shift in shifted
     )
     if not short and not suspect:
         return given
     passed, variations = passing(nominal.mask, length), {}
     for name, change in changes(given) if with_variations else ():
-        own = passing(change["mask"], length) if "mask" in change else passed
+        its_mask = passing(change["mask"], length) if "mask" in change else passed
         unknown = [field for field in short if field not in (*change, "columns", "features")]
         kept = {
             n: v for n, v in (nominal.features or {}).items() if n not in change.get("features", ())
         }
         unknown += ["features"] * _is_short(kept, length)
-        if unknown and (own & ~passed).any():
+        if unknown and (its_mask & ~passed).any():
             raise InputError(
                 f"variation {name!r} accepts events that the nominal mask does not, but their "
                 f"{unknown[0]} is not known. Give the nominal {unknown[0]} for all events"
                 + ", or give the variation its own."
                 * (unknown[0] in ("x", "score", "weight"))
             )
-        variations[name] = {field: _spread(field, value, own) for field, value in change.items()}
+        variations[name] = {
+            field: _spread(field, value, its_mask) for field, value in change.items()
+        }
     whole = {name: _spread(name, getattr(nominal, name), passed) for name in short}
     return replace(nominal, variations=variations, **whole)

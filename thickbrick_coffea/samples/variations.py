@@ -11,6 +11,9 @@ from .._util.errors import InputError, check_choice
 from .observables import Observables, changes
 from .selection import MOVED, NOMINAL_WEIGHT, Cutflow, Selection, weights_of
 
+#: A variation's name, its events and their weights.
+Varied = tuple[str, Selection, Array]
+
 
 def varied_events(
     given: Observables,
@@ -19,8 +22,8 @@ def varied_events(
     length: int,
     select: Callable[[Observables], Selection],
     cutflows: dict[str, Cutflow],
-) -> Iterator[tuple[str, Selection, Array]]:
-    """Yields each variation's name, events and weights. Its cutflow goes into `cutflows`.
+) -> Iterator[Varied]:
+    """Yields each variation. Its cutflow goes into `cutflows`.
 
     Where only the weights change, the events are `accepted` itself, and need no new binning.
     """

@@ -18,17 +18,17 @@ from ..fit.channels import Channels
 from ..fit.expected import ExpectedFit, about_the_limit, expected_fit
 from ..fit.model import FitModel
 from ..histograms.dense import YIELDS
-from ..objectives.distances import rewards_signal
-from ..objectives.figures import ALONG_X, BY_CATEGORY, DISCOVERY, EXCLUSION, FLOOR, FLOORED, Measure
-from ..paper.lloyd_options import Lloyd
-from ..problem.problem import Problem
-from ..problem.region import Region
 from . import diagnostics
 from .candidates import Candidate
 from .evaluation import CellYields, Evaluation, all_cells, by_category
 from .held_out import HeldOut
 from .measurement import about_measurement, error_on, measured_figures
+from .objectives.distances import rewards_signal
+from .objectives.figures import ALONG_X, BY_CATEGORY, DISCOVERY, EXCLUSION, FLOOR, FLOORED, Measure
 from .options import AUTO, EFFICIENCY, FLAT
+from .paper.lloyd_options import Lloyd
+from .problem.problem import Problem
+from .problem.region import Region
 from .result import HypothesisResult, RegionResult, ScepticalFit, TrainingResult
 from .selection import SCORE_ALONE, Training, fits_x
 from .strength import cells_by_region, limit_from
@@ -185,7 +185,7 @@ def _categorizers(candidate: Candidate, noisy_shifts: list[str]) -> dict[str, Ca
     for place, region in enumerate(candidate.problem.analysis.regions):
         cuts = candidate.cuts()[place]
         by_fold = [fold[place] for fold in candidate.by_fold]
-        cross_fitted = [by_category(region, own, fold) for fold, own in enumerate(by_fold)]
+        cross_fitted = [by_category(region, of_fold, fold) for fold, of_fold in enumerate(by_fold)]
         record: dict[str, Any] = {
             "noisy_shifts": noisy_shifts,
             "nominal_datasets": region.sums.nominal_datasets,

@@ -12,12 +12,12 @@ from .._util.arrays import Array
 from .._util.errors import listing
 from .._util.logs import Progress
 from ..histograms.dense import LeftOut
-from ..objectives.figures import Measure
-from ..problem.problem import Cuts, Problem
-from ..problem.slices import rows_of_cuts
 from .cross_validation import CrossValidation
 from .held_out import HeldOut
+from .objectives.figures import Measure
 from .options import FLAT_FAMILIES, RULES, TRANSFO_D, Options
+from .problem.problem import Cuts, Problem
+from .problem.slices import rows_of_cuts
 from .strategies import strategy_for
 from .task import RegionSums, Task, Trained
 
@@ -55,8 +55,12 @@ class Trainer:
     @property
     def families(self) -> list[str]:
         """Those of any region, from the simplest to the most flexible."""
-        own = [options.families(self.problem.analysis, region) for region, options in self.places]
-        return list(dict.fromkeys(name for names in sorted(own, key=len)[::-1] for name in names))
+        of_regions = [
+            options.families(self.problem.analysis, region) for region, options in self.places
+        ]
+        return list(
+            dict.fromkeys(name for names in sorted(of_regions, key=len)[::-1] for name in names)
+        )
 
 
 class Candidate:
@@ -100,13 +104,15 @@ class Candidate:
         rows = {}
         if is_coupled:
             first = trainer.candidate(TRANSFO_D, Size(self.size.categories)).trained(left_out)
-            rows = {place: rows_of(place, own) for place, own in enumerate(first)}
+            rows = {place: rows_of(place, start) for place, start in enumerate(first)}
         # Among few regions, each one's cuts matter much to the others, so they take more turns.
         turns = _POLISHING_TURNS if polishes else _TURNS
         rounds = max(turns // len(tasks), 1) if is_coupled and not is_rule else 1
         trained = {}
         for place in list(range(len(tasks))) * rounds:
-            others = [own for other, own in rows.items() if other != place and coupled[place]]
+            others = [
+                of_other for other, of_other in rows.items() if other != place and coupled[place]
+            ]
             like = self.cuts()[place] if left_out else None
             trained[place] = strategies[place](replace(tasks[place], others=others, like=like))
             if is_coupled:

@@ -19,8 +19,10 @@ from ..fit.asimov import asimov_exclusion, gaussian_q0
 from ..fit.likelihood import Likelihood
 from ..histograms.dense import SIGNAL, LeftOut
 from ..histograms.yields import RegionYields
-from ..objectives.achieved import Achieved, Fold, LinearFit
-from ..objectives.figures import (
+from .fold_cells import Cells, RegionInFold
+from .held_out import HeldOut
+from .objectives.achieved import Achieved, Fold, LinearFit
+from .objectives.figures import (
     ALONG_X,
     BY_CATEGORY,
     DISCOVERY,
@@ -29,11 +31,9 @@ from ..objectives.figures import (
     UNPROFILED,
     Measure,
 )
-from ..objectives.objective import fisher_information
-from ..problem.problem import Analysis, Cuts, Problem
-from ..problem.slices import VARIANCE
-from .fold_cells import Cells, RegionInFold
-from .held_out import HeldOut
+from .objectives.objective import fisher_information
+from .problem.problem import Analysis, Cuts, Problem
+from .problem.slices import VARIANCE
 
 #: The share of a fit's precision on a parameter that may come from the noise in its shifts.
 _MOST_NOISE = 0.1
@@ -89,7 +89,9 @@ class CrossValidation:
         by_region = [cells.rows.reshape(len(cells.rows), -1) for cells in regions]
         for place, uncut in enumerate(analysis.uncut_regions(()), len(analysis.regions)):
             by_region[place] = by_region[place] * (measure.profiled or not uncut.control)
-        rows = np.hstack([own * (place != measure.without) for place, own in enumerate(by_region)])
+        rows = np.hstack(
+            [of_region * (place != measure.without) for place, of_region in enumerate(by_region)]
+        )
         nuisances = VARIANCE + 1 + len(analysis.of_interest)
         rows[nuisances:] *= measure.profiled
         return rows if measure.strengths else np.delete(rows, np.s_[VARIANCE + 1 : nuisances], 0)
@@ -123,10 +125,15 @@ class CrossValidation:
                 prior = np.r_[jacobian.prior[~is_split], np.ones(is_split.sum() * len(pieces))]
                 fit = replace(fit, prior=prior)
             smoothed = [
-                np.hstack([own.rows[: VARIANCE + 1].reshape(VARIANCE + 1, -1) for own in regions])
+                np.hstack(
+                    [
+                        of_region.rows[: VARIANCE + 1].reshape(VARIANCE + 1, -1)
+                        for of_region in regions
+                    ]
+                )
                 for regions in cells[2:]
             ]
-            free = block_diag(*(own.free for own in cells[0]))
+            free = block_diag(*(of_region.free for of_region in cells[0]))
             folds.append(Fold(raw[0], raw[1], np.array(smoothed), free))
         return fit, folds
 
@@ -210,8 +217,10 @@ class CrossValidation:
         for left_out, derivatives in zip(self._left_out, by_fold, strict=False):
             regions = self._regions(left_out)
             ends = np.cumsum([region.cells[0].rows[0].size for region in regions])
-            for region, own in zip(regions, np.split(derivatives, ends, axis=1), strict=False):
-                shifts |= region.shifts(own)
+            for region, of_region in zip(
+                regions, np.split(derivatives, ends, axis=1), strict=False
+            ):
+                shifts |= region.shifts(of_region)
         return shifts
 
     def mismodelling_factor(self, measure: Measure) -> float:

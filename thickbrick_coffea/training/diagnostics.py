@@ -12,9 +12,6 @@ from .._util.public import unwrap
 from ..binning.grid import Grid
 from ..categorizer.categorizer import Categorizer
 from ..categorizer.thresholds import StoredThresholds, Thresholds
-from ..cuts.guards import Guard, guards_of, guards_on_events
-from ..cuts.rebinning import MAX_BINS_TO_CHOOSE_FROM
-from ..cuts.search import CellRequirements, passes_guard
 from ..fit.channels import Channels
 from ..fit.expected import ExpectedFit, describe_fits
 from ..histograms.dense import (
@@ -28,15 +25,18 @@ from ..histograms.dense import (
     sums_above,
 )
 from ..histograms.score_sums import ScoreSums
-from ..objectives.distances import rewards_signal
-from ..paper.lloyd_runs import reassigned_share
-from ..problem.calibration import PurityCurves
-from ..problem.placement import cells_at, to_slice_positions
-from ..problem.problem import Analysis, Problem
-from ..problem.region import Region
+from .cuts.guards import Guard, guards_of, guards_on_events
+from .cuts.rebinning import MAX_BINS_TO_CHOOSE_FROM
+from .cuts.search import CellRequirements, passes_guard
 from .evaluation import CellYields
 from .judging import may_have_seen
+from .objectives.distances import rewards_signal
 from .options import AUTO, CURVES, EFFICIENCY, FLAT, FLAT_SIGNAL, FREE, LLOYD, TRANSFO_D, Options
+from .paper.lloyd_runs import reassigned_share
+from .problem.calibration import PurityCurves
+from .problem.placement import cells_at, to_slice_positions
+from .problem.problem import Analysis, Problem
+from .problem.region import Region
 from .sculpting import sculpting_of, shape_distance
 from .selection import SCORE_ALONE, USUAL_PRICE, Training
 
@@ -217,7 +217,7 @@ def about_guards(
     return notes
 
 
-def about_sculpting(yields: CellYields) -> list[str]:
+def about_sculpting(yields: CellYields) -> list[Note]:
     """Returns a note on the categories whose background changes shape, and a warning on those in
     which it becomes like the signal's."""
     signal, inclusive = np.maximum(yields.inclusive[YIELDS], 0)
@@ -230,13 +230,14 @@ def about_sculpting(yields: CellYields) -> list[str]:
         after = shape_distance(np.maximum(yields.cells[BACKGROUND, :, category], 0), signal)
         is_strong = distance > _STRONG_SCULPTING and after < before - _STRONG_SCULPTING / 2
         (like_signal if is_strong else changed).append(category)
-    mend = 'To leave the shape as it is, train with method="constant_efficiency".'
-    note = f"The cuts change the shape of the background in category {listing(changed)}. {mend}"
+    remedy = 'To leave the shape as it is, train with method="constant_efficiency".'
+    note = f"The cuts change the shape of the background in category {listing(changed)}. {remedy}"
     strong = (
         f"The cuts sculpt the background of category {listing(like_signal)}: its shape becomes "
-        f"like the signal's. The fit then depends on the simulation having that shape right. {mend}"
+        "like the signal's. The fit then depends on the simulation having that shape right. "
+        f"{remedy}"
     )
-    return [note] * bool(changed) + [warning(strong)] * bool(like_signal)
+    return [Note(note, Kind.SCULPTING)] * bool(changed) + [warning(strong)] * bool(like_signal)
 
 
 def about_rebinning(training: Training, place: int, yields: CellYields) -> list[str]:
@@ -307,9 +308,9 @@ def movement(problem: Problem, region: Region, by_fold: list[StoredThresholds]) 
         pairs = combinations([events.categories(cuts, signal) for cuts in by_fold], 2)
         return float(np.mean([np.average(a != b, weights=np.abs(signal.weight)) for a, b in pairs]))
     dense = region.simulation(None).dense(problem.processes)
-    tails = sums_above(np.abs(dense.total[[SIGNAL]]))
+    cumulative = sums_above(np.abs(dense.total[[SIGNAL]]))
     positions = (to_slice_positions(Thresholds(cuts), dense).mean(axis=1) for cuts in by_fold)
-    weights = [cell_sums(tails, np.pad(cuts, [(0, 0), (1, 0)]))[0] for cuts in positions]
+    weights = [cell_sums(cumulative, np.pad(cuts, [(0, 0), (1, 0)]))[0] for cuts in positions]
     return float(np.mean([reassigned_share(*pair) for pair in combinations(weights, 2)]))
 
 

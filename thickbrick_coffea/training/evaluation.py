@@ -28,13 +28,13 @@ from ..histograms.dense import (
     merged_cells,
 )
 from ..histograms.training_sums import TrainingSums, trainable_sums
-from ..objectives.distances import PAPER_DISTANCES
-from ..problem.events import on_one_score
-from ..problem.placement import cells_at, constant_in_fine_bins, to_slice_positions
-from ..problem.purity import smoothed_yields
-from ..problem.region import Region
 from ..samples.selection import OFF_AXIS
 from .judging import Judged
+from .objectives.distances import PAPER_DISTANCES
+from .problem.events import on_one_score
+from .problem.placement import cells_at, constant_in_fine_bins, to_slice_positions
+from .problem.purity import smoothed_yields
+from .problem.region import Region
 from .sculpting import Sculpting, sculpting_of
 from .signal_regions import for_the_model
 
@@ -246,7 +246,10 @@ def evaluate(
     if not isinstance(sums := for_the_model(sums, model), TrainingSums):
         trainable_sums(sums)
     given = Categorizers(categorizer if isinstance(categorizer, Mapping) else {"": categorizer})
-    cuts = {name or unwrap(sums).layout.region: unwrap(own) for name, own in given.items()}
+    cuts = {
+        name or unwrap(sums).layout.region: unwrap(region_cuts)
+        for name, region_cuts in given.items()
+    }
     first = next(iter(cuts))
     if first != unwrap(sums).layout.region:
         check_choice("region", first, sums.regions)

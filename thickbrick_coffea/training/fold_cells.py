@@ -13,11 +13,11 @@ from ..fit.background_function import BackgroundFunction, with_fitted_background
 from ..histograms.by_dataset import SUMW
 from ..histograms.dense import BACKGROUND, SIGNAL, SIGNAL_VARIANCE, LeftOut, merged_cells
 from ..histograms.yields import RegionYields
-from ..problem.placement import shares_of_slices, to_slice_positions
-from ..problem.problem import Problem
-from ..problem.region import Region
-from ..problem.slices import VARIANCE, rows_of_cells, rows_of_slices
 from ..samples.records import NOMINAL
+from .problem.placement import shares_of_slices, to_slice_positions
+from .problem.problem import Problem
+from .problem.region import Region
+from .problem.slices import VARIANCE, rows_of_cells, rows_of_slices
 
 
 class Cells(NamedTuple):

@@ -15,12 +15,12 @@ from ..fit.model import FitModel, stored_model
 from ..histograms.dense import BACKGROUND
 from ..histograms.score_sums import ScoreSums
 from ..histograms.training_sums import TrainingSums
-from ..objectives.figures import Measure
-from ..problem.events import check_inputs
-from ..problem.problem import Analysis, Cuts, Problem
-from ..problem.region import Region
 from .cross_validation import CrossValidation
 from .held_out import HeldOut
+from .objectives.figures import Measure
+from .problem.events import check_inputs
+from .problem.problem import Analysis, Cuts, Problem
+from .problem.region import Region
 from .signal_regions import regions_to_train
 
 

@@ -13,15 +13,15 @@ from .._util.estimate import Estimate
 from .._util.notes import warning
 from ..fit.expected import ExpectedFit
 from ..histograms.dense import BACKGROUND, BACKGROUND_VARIANCE, SIGNAL, LeftOut
-from ..objectives.achieved import Fold
-from ..objectives.figures import Measure
-from ..problem.region import Region
-from ..problem.slices import VARIANCE, rows_of_cells, rows_of_finest
 from ..samples.selection import MOVED
 from .candidates import Candidate, Trainer
 from .cross_validation import linear_fit
 from .held_out import HeldOut
 from .judging import with_right_terms
+from .objectives.achieved import Fold
+from .objectives.figures import Measure
+from .problem.region import Region
+from .problem.slices import VARIANCE, rows_of_cells, rows_of_finest
 from .selection import Training
 
 #: The share of a parameter's information in the templates that may be noise.

@@ -15,18 +15,18 @@ from .._util.public import unwrap
 from ..binning.grid import Grid
 from ..categorizer.categorizer import Categorizer
 from ..categorizer.thresholds import MAX_CATEGORIES
-from ..cuts.frozen import Split
-from ..cuts.rebinning import MAX_BINS_TO_CHOOSE_FROM
-from ..cuts.search import CellRequirements
 from ..fit.asimov import asimov_exclusion, asimov_q0
 from ..fit.description import StoredModel
 from ..histograms.sums_layout import BLOCK
-from ..objectives.distances import Distance, as_distance, rewards_signal
-from ..objectives.figures import DISCOVERY, EXCLUSION, Measure
-from ..objectives.objective import CellDistance, Objective, Statistic, fisher_information
-from ..paper.lloyd_options import Lloyd
-from ..problem.problem import Analysis
-from ..problem.region import Region
+from .cuts.frozen import Split
+from .cuts.rebinning import MAX_BINS_TO_CHOOSE_FROM
+from .cuts.search import CellRequirements
+from .objectives.distances import Distance, as_distance, rewards_signal
+from .objectives.figures import DISCOVERY, EXCLUSION, Measure
+from .objectives.objective import CellDistance, Objective, Statistic, fisher_information
+from .paper.lloyd_options import Lloyd
+from .problem.problem import Analysis
+from .problem.region import Region
 
 AUTO, EXACT, LLOYD, FLAT, EFFICIENCY, FLAT_SIGNAL, TRANSFO_D = METHODS = (
     "auto",

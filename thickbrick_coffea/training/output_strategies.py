@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from .._util.arrays import Array
-from ..cuts.boundaries import Boundaries, boundaries_at_quantiles
-from ..cuts.layouts import ChosenBins
-from ..cuts.partition import BestRow, Partition
-from ..problem.slices import rows_of_cells, rows_of_finest
+from .cuts.boundaries import Boundaries, boundaries_at_quantiles
+from .cuts.layouts import ChosenBins
+from .cuts.partition import BestRow, Partition
+from .problem.slices import rows_of_cells, rows_of_finest
 from .task import RegionSums, Task, Trained
 
 

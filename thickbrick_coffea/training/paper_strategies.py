@@ -10,17 +10,17 @@ from .._util.public import unwrap
 from ..binning.grid import Grid
 from ..categorizer.categorizer import Categorizer
 from ..categorizer.thresholds import StoredThresholds, Thresholds
-from ..cuts.exact import exact_cuts, nearly_exact
-from ..cuts.layouts import ChosenBins
-from ..cuts.rebinning import on_wider_bins
-from ..cuts.repair import copy_from_neighbour
-from ..cuts.search import Search
 from ..histograms.dense import SIGNAL, YIELDS, cell_sums, sums_above
-from ..paper.lloyd import lloyd
-from ..paper.lloyd_kernel import Smoother, cross_validated, kernel_lloyd
-from ..problem.placement import to_slice_positions
-from ..problem.purity import log_ratio_of
+from .cuts.exact import exact_cuts, nearly_exact
+from .cuts.layouts import ChosenBins
+from .cuts.rebinning import on_wider_bins
+from .cuts.repair import copy_from_neighbour
+from .cuts.search import Search
 from .options import EXACT
+from .paper.lloyd import lloyd
+from .paper.lloyd_kernel import Smoother, cross_validated, kernel_lloyd
+from .problem.placement import to_slice_positions
+from .problem.purity import log_ratio_of
 from .task import Task, Trained
 
 

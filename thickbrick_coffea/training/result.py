@@ -8,19 +8,19 @@ import numpy as np
 
 from .._util.errors import InputError, listing
 from .._util.estimate import Estimate, number
-from .._util.notes import Note
+from .._util.notes import Kind, Note
 from .._util.public import unwrap, wrap
 from .._util.summary import Summarised, Summary
 from ..categorizer.by_region import Categorizers
 from ..categorizer.categorizer import Categorizer
 from ..categorizer.thresholds import Thresholds
-from ..fit.expected import ExpectedFit, describe_correlations
+from ..fit.expected import ExpectedFit, describe_correlations, describe_intervals
 from ..fit.hypotheses import signal_in_words
 from ..fit.intervals import Intervals
 from ..fit.model import FitModel
 from ..histograms.dense import SIGNAL
-from ..paper.lloyd_runs import Step
 from .evaluation import Evaluation, all_cells
+from .paper.lloyd_runs import Step
 from .strength import factor_needed
 from .tables import (
     FLAT_CUTS,
@@ -37,7 +37,8 @@ from .tables import (
 
 _SIGMAS_TO_CLAIM = 2.0
 _LEAST_CLAIM = 0.002
-_SHOWN_WARNINGS = 3
+#: A printed result shows so many of its warnings, and of its intervals.
+_SHOWN = 3
 
 
 def _is_clear(change: Estimate) -> bool:
@@ -363,12 +364,14 @@ class TrainingResult(Summarised):
 
     def _summary(self) -> Summary:
         lines = [self.verdict, *self._about_the_limit()]
+        lines += describe_intervals(self.intervals)[:_SHOWN]
         edges = [
             unwrap(cuts).stored.edges_in_words for cuts in self.recommended_categorizers.values()
         ]
         lines += edges[0] if len(edges) == 1 else []
-        lines += [f"Warning: {text}" for text in self.warnings[:_SHOWN_WARNINGS]]
-        unshown = len(self.warnings) - _SHOWN_WARNINGS
+        lines += [note for note in map(Note.of, self.notes) if note.kind == Kind.SCULPTING][:1]
+        lines += [f"Warning: {text}" for text in self.warnings[:_SHOWN]]
+        unshown = len(self.warnings) - _SHOWN
         rest = f"{unshown} more of its warnings, " * (unshown > 0)
         lines.append(f"For {rest}the rivals and the notes, print the result's details.")
         return Summary(self.recommendation, (), (), lines)

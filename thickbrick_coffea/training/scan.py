@@ -66,8 +66,8 @@ def significances(scan: Scan) -> dict[int, tuple[Estimate | None, Estimate | Non
     for count, result in scan.results.items():
         figures[count] = result.significance, result.flat_significance, in_sample_z(result)[0]
         if name is not None and result.hypothesis != name:
-            own = result.hypotheses[name]
-            figures[count] = own.significance, None, own.expected_fit.significance
+            hypothesis = result.hypotheses[name]
+            figures[count] = hypothesis.significance, None, hypothesis.expected_fit.significance
     return figures
 
 

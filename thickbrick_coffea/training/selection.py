@@ -6,11 +6,10 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 
-from ..objectives.distances import rewards_signal
-from ..objectives.figures import DISCOVERY, Measure
-from ..problem.problem import Problem
 from .candidates import Candidate, Size, Trainer
 from .held_out import HeldOut
+from .objectives.distances import rewards_signal
+from .objectives.figures import DISCOVERY, Measure
 from .options import (
     AUTO,
     CURVES,
@@ -24,6 +23,7 @@ from .options import (
     TRANSFO_D,
     flat_families,
 )
+from .problem.problem import Problem
 
 #: The numbers of categories that "auto" tries, and those that it starts from: with x, and without.
 COUNTS = (1, 2, 3, 4, 6, 8, 10, 14, 20)
@@ -35,14 +35,14 @@ USUAL_PRICE = 4e-4
 SCORE_ALONE = 1.0
 
 #: What more flexible cuts, finer bins and further categories must add, as shares of Z².
-_WORTH_OF_FLEXIBILITY, _WORTH_OF_BINS, _WORTH_OF_CATEGORIES = 0.002, 0.004, 0.02
+_LEAST_GAIN_OF_FLEXIBILITY, _LEAST_GAIN_OF_BINS, _LEAST_GAIN_OF_CATEGORIES = 0.002, 0.004, 0.02
 #: Cuts that follow a peak do badly if its true place is another. So for a sampled parameter they
 #: must add this share of the precision.
-_WORTH_OF_FLATNESS = 0.04
+_LEAST_GAIN_OF_FLATNESS = 0.04
 #: Cuts of constant efficiency keep the background's shape, which a doubtful lead must be worth.
-_WORTH_OF_SHAPE = 0.01
+_LEAST_GAIN_OF_SHAPE = 0.01
 #: Without folds, a default is only left for a lead that noise can hardly give.
-_WORTH_IN_SAMPLE = 0.1
+_LEAST_GAIN_IN_SAMPLE = 0.1
 #: In standard deviations: the lead that tells two choices apart, and the one that is clear.
 _EVIDENCE, _CLEAR_EVIDENCE = 0.5, 2.0
 
@@ -65,11 +65,13 @@ def _linear_figure(candidate: Candidate) -> HeldOut:
     return figure * (linear / figure.value) if figure.value else figure
 
 
-def _beats(one: Candidate, other: Candidate, worth: float, evidence: float = _EVIDENCE) -> bool:
+def _beats(
+    candidate: Candidate, other: Candidate, least_gain: float, evidence: float = _EVIDENCE
+) -> bool:
     """Returns whether a candidate leads another by a share of its figure, and measurably."""
-    lead = _figure(one) - _figure(other)
+    lead = _figure(candidate) - _figure(other)
     # All of a loss may fall on one hypothesis.
-    least = worth * abs(_figure(other).value) / len(one.problem.signals)
+    least = least_gain * abs(_figure(other).value) / len(candidate.problem.signals)
     return lead.value > max(least, evidence * lead.uncertainty)
 
 
@@ -84,8 +86,10 @@ def _is_default(candidate: Candidate) -> bool:
 def _replaces(flexible: Candidate, simpler: Candidate) -> bool:
     """Returns whether cuts of a more flexible family are worth taking."""
     analysis = flexible.problem.analysis
-    worth = _WORTH_OF_FLATNESS if analysis.parameters.samples else _WORTH_OF_FLEXIBILITY
-    is_clear = _beats(flexible, simpler, worth, _CLEAR_EVIDENCE)
+    least_gain = (
+        _LEAST_GAIN_OF_FLATNESS if analysis.parameters.samples else _LEAST_GAIN_OF_FLEXIBILITY
+    )
+    is_clear = _beats(flexible, simpler, least_gain, _CLEAR_EVIDENCE)
     if is_clear or flexible is simpler or flexible.family == FREE or _is_default(simpler):
         return is_clear
     # A doubtful lead needs the support of the smoothed yields, which are less noisy.
@@ -94,11 +98,13 @@ def _replaces(flexible: Candidate, simpler: Candidate) -> bool:
     lead = _figure(flexible) - _figure(simpler)
     if flexible.family == EFFICIENCY:
         # These cuts have no more freedom than flat ones, so they need only not be worse.
-        return expected > worth * abs(_figure(simpler).value) and lead.value > -lead.uncertainty
+        return (
+            expected > least_gain * abs(_figure(simpler).value) and lead.value > -lead.uncertainty
+        )
     if simpler.family == EFFICIENCY:
-        return expected > _WORTH_OF_SHAPE * abs(_figure(simpler).value) and lead.value > 0
+        return expected > _LEAST_GAIN_OF_SHAPE * abs(_figure(simpler).value) and lead.value > 0
     return _beats(
-        flexible, simpler, worth, 0 if expected > _EVIDENCE * lead.uncertainty else _EVIDENCE
+        flexible, simpler, least_gain, 0 if expected > _EVIDENCE * lead.uncertainty else _EVIDENCE
     )
 
 
@@ -140,9 +146,9 @@ class Training:
         has_folds = allowed[0].problem.analysis.folds
         best = _best(allowed) if has_folds else allowed[-1]
         best = best if _figure(best).value else allowed[-1]
-        worth = 0 if has_folds else _WORTH_IN_SAMPLE
+        least_gain = 0 if has_folds else _LEAST_GAIN_IN_SAMPLE
         default = next(filter(_is_default, allowed), best)
-        return best if _beats(best, default, worth, _CLEAR_EVIDENCE) else default
+        return best if _beats(best, default, least_gain, _CLEAR_EVIDENCE) else default
 
     @cached_property
     def chosen(self) -> Candidate:
@@ -188,7 +194,12 @@ class Training:
             trainers = [self.trainer]
         elif any(options.usual_score for options in flat) and not analysis.strengths:
             combinations = (region.combinations for region in analysis.regions)
-            scores = dict.fromkeys(name for own in combinations if own for name in own.usual)
+            scores = dict.fromkeys(
+                name
+                for combinations_of_region in combinations
+                if combinations_of_region
+                for name in combinations_of_region.usual
+            )
             trainers = [trainers[0].with_options(usual_score=name) for name in scores]
         if len(trainers) > 1:
             measure = self.gain_measure
@@ -249,7 +260,7 @@ def fits_x(trainer: Trainer) -> bool:
     return any(grid.smooth_axis is not None and grid.x.size > 1 for grid in grids)
 
 
-def _walk(ladder: Sequence[Candidate], start: int, worth: float) -> Candidate:
+def _walk(ladder: Sequence[Candidate], start: int, least_gain: float) -> Candidate:
     """Returns the simplest on a ladder of sizes that does as well as any near it.
 
     It climbs two rungs at a time while that gains, and then descends while nothing is lost. A
@@ -259,16 +270,18 @@ def _walk(ladder: Sequence[Candidate], start: int, worth: float) -> Candidate:
     while place < len(ladder) - 1:
         higher = min(place + 2, len(ladder) - 1)
         evidence = _CLEAR_EVIDENCE if _is_default(ladder[place]) else _EVIDENCE
-        if not _beats(ladder[higher], ladder[place], worth, evidence):
+        if not _beats(ladder[higher], ladder[place], least_gain, evidence):
             break
         place, beaten = higher, place
     best = ladder[place]
     for simpler in reversed(ladder[beaten + 1 : place]):
         if _is_default(best):
             loss = _figure(best) - _figure(simpler)
-            is_worse = loss.value + _CLEAR_EVIDENCE * loss.uncertainty > worth * _figure(best).value
+            is_worse = (
+                loss.value + _CLEAR_EVIDENCE * loss.uncertainty > least_gain * _figure(best).value
+            )
         else:
-            is_worse = _beats(best, simpler, worth)
+            is_worse = _beats(best, simpler, least_gain)
         if is_worse:
             break
         place -= 1
@@ -293,7 +306,7 @@ def select(trainer: Trainer, categories: Sequence[int | str]) -> Training:
         # The bins depend little on the family, so the quickest one tries them.
         family = FLAT_SIGNAL if FLAT_SIGNAL in trainer.families else trainer.families[0]
         ladder = [trainer.candidate(family, size._replace(price=price)) for price in _PRICES]
-        return _walk(ladder, _PRICES.index(USUAL_PRICE), _WORTH_OF_BINS).size
+        return _walk(ladder, _PRICES.index(USUAL_PRICE), _LEAST_GAIN_OF_BINS).size
 
     def with_best_count(size: Size, start: int, families: Sequence[str] = ()) -> Training:
         family = Training(trainer, size, families).chosen.family
@@ -303,7 +316,7 @@ def select(trainer: Trainer, categories: Sequence[int | str]) -> Training:
             trainer.candidate(family, size._replace(categories=counts_with(c))) for c in counts
         ]
         return Training(
-            trainer, _walk(ladder, COUNTS.index(start), _WORTH_OF_CATEGORIES).size, families
+            trainer, _walk(ladder, COUNTS.index(start), _LEAST_GAIN_OF_CATEGORIES).size, families
         )
 
     if AUTO not in categories:
@@ -318,11 +331,11 @@ def select(trainer: Trainer, categories: Sequence[int | str]) -> Training:
     evidence = _CLEAR_EVIDENCE if _is_default(rule) else _EVIDENCE
     # Cuts that leave each category one bin have a use for x only if it clearly improves them.
     uses_x = any(cuts.fits_x for cuts in with_x.chosen.cuts()) or _beats(
-        with_x.chosen, with_x.best_rival, _WORTH_OF_FLEXIBILITY, _CLEAR_EVIDENCE
+        with_x.chosen, with_x.best_rival, _LEAST_GAIN_OF_FLEXIBILITY, _CLEAR_EVIDENCE
     )
     if _is_default(rule):
         lead = _linear_figure(with_x.chosen) - _linear_figure(rule)
         uses_x &= lead.value > evidence * lead.uncertainty
-    if uses_x and _beats(with_x.chosen, rule, _WORTH_OF_BINS, evidence):
+    if uses_x and _beats(with_x.chosen, rule, _LEAST_GAIN_OF_BINS, evidence):
         return with_x
     return with_best_count(alone, many, FLAT_FAMILIES)

@@ -20,11 +20,11 @@ from ..histograms.training_sums import TrainingSums, trainable_sums
 def _check_names(argument: str, given: Collection[Any], known: Collection[str]) -> None:
     for name in given:
         if name not in known:
-            mend = (
+            remedy = (
                 "These sums have no named regions." if "" in known else suggestion(str(name), known)
             )
             raise InputError(
-                f"{argument} names {name!r}, which is no signal region to train. {mend}"
+                f"{argument} names {name!r}, which is no signal region to train. {remedy}"
             )
 
 

@@ -7,18 +7,15 @@ import numpy as np
 
 from .._util.arrays import Array
 from ..categorizer.thresholds import StoredThresholds
-from ..cuts.curves import Curves
-from ..cuts.efficiency import LOG_ODDS, efficiency_table
-from ..cuts.exact import nearly_exact, with_both_ends
-from ..cuts.layouts import Layout, StrictLayout
-from ..cuts.levels import best_levels, flat_table
-from ..cuts.polishing import polished
-from ..cuts.repair import copy_from_neighbour
-from ..cuts.rules import rule_cuts
-from ..problem.problem import Problem
-from ..problem.region import Region
-from ..problem.slices import rows_beside_truth, rows_of_cells
 from .cross_validation import linear_fit
+from .cuts.curves import Curves
+from .cuts.efficiency import LOG_ODDS, efficiency_table
+from .cuts.exact import nearly_exact, with_both_ends
+from .cuts.layouts import Layout, StrictLayout
+from .cuts.levels import best_levels, flat_table
+from .cuts.polishing import polished
+from .cuts.repair import copy_from_neighbour
+from .cuts.rules import rule_cuts
 from .options import (
     CURVES,
     EFFICIENCY,
@@ -35,6 +32,9 @@ from .options import (
 )
 from .output_strategies import boundaries, centres, grid_of_quantiles
 from .paper_strategies import by_bin, with_kernel
+from .problem.problem import Problem
+from .problem.region import Region
+from .problem.slices import rows_beside_truth, rows_of_cells
 from .task import Task, Trained
 
 Strategy = Callable[[Task], Trained]
@@ -67,7 +67,9 @@ def _polished(task: Task) -> Trained:
     sums, problem = task.sums, task.sums.problem
     fit = linear_fit(problem.analysis, task.options.aim(problem.analysis))
     rows = rows_beside_truth(problem, sums.simulation, sums.left_out)
-    uncut = (rows_of_cells(problem, own) for own in problem.analysis.uncut_regions(sums.left_out))
+    uncut = (
+        rows_of_cells(problem, uncut) for uncut in problem.analysis.uncut_regions(sums.left_out)
+    )
     others = [*task.others, *(np.array([cells, cells]) for cells in uncut)]
     start = _by_rule(0.5, task) if task.categories >= MANY_CATEGORIES else _best_flat(task)
     return task.trained(polished(task.search, fit, start, rows, others))
@@ -134,9 +136,9 @@ def strategy_for(
         return uncut
     if analysis.measured and region.events and not region.learns:
         return grid_of_quantiles if family in RULES else partial(boundaries, family == CURVES)
-    own = options.families(analysis, region)
-    if family not in own and family not in FLAT_FAMILIES:
-        family = own[-1]
+    families = options.families(analysis, region)
+    if family not in families and family not in FLAT_FAMILIES:
+        family = families[-1]
     if family == LLOYD and options.uses_centres(analysis, region):
         return centres
     if family == LLOYD and options.lloyd.kernel is not None:

@@ -13,9 +13,9 @@ from ..categorizer.thresholds import Thresholds
 from ..fit.asimov import asimov_exclusion, asimov_q0
 from ..fit.likelihood import Likelihood
 from ..histograms.dense import BACKGROUND, BACKGROUND_VARIANCE, SIGNAL
-from ..problem.problem import Cuts, Problem
 from .evaluation import CellYields, all_cells, cell_yields
 from .held_out import HeldOut
+from .problem.problem import Cuts, Problem
 
 #: The Z to reach. The median CLs limit at 95% has √q = 1.96.
 _GOALS = {"discovery": 5.0, "limit": 1.959964}

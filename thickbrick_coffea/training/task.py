@@ -12,12 +12,6 @@ import numpy as np
 from .._util.arrays import Array, divide
 from ..categorizer.combination import Combination
 from ..categorizer.thresholds import Knots, StoredThresholds
-from ..cuts.boundaries import Boundaries
-from ..cuts.efficiency import efficiency_table, smoothed_along_x
-from ..cuts.guards import Guard, guards_of
-from ..cuts.layouts import ChosenBins, FunctionLayout, Layout
-from ..cuts.repair import with_safe_curves
-from ..cuts.search import Search
 from ..histograms.dense import (
     BACKGROUND,
     BACKGROUND_VARIANCE,
@@ -27,11 +21,17 @@ from ..histograms.dense import (
     LeftOut,
     cell_sums,
 )
-from ..paper.lloyd_runs import LloydRun
-from ..problem.problem import Problem
-from ..problem.region import Region
-from ..problem.slices import VARIANCE, evening_out, rows_for_a_search, rows_of_cells, single_signals
+from .cuts.boundaries import Boundaries
+from .cuts.efficiency import efficiency_table, smoothed_along_x
+from .cuts.guards import Guard, guards_of
+from .cuts.layouts import ChosenBins, FunctionLayout, Layout
+from .cuts.repair import with_safe_curves
+from .cuts.search import Search
 from .options import Options
+from .paper.lloyd_runs import LloydRun
+from .problem.problem import Problem
+from .problem.region import Region
+from .problem.slices import VARIANCE, evening_out, rows_for_a_search, rows_of_cells, single_signals
 
 
 class Trained(NamedTuple):
@@ -214,7 +214,7 @@ class Task:
     def trained(self, cuts: Array) -> Trained:
         """Returns cuts of the usual search as a result."""
         search = self.search
-        signal, background = cell_sums(search.tails[YIELDS], cuts).sum(axis=1)
+        signal, background = cell_sums(search.cumulative[YIELDS], cuts).sum(axis=1)
         ordered = (np.diff(divide(signal, background)[background > 0]) >= 0).all()
         allowed = (
             type(self.layout) is Layout or self.layout.values(search, cuts[:, None])[0] > -np.inf

@@ -15,16 +15,16 @@ from ..fit.description import StoredModel, matches
 from ..fit.hypotheses import about_added_signals
 from ..fit.model import FitModel, stored_model
 from ..histograms.training_sums import TrainingSums
-from ..objectives.distances import Distance
-from ..paper.lloyd_options import Lloyd
-from ..problem.learning import ScoreLearner
-from ..problem.problem import Analysis, Cuts, Problem
-from ..problem.region import Region
 from .assembly import build_result
 from .candidates import Candidate, Size, Trainer
 from .judging import background_by_fold
 from .measurement import for_the_right_terms
+from .objectives.distances import Distance
 from .options import AUTO, DEFAULT_MAX_MC_UNCERTAINTY, LLOYD, Options
+from .paper.lloyd_options import Lloyd
+from .problem.learning import ScoreLearner
+from .problem.problem import Analysis, Cuts, Problem
+from .problem.region import Region
 from .result import TrainingResult, with_record
 from .selection import USUAL_COUNT, USUAL_PRICE, Training, select
 from .signal_regions import for_the_model, given_by_region, ranges_in, regions_to_train
