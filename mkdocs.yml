@@ -10,7 +10,7 @@ markdown_extensions:
   - codehilite: {noclasses: true, guess_lang: false}
 nav:
   - index.md
-  - Tutorials: [first-analysis.md, whole-search.md]
+  - Tutorials: [first-analysis.md, whole-search.md, datacards.md]
   - How to:
       - filesets.md
       - fit-model.md
@@ -19,11 +19,11 @@ nav:
       - features.md
       - parameters.md
       - choosing.md
+      - review.md
       - existing-processor.md
-      - datacards.md
       - versions.md
       - clusters.md
       - command-line.md
       - exports.md
-  - The method: [method.md, measurements.md, performance.md, paper.md, from-thickbrick.md]
-  - Reference: [reference.md, glossary.md, file-formats.md, architecture.md]
+  - The method: [method.md, measurements.md, performance.md, paper.md]
+  - Reference: [reference.md, glossary.md, file-formats.md]
