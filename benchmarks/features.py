@@ -41,6 +41,8 @@ def _with_features(events: Any) -> tb.Observables:
 
 def pass_with_features(folder: Path) -> None:
     fileset = write_datasets(folder)
+    for place, dataset in enumerate(list(fileset.values())[1:]):
+        dataset["metadata"]["process"] = f"background{place % 5}"
     step = tb.TrainingProcessor(_with_features, AXIS, luminosity=1, variations=True)
     print(f"200 uneven datasets, 15 features:\n  {in_turns(fileset, _with_features, [step], 2)}")
     with local_cluster(2) as client:

@@ -34,4 +34,4 @@ def test_without_a_disk_nothing_is_lost(monkeypatch, tmp_path):
     monkeypatch.setattr(spill, "_BYTES_IN_A_FILE", -1)
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "absent"))
     array = seeded(0)
-    assert SpillableArray(array).read() is array
+    assert np.shares_memory(SpillableArray(array).read(), array)

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping
-from itertools import chain
+import math
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import chain, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,16 @@ class _Sparse(NamedTuple):
     #: A bit for each element.
     filled: SpillableArray
     values: SpillableArray
+
+
+class _Cells(NamedTuple):
+    """An array whose rows fill the same few cells. Many such arrays share the two that hold it."""
+
+    shape: tuple[int, ...]
+    cells: SpillableArray
+    #: Shaped (cell, row).
+    values: SpillableArray
+    span: slice
 
 
 def _pack(array: Array) -> SpillableArray | _Sparse:
@@ -34,14 +45,42 @@ class PackedArrays(Mapping[str, Array]):
         self, arrays: Iterable[tuple[str, Array]] = (), beside: Mapping[str, Array] | None = None
     ) -> None:
         """It holds those of `beside` too, unless `arrays` has the same key."""
-        self._held: dict[str, SpillableArray | _Sparse] = {}
+        self._held: dict[str, SpillableArray | _Sparse | _Cells] = {}
         if isinstance(beside, PackedArrays):
             self._held, beside = dict(beside._held), None  # noqa: SLF001
         self._held |= {key: _pack(array) for key, array in chain((beside or {}).items(), arrays)}
 
+    @classmethod
+    def of_cells(
+        cls, keys: Sequence[str], shape: tuple[int, ...], cells: Array, values: Array
+    ) -> PackedArrays:
+        """Returns arrays of one shape without ever making them. The rising `cells` count through a
+        row of each array in turn, and the `values` are shaped (cell, row)."""
+        size, packed = math.prod(shape[1:]), cls()
+        ends = np.searchsorted(cells, np.arange(len(keys) + 1) * size).tolist()
+        held = SpillableArray((cells % size).astype(np.int32)), SpillableArray(values)
+        for key, span in zip(keys, pairwise(ends), strict=True):
+            packed._held[key] = _Cells(shape, *held, slice(*span))
+        return packed
+
+    def __or__(self, other: Mapping[str, Array]) -> PackedArrays:
+        joined = PackedArrays(beside=other)
+        joined._held = self._held | joined._held
+        return joined
+
+    def row_totals(self, key: str) -> Array:
+        if isinstance(held := self._held[key], _Cells):
+            return np.asarray(held.values.read(held.span).sum(axis=0))
+        array = self[key]
+        return np.asarray(array.reshape(len(array), -1).sum(axis=1))
+
     def __getitem__(self, key: str) -> Array:
-        if not isinstance(held := self._held[key], _Sparse):
+        if isinstance(held := self._held[key], SpillableArray):
             return held.read()
+        if isinstance(held, _Cells):
+            array = np.zeros((held.shape[0], math.prod(held.shape[1:])))
+            array[:, held.cells.read(held.span)] = held.values.read(held.span).T
+            return array.reshape(held.shape)
         values = held.values.read()
         array = np.zeros(held.shape, values.dtype)
         filled = np.unpackbits(held.filled.read(), count=array.size).view(bool)

@@ -68,11 +68,16 @@ class SpillableArray:
     def __reduce__(self) -> tuple[Any, ...]:
         return SpillableArray, (self.read(),)
 
-    def read(self) -> Array:
+    def read(self, rows: slice = slice(None)) -> Array:
         if self._array is not None:
-            return self._array
-        array = np.empty(self._shape, self._dtype)
+            return self._array[rows]
+        start, stop, _ = rows.indices(self._shape[0])
+        array = np.empty((stop - start, *self._shape[1:]), self._dtype)
+        offset = self._offset + start * array[:1].nbytes
         # Unlike read, this does not move the file's position, which forked processes share.
-        if os.preadv(self._file.stream.fileno(), [array.data], self._offset) != array.nbytes:
+        if (
+            array.size
+            and os.preadv(self._file.stream.fileno(), [array.data], offset) != array.nbytes
+        ):
             raise OSError("a temporary file of sums could not be read whole")
         return array

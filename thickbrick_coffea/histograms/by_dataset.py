@@ -13,7 +13,7 @@ import numpy as np
 
 from .._io.files import PathLike, atomic
 from .._io.formats import Stored, damaged, read_archive, write_archive
-from .._util.arrays import Array, add_values
+from .._util.arrays import Array
 from .._util.errors import InputError, listing
 from .._util.packed import PackedArrays
 from ..samples.alternatives import about_unmatched, match_alternatives
@@ -39,10 +39,10 @@ class DatasetSums:
     def __add__(self, other: DatasetSums) -> DatasetSums:
         if not (self.arrays and other.arrays):  # packed arrays stay packed
             return DatasetSums(self.record + other.record, self.arrays or other.arrays)
-        arrays = {**self.arrays, **other.arrays}
-        for key in self.arrays.keys() & other.arrays.keys():
+        arrays = dict(self.arrays)
+        for key, array in other.arrays.items():
             add = partial(add_tables, key) if key.startswith(KEPT) else np.add
-            arrays[key] = add(self.arrays[key], other.arrays[key])
+            arrays[key] = add(arrays[key], array) if key in arrays else array
         return DatasetSums(self.record + other.record, arrays)
 
     @property
@@ -168,9 +168,8 @@ class SumsByDataset:
     def _totals(self, part: DatasetSums, scale: float) -> dict[str, float]:
         """Returns a dataset's yield on the axis by variation, before any cuts reject events."""
         record, factors = part.record, self.variation_factors(part) | {NOMINAL: 1.0}
-        shifts: dict[str, float] = {}
-        for key in filter(self.layout.variations_in, part.histogram_keys):
-            shifts = add_values(shifts, self.layout.total_shifts(key, part.arrays[key]))
+        keys = list(filter(self.layout.variations_in, part.histogram_keys))
+        shifts = self.layout.total_shifts(part.packed().arrays, keys) if keys else {}
         accepted = record.count(ACCEPTED).weight or np.inf
         totals = {}
         for name, factor in factors.items():
@@ -246,14 +245,11 @@ class SumsByDataset:
 
     def _variations(self, part: DatasetSums) -> list[str]:
         """Returns those that were filled for a dataset, with values or without."""
-        names = list(part.record.separate_shifts)
-        for key in part.arrays:
-            if key.startswith(KEPT):
-                columns = KeptColumns.of(key)
-                names += [*columns.reweighted, *columns.shifted]
-            else:
-                names += self.layout.variations_in(key)
-        return list(dict.fromkeys(names))
+        groups = [tuple(self.layout.variations_in(key)) for key in part.histogram_keys]
+        groups += [(*c.reweighted, *c.shifted) for c in map(KeptColumns.of, part.table_keys)]
+        return list(
+            dict.fromkeys(itertools.chain(part.record.separate_shifts, *dict.fromkeys(groups)))
+        )
 
     @property
     def all_variations(self) -> set[str]:

@@ -109,4 +109,4 @@ def _dataset(layout: SumsLayout, name: str, given: Observables) -> DatasetSums:
         fold_rules=("values" if given.event_id is None else "event_id",),
         cutflow=cutflows,
     )
-    return DatasetSums(record, arrays)
+    return DatasetSums(record, dict(arrays))

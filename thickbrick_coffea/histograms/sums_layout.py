@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import json
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from functools import lru_cache
+from functools import lru_cache, reduce
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,16 @@ from pydantic import Field
 from scipy.special import expit
 
 from .._io.formats import Stored
-from .._util.arrays import DEFAULT_SENTINELS, FEATURE, Array, as_sentinels, of_classifier
+from .._util.arrays import (
+    DEFAULT_SENTINELS,
+    FEATURE,
+    Array,
+    add_values,
+    as_sentinels,
+    of_classifier,
+)
 from .._util.errors import InputError, check_count, check_flag
+from .._util.packed import PackedArrays
 from .._util.public import unwrap
 from ..binning.folds import MAX_FOLDS
 from ..binning.grid import Grid, count_bins
@@ -151,10 +160,13 @@ class SumsLayout(Stored):
     def variations_in(key: str) -> tuple[str, ...]:
         return tuple(json.loads(key.partition(SHIFTS)[2])) if SHIFTS in key else ()
 
-    def total_shifts(self, key: str, array: Array) -> dict[str, float]:
-        """Returns by how much each variation in an array changes Σw."""
-        totals = array.reshape(len(array), -1).sum(axis=1)
-        return dict(zip(self.variations_in(key), totals, strict=True))
+    def total_shifts(self, arrays: PackedArrays, keys: Iterable[str]) -> dict[str, float]:
+        """Returns by how much each variation in some arrays changes Σw."""
+        by_names: dict[tuple[str, ...], Any] = defaultdict(float)
+        for key in keys:
+            by_names[self.variations_in(key)] += arrays.row_totals(key)
+        totals = (dict(zip(*item, strict=True)) for item in by_names.items())
+        return reduce(add_values, totals, {})
 
     def shape_of(self, key: str) -> tuple[int, ...]:
         self.place(key)
@@ -190,7 +202,7 @@ class SumsLayout(Stored):
         located: tuple[Array, Array],
         source: Source,
         cutflows: dict[str, Cutflow] | None,
-    ) -> dict[str, Array]:
+    ) -> PackedArrays:
         """Returns the shifts of the variations and EFT terms, and any kept events. The variations'
         cutflows go into `cutflows`. Without those, only the nominal events count."""
         varied: Any = () if cutflows is None else self._varied(given, accepted, source, cutflows)
@@ -201,7 +213,7 @@ class SumsLayout(Stored):
         def locate(events: Selection) -> tuple[Array, Array]:
             return self.locate(events, *source.describe(events))
 
-        return arrays | self.shifts(accepted, located, varied, locate)
+        return self.shifts(accepted, located, varied, locate) | arrays
 
     def _varied(
         self, given: Observables, accepted: Selection, source: Source, cutflows: dict[str, Cutflow]
@@ -252,29 +264,40 @@ class SumsLayout(Stored):
             column += self.grid.beyond_ends(events.x, len(events)) * (2 * self.blocks)
         return column, cell
 
-    def _in_blocks(self, block: Array, cell: Array, terms: Sequence[Array]) -> dict[str, Array]:
-        """Returns the sums of some terms by slice, in the blocks that hold events."""
-        occupied = np.bincount(block, minlength=1) > 0
-        size, count = self.folds * self.fine_bins * BLOCK, int(occupied.sum())
-        index = ((np.cumsum(occupied) - 1) * size).take(block)
-        index += cell
-        sums = np.empty((count, len(terms), size))
-        for row, term in enumerate(terms):
-            sums[:, row] = np.bincount(index, term, count * size).reshape(count, size)
-        keys = [f"{CLASSES[i // self.blocks]}/{i % self.blocks}" for i in np.flatnonzero(occupied)]
-        shaped = sums.reshape(count, len(terms), self.folds, self.fine_bins, BLOCK)
-        return dict(zip(keys, shaped, strict=True))
+    def _occupied(
+        self, located: Sequence[tuple[Array, Array]], size: int
+    ) -> tuple[list[str], Array, list[Array]]:
+        """Returns the blocks that hold any of some events, the cells of those that do, and each
+        event's place among these cells. A block has `size` cells."""
+        used = np.zeros(len(CLASSES) * self.blocks, bool)
+        for block, _ in located:
+            used[block] = True
+        starts = (np.cumsum(used) - 1) * size
+        indices = [starts.take(block) + cell for block, cell in located]
+        filled = np.zeros(used.sum() * size, bool)
+        for index in indices:
+            filled[index] = True
+        cells, places = np.flatnonzero(filled), np.empty(len(filled), np.int32)
+        places[cells] = np.arange(len(cells))
+        keys = [f"{CLASSES[i // self.blocks]}/{i % self.blocks}" for i in np.flatnonzero(used)]
+        return keys, cells, [places.take(index).astype(np.intp) for index in indices]
 
-    def accumulate(
-        self, block: Array, cell: Array, weight: Array, score: Array
-    ) -> dict[str, Array]:
+    def _in_blocks(
+        self, located: tuple[Array, Array], terms: Sequence[Array], ending: str = ""
+    ) -> PackedArrays:
+        """Returns the sums of some terms by slice, in the blocks that hold events."""
+        keys, cells, (places,) = self._occupied([located], self.folds * self.fine_bins * BLOCK)
+        sums = np.stack([np.bincount(places, term, len(cells)) for term in terms], 1, dtype=float)
+        shape = len(terms), self.folds, self.fine_bins, BLOCK
+        return PackedArrays.of_cells([key + ending for key in keys], shape, cells, sums)
+
+    def accumulate(self, block: Array, cell: Array, weight: Array, score: Array) -> PackedArrays:
         """Σw, Σw² and Σw·p, in the blocks that hold events."""
-        terms = [weight, weight * weight]
+        located, terms = (block, cell), [weight, weight * weight]
         if self.categorizer is None:
-            return self._in_blocks(block, cell, terms)
-        sums = self._in_blocks(block, cell, [*terms, weight * self.slices.probability(score)])
-        wider = self._in_blocks(block, cell, self._other_ranges(weight, score))
-        return sums | {key + OTHER_RANGES: values for key, values in wider.items()}
+            return self._in_blocks(located, terms)
+        sums = self._in_blocks(located, [*terms, weight * self.slices.probability(score)])
+        return sums | self._in_blocks(located, self._other_ranges(weight, score), OTHER_RANGES)
 
     def shifts(
         self,
@@ -282,7 +305,7 @@ class SumsLayout(Stored):
         located: tuple[Array, Array],
         varied: Iterable[Varied],
         locate: Callable[[Selection], tuple[Array, Array]],
-    ) -> dict[str, Array]:
+    ) -> PackedArrays:
         """Each variation's shifts, in the blocks that hold events."""
         by_block = []
         by_slice = {}
@@ -291,7 +314,7 @@ class SumsLayout(Stored):
                 by_slice[name] = weight - nominal.weight
             else:
                 by_block.append((name, located if events is nominal else locate(events), weight))
-        arrays = self._shifts_by_block(nominal, located, by_block) if by_block else {}
+        arrays = self._shifts_by_block(nominal, located, by_block) if by_block else PackedArrays()
         if not by_slice:
             return arrays
         if len(by_slice) // 2 * self.fine_bins * self.folds > MAX_SIZE_OF_TERMS:
@@ -301,15 +324,14 @@ class SumsLayout(Stored):
                 "those that you will measure with eft_coefficients=, or use fewer bins."
             )
         ending = BY_SLICE + SHIFTS + json.dumps(list(by_slice))
-        terms = self._in_blocks(*located, list(by_slice.values()))
-        return arrays | {key + ending: values for key, values in terms.items()}
+        return arrays | self._in_blocks(located, list(by_slice.values()), ending)
 
     def _shifts_by_block(
         self,
         nominal: Selection,
         located: tuple[Array, Array],
         filled: Sequence[tuple[str, tuple[Array, Array], Array]],
-    ) -> dict[str, Array]:
+    ) -> PackedArrays:
         size = self.folds * self.fine_bins
         if len(filled) * self.cells > MAX_CELLS_PER_DATASET * BLOCK:
             raise InputError(
@@ -319,30 +341,17 @@ class SumsLayout(Stored):
             )
         distinct = {id(pair): pair for pair in (located, *(pair for _, pair, _ in filled))}
         # Clamped events need not be told apart here.
-        unclamped = {key: block % (2 * self.blocks) for key, (block, _) in distinct.items()}
-        used = np.zeros(2 * self.blocks, bool)
-        for block in unclamped.values():
-            used[block] = True
-        used[0] |= not used.any()  # so that the variations' names are known
-        blocks = np.flatnonzero(used)
-        starts = (np.cumsum(used) - 1) * size
-        places = {
-            key: starts[unclamped[key]] + cell // BLOCK for key, (_, cell) in distinct.items()
-        }
-
-        def total(pair: tuple[Array, Array], weight: Array) -> Array:
-            sums = np.bincount(places[id(pair)], weight, len(blocks) * size)
-            return sums.reshape(len(blocks), self.folds, self.fine_bins)
-
-        before = total(located, nominal.weight)
-        shifts = np.empty((len(blocks), len(filled), self.folds, self.fine_bins))
+        coarse = [(block % (2 * self.blocks), cell // BLOCK) for block, cell in distinct.values()]
+        keys, cells, places = self._occupied(coarse, size)
+        place_of = dict(zip(distinct, places, strict=True))
+        before = np.bincount(places[0], nominal.weight, len(cells))
+        shifts = np.empty((len(cells), len(filled)))
         for row, (_, pair, weight) in enumerate(filled):
-            np.subtract(total(pair, weight), before, out=shifts[:, row])
-        names = json.dumps([name for name, _, _ in filled])
-        return {
-            f"{CLASSES[block // self.blocks]}/{block % self.blocks}{SHIFTS}{names}": shift
-            for block, shift in zip(blocks, shifts, strict=True)
-        }
+            shifts[:, row] = np.bincount(place_of[id(pair)], weight, len(cells)) - before
+        ending = SHIFTS + json.dumps([name for name, _, _ in filled])
+        # Even without events there is a block, so that the variations' names are known.
+        keys = [key + ending for key in keys or [f"{CLASSES[0]}/0"]]
+        return PackedArrays.of_cells(keys, (len(filled), self.folds, self.fine_bins), cells, shifts)
 
     def _other_ranges(self, weight: Array, score: Array) -> list[Array]:
         """No chunk can tell what range the score has. So keep Σw·p for the wider two, and Σ|w|

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+from collections.abc import Iterable, Mapping
 from functools import cached_property, reduce
 from operator import add
 from typing import Any
@@ -10,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from .._io.formats import Stored
-from .._util.arrays import Array
+from .._util.arrays import Array, add_values
 from .._util.errors import InputError
 from .._util.estimate import Estimate
 from .._util.names import unused_name
@@ -74,10 +75,14 @@ class TemplatesLayout(Stored):
     def variations_in(key: str) -> list[str]:
         return [] if key.startswith(SCORES) else list(json.loads(key)[1][1:])
 
-    def total_shifts(self, key: str, array: Array) -> dict[str, float]:
-        """Returns by how much each variation in an array changes Σw."""
-        nominal, *varied = array[:, SUMW].sum(axis=(1, 2))
-        return dict(zip(self.variations_in(key), varied - nominal, strict=True))
+    def total_shifts(self, arrays: Mapping[str, Array], keys: Iterable[str]) -> dict[str, float]:
+        """Returns by how much each variation in some arrays changes Σw."""
+        shifts: dict[str, float] = {}
+        for key in keys:
+            nominal, *varied = arrays[key][:, SUMW].sum(axis=(1, 2))
+            pairs = zip(self.variations_in(key), varied - nominal, strict=True)
+            shifts = add_values(shifts, dict(pairs))
+        return shifts
 
     def shape_of(self, key: str) -> tuple[int, ...]:
         if key.startswith(SCORES):
@@ -130,13 +135,12 @@ class TemplateSums(SumsByDataset):
             factors = {NOMINAL: 1.0, **self.variation_factors(part)}
             separate = [name for name in part.record.separate_shifts if name in factors]
             for key in (key for key in part.arrays if not key.startswith(SCORES)):
-                raw = part.arrays[key]
                 role, variations = json.loads(key)
-                sums = {}
-                for name, values in zip(variations, raw, strict=True):
-                    if name in factors:
-                        factor = scale * factors[name]
-                        sums[name] = values * [[[factor]], [[factor**2]]]
+                powers = np.power.outer(
+                    [scale * factors.get(name, 0) for name in variations], [1, 2]
+                )
+                scaled = zip(variations, part.arrays[key] * powers[..., None, None], strict=True)
+                sums = {name: values for name, values in scaled if name in factors}
                 absent = {name: zero for name in separate if name not in sums}
                 datasets.append((dataset, role, sums | absent))
         return by_process_and_year(datasets)

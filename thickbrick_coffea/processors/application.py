@@ -141,11 +141,12 @@ class ApplicationPass(Pass):
         cells = self._cells(accepted, category)
         sums = {NOMINAL: summed(cells, accepted.weight)}
         cutflows = {NOMINAL: accepted.cutflow()}
-        filled = Filled(accepted, {"cutflow": cutflows})
+        arrays: dict[str, Array] = {}
+        filled = Filled(accepted, {"cutflow": cutflows}, arrays)
         latest = {}
 
-        def select(arrays: Observables) -> Selection:
-            shifted, shifted_category = self.categorized(chunk, arrays)
+        def select(observables: Observables) -> Selection:
+            shifted, shifted_category = self.categorized(chunk, observables)
             latest["cells"] = self._cells(shifted, shifted_category)
             return shifted
 
@@ -175,8 +176,8 @@ class ApplicationPass(Pass):
                 or (accepted.label == label).any()
                 or stacked[:, :, label].any()
             ):
-                filled.arrays[array_key(str(role), list(sums))] = stacked[:, :, label]
-                filled.arrays |= score_arrays(str(role), list(scores), by_score[:, :, label])
+                arrays[array_key(str(role), list(sums))] = stacked[:, :, label]
+                arrays.update(score_arrays(str(role), list(scores), by_score[:, :, label]))
         if self.event_output is not None and len(accepted) and not chunk.dataset.part_of:
             names = self.layout.grid.names
             path = write_events(

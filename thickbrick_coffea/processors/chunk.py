@@ -5,6 +5,7 @@ import zlib
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import PurePosixPath
 from typing import Any
 
@@ -70,14 +71,22 @@ class Chunk:
         }
         if self.genweights is None:
             return totals | {"unweighted": 0 if weighted else self.length}
-        sizes = np.where(np.isfinite(self.genweights), self.genweights, 0.0)
-        totals["genweight_size"] = float(np.abs(selected := sizes[accepted.indices]).sum())
+        selected = np.nan_to_num(self.genweights[accepted.indices], posinf=0, neginf=0)
+        totals["genweight_size"] = float(np.abs(selected).sum())
         totals["negative_genweights"] = int((selected < 0).sum())
+        return totals | self._generator_totals
+
+    @cached_property
+    def _generator_totals(self) -> dict[str, float]:
+        """Those of all events, which are the same in every region."""
+        assert self.genweights is not None
+        sizes, totals = np.where(np.isfinite(self.genweights), self.genweights, 0.0), {}
         if self.skim_factors is not None:
             sizes, totals["rescaled"] = sizes * self.skim_factors, self.length
-        return totals | {
+        return {
+            **totals,
             "genweight": float(sizes.sum()),
-            "genweight_squares": float(np.square(sizes).sum()),
+            "genweight_squares": float(sizes @ sizes),
         }
 
     def fold_rule(self, event_id: Any) -> FoldRule:

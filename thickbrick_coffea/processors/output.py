@@ -45,7 +45,7 @@ class PassOutput:
         packed = {dataset: self.sums[dataset].packed() for dataset in chosen}
         return replace(self, sums=self.sums | packed)
 
-    def binned(self, histogram: Callable[[Array], dict[str, Array]]) -> Iterator[DatasetSums]:
+    def binned(self, histogram: Callable[[Array], Mapping[str, Array]]) -> Iterator[DatasetSums]:
         """Each dataset's sums, with its unbinned events put in by `histogram`."""
         for dataset, part in self.sums.items():
             # Sorted by content, so that the order of the merges does not decide the rounding.

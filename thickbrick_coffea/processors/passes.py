@@ -54,7 +54,7 @@ class Filled:
     accepted: Selection
     #: Fields of the chunk's `DatasetRecord`.
     facts: dict[str, Any]
-    arrays: dict[str, Array] = field(default_factory=dict)
+    arrays: Mapping[str, Array] = field(default_factory=dict)
     unbinned: Array | None = None
 
 
@@ -313,7 +313,7 @@ class Pass:
         """`nominal` is `given` with plain arrays for its weight and mask."""
         raise NotImplementedError
 
-    def _histogram(self, unbinned: Array) -> dict[str, Array]:
+    def _histogram(self, unbinned: Array) -> Mapping[str, Array]:
         return {}
 
     def _conclude(self, parts: list[DatasetSums], requested: audit.Requested) -> list[str]:

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._util.arrays import DEFAULT_SENTINELS, Array
 from .._util.errors import InputError, check_positive
+from .._util.packed import PackedArrays
 from ..binning.slices import DEFAULT_SLICES
 from ..categorizer.categorizer import Categorizer
 from ..histograms.kept_events import DEFAULT_MEGABYTES, DEFAULT_TOTAL_MEGABYTES, Source
@@ -82,19 +83,20 @@ class TrainingPass(Pass):
             return signal, folds(events)
 
         block, cell = layout.locate(accepted, *describe(accepted))
+        nominal_sums = PackedArrays()
         if len(accepted) > _FEW_EVENTS:
-            filled.arrays = layout.accumulate(block, cell, accepted.weight, accepted.score)
+            nominal_sums = layout.accumulate(block, cell, accepted.weight, accepted.score)
         else:
             filled.unbinned = np.c_[cell * _BLOCKS + block, accepted.weight, accepted.score]
         identity = partial(chunk.identity, nominal.event_id)
         source = Source(nominal, chunk.length, select, describe, identity, self.kept_megabytes)
         varies = chunk.dataset.variation == NOMINAL and not is_data
-        filled.arrays |= layout.beyond_nominal(
+        filled.arrays = nominal_sums | layout.beyond_nominal(
             given, accepted, (block, cell), source, cutflows if varies else None
         )
         return filled
 
-    def _histogram(self, unbinned: Array) -> dict[str, Array]:
+    def _histogram(self, unbinned: Array) -> Mapping[str, Array]:
         place, weight, score = unbinned.T
         cell, block = np.divmod(place.astype(np.intp), _BLOCKS)
         return self.layout.accumulate(block, cell, weight, score)

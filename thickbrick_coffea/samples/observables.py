@@ -143,7 +143,10 @@ def converted_once(regions: Sequence[Observables], with_variations: bool) -> lis
         fields = {name: converted(getattr(nominal, name)) for name in (*_SHIFTABLE, "event_id")}
         return replace(nominal, **fields, variations=done[key][1])
 
-    return [region(given) for given in regions]
+    try:
+        return [region(given) for given in regions]
+    finally:
+        done.clear()  # `converted` refers to itself, so only the garbage collector would free this
 
 
 def of_each_region(observed: object, regions: Sequence[str]) -> list[Observables]:

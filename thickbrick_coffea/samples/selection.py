@@ -38,13 +38,15 @@ REASONS = (NOT_TRAINED_ON, MASKED, *INVALID, OFF_AXIS, REJECTED, ACCEPTED)
 Cutflow = dict[str, tuple[int, float]]
 
 
-def _count(weight: Array, chosen: Array) -> tuple[int, float]:
-    """Returns the number of some events, and the sum of those of their weights that are numbers."""
+def _count_of_others(weight: Array, kept: Array) -> tuple[int, float]:
+    """Returns the number of events that are not at some indices, and the sum of those of their
+    weights that are numbers."""
     with np.errstate(invalid="ignore"):
-        total = np.einsum("i,i", weight, chosen)  # without a copy of either
+        total = weight.sum() - weight[kept].sum()
     if not np.isfinite(total):
-        total = weight[chosen & np.isfinite(weight)].sum()
-    return int(np.count_nonzero(chosen)), float(total)
+        others = np.delete(weight, kept)
+        total = others[np.isfinite(others)].sum()
+    return len(weight) - len(kept), float(total)
 
 
 @dataclass
@@ -69,9 +71,9 @@ class Selection:
     def drop(self, reason: str, unwanted: Array) -> None:
         if not unwanted.any():
             return
-        (count, total), before = _count(self.weight, unwanted), self.left_out.get(reason, (0, 0.0))
+        keep, before = np.flatnonzero(~unwanted), self.left_out.get(reason, (0, 0.0))
+        count, total = _count_of_others(self.weight, keep)
         self.left_out[reason] = before[0] + count, before[1] + total
-        keep = np.flatnonzero(~unwanted)
         self.indices = keep if isinstance(self.indices, slice) else self.indices[keep]
         self.x = [column[keep] for column in self.x]
         self.score, self.weight = self.score[keep], self.weight[keep]
@@ -132,7 +134,8 @@ def select(
     # Most events fail the mask, so only the others are converted.
     kept: Array | slice = slice(None)
     if mask is not None and not (passed := passing(mask, length)).all():
-        kept, left_out[MASKED] = np.flatnonzero(passed), _count(weight, ~passed)
+        kept = np.flatnonzero(passed)
+        left_out[MASKED] = _count_of_others(weight, kept)
     weight = weight[kept]
     outputs = {
         name: floats_per_event(f"output {name!r}", inputs[name], length, kept)

@@ -53,20 +53,19 @@ def _changed(nominal: Observables, change: dict[str, Any]) -> Observables:
 
 def moves(nominal: Selection, varied: Selection, length: int) -> Cutflow:
     """Returns counts that show whether the score was evaluated again after x was shifted."""
-    places = np.full(length, -1)
-    places[nominal.indices] = np.arange(len(nominal))
-    before = places[varied.indices]
-    after = np.flatnonzero(before >= 0)
+    indices = (e.indices for e in (nominal, varied))
+    first, second = (np.arange(length) if isinstance(i, slice) else i for i in indices)
+    _, before, after = np.intersect1d(first, second, assume_unique=True, return_indices=True)
     pairs = zip(nominal.x, varied.x, strict=True)
-    moved = np.any([old[before[after]] != new[after] for old, new in pairs], axis=0)
+    moved = np.any([old[before] != new[after] for old, new in pairs], axis=0)
     if not moved.any():
         return {}
-    after = after[moved]
+    before, after = before[moved], after[moved]
     counts = {MOVED: (len(after), 0.0)}
     scores = nominal.outputs or {"score": nominal.score}
     for name, new in (varied.outputs or {"score": varied.score}).items():
         if name in of_classifier(scores):
-            counts[f"{MOVED} {name}"] = int((scores[name][before[after]] == new[after]).sum()), 0.0
+            counts[f"{MOVED} {name}"] = int((scores[name][before] == new[after]).sum()), 0.0
     return counts
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from functools import cached_property, partial
 from itertools import product
 
@@ -221,7 +221,7 @@ class OutputEvents:
 
         parts = []
         for part, tables in zip(self.sums.parts, self._views, strict=True):
-            arrays: dict[str, Array] = {}
+            arrays: Mapping[str, Array] = {}
             for key, views in zip(part.tables, tables, strict=True):
                 nominal = selection(views[NOMINAL])
                 located = locate(nominal)
@@ -233,7 +233,7 @@ class OutputEvents:
                 )
                 filled = layout.accumulate(*located, nominal.weight, nominal.score)
                 filled |= layout.shifts(nominal, located, varied, locate)
-                arrays = add_values(arrays, filled)
+                arrays = add_values(arrays, filled) if arrays else filled
             parts.append(DatasetSums(part.record, arrays))
         return ScoreSums(layout, parts, self.sums.notes, self.sums.others)
 
