@@ -271,15 +271,17 @@ class SumsLayout(Stored):
         event's place among these cells. A block has `size` cells."""
         used = np.zeros(len(CLASSES) * self.blocks, bool)
         for block, _ in located:
-            used[block] = True
+            used |= np.bincount(block, minlength=len(used)) > 0
         starts = (np.cumsum(used) - 1) * size
         indices = [starts.take(block) + cell for block, cell in located]
-        filled = np.zeros(used.sum() * size, bool)
+        keys = [f"{CLASSES[i // self.blocks]}/{i % self.blocks}" for i in np.flatnonzero(used)]
+        filled = np.zeros(len(keys) * size, bool)
+        if len(indices[0]) > len(filled):  # few cells are empty, and finding them would not pay
+            return keys, np.arange(len(filled)), indices
         for index in indices:
             filled[index] = True
         cells, places = np.flatnonzero(filled), np.empty(len(filled), np.int32)
         places[cells] = np.arange(len(cells))
-        keys = [f"{CLASSES[i // self.blocks]}/{i % self.blocks}" for i in np.flatnonzero(used)]
         return keys, cells, [places.take(index).astype(np.intp) for index in indices]
 
     def _in_blocks(
