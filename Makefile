@@ -1,5 +1,7 @@
 PYTHON ?= python3
 BIN = .venv/bin
+# pip compiles nothing, so each module is compiled at its first import. Every worker would repeat that.
+unexport PYTHONDONTWRITEBYTECODE
 # Two test workers share two cores, so numpy's own threads would only get in each other's way.
 SINGLE = OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1
 MAIN = -n 2 --dist loadfile --ignore tests/dask_awkward --ignore tests/xrootd --ignore tests/legacy

@@ -141,7 +141,7 @@ def test_a_chunks_output_is_small_when_sparse(fileset):
         return runner()({"zz": fileset["zz"]}, lambda e: {len(pickle.dumps(step.process(e)))})
 
     sparse = training(lambda events: replace(observe(events), mask=events.bdt > 0.9))
-    assert min(sizes(training())) > 50_000
+    assert 20_000 < min(sizes(training())) < 50_000  # dense blocks would take more
     assert max(sizes(sparse)) < 6000
     # 18 cells with two float64: for five variations, and for 26 bins of a score in [0, 1].
     arrays = 18 * 16 * (5 + 26)
