@@ -100,6 +100,16 @@ def test_a_pair_of_options(pair):
     assert is_smooth == bool({"smooth", "background_function"} & set(pair))
     assert len(result.hypotheses) == 2 * ("hypotheses" in pair)
     assert len(result.errors) == 2 * ("signals" in pair) + ("measure" in pair)
+    if "two_regions" in pair and {"rates", "measure", "hypotheses", "features"} & set(pair):
+        with quiet():
+            again = tb.evaluate(
+                result.categorizers, sums, model=result.model, hypothesis=result.hypothesis
+            )
+            figures = (
+                again.errors.get("c", again.achieved),
+                result.errors.get("c", result.significance),
+            )
+        assert figures[0].value == pytest.approx(figures[1].value)
     if "rates" in pair:
         assert "top_rate" in result.expected_fit.constraints or "uncertainties do not act" in notes
     if "background_function" in pair:

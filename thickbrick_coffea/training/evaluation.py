@@ -78,7 +78,8 @@ class Evaluation(Public[CellYields], Summarised):
 
     @property
     def achieved(self) -> Estimate | None:
-        """The Z that the fit achieves on events that it has not seen. None for a measurement."""
+        """The Z that the fit achieves on events that it has not seen. None for a measurement. Bins
+        that `rebin` chose are the same for every fold here, unlike in training."""
         return None if self._judged.problem.analysis.measured else self._judged.figure().root()
 
     @property

@@ -92,10 +92,8 @@ class Judged:
         if hypothesis is not None:
             check_choice("hypothesis", hypothesis, analysis.model.hypotheses)
         hypothesis = hypothesis or next(iter(analysis.model.hypotheses), None)
-        self.problem, self._cuts = (
-            Problem.of(analysis, hypothesis).at(strength),
-            cache(self._without),
-        )
+        self.problem = Problem.of(analysis, hypothesis).at(strength)
+        self._cuts = cache(self._without)
         if analysis.measured:
             validation = CrossValidation(self.problem, self._cuts)
             self.problem = with_right_terms(self.problem, self._cuts(()), validation)
