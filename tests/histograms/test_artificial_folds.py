@@ -24,6 +24,7 @@ def test_a_sharp_feature_of_a_shift_is_not_taken_for_noise():
     np.testing.assert_allclose(smooth_ratios(nominal, ratio * nominal[:1])[0, 0], ratio, atol=5e-4)
 
 
+@pytest.mark.slow
 def test_the_held_out_z_is_that_of_real_folds():
     model = tb.FitModel(rates={f"{name}_rate": {name: rate} for name, rate in RATES.items()})
     figures = []

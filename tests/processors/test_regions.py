@@ -66,6 +66,7 @@ def second_pass(cuts, observe=observe):
     return tb.ApplicationProcessor(observe, {"SR": cuts}, **options)
 
 
+@pytest.mark.slow
 def test_a_fit_recovers_what_was_injected(two_years, client, tmp_path):
     on_dask = runner(processor.DaskExecutor(client=client, status=False), chunksize=25_000)
     result = tb.train(tb.run(on_dask, two_years, first_pass()), 2, model=MODEL)

@@ -91,6 +91,7 @@ def true_achieved(roles, cuts, bins, shift=None):
     return u @ s / np.sqrt(u**2 @ variance(s, b) + np.square(shifts @ u).sum())
 
 
+@pytest.mark.slow
 def test_needless_bins_do_not_raise_z_and_its_uncertainty_covers():
     reported, stated, true, claimed = np.zeros((4, 3, 8))
     for seed in range(8):

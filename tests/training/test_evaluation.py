@@ -72,6 +72,7 @@ def test_written_cuts_agree_with_the_closed_form():
     assert tb.evaluate(FLAT, sums, model=MODEL).achieved.value == pytest.approx(z, rel=0.01)
 
 
+@pytest.mark.slow
 def test_the_uncertainty_of_a_difference_is_its_scatter():
     other_cuts, other_score = [], []
     for seed in range(40):

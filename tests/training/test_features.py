@@ -179,6 +179,7 @@ def test_odd_features_lose_no_event_and_agree_in_every_form(awkward_case, tmp_pa
     assert cuts(0.5, np.nan, features=dict.fromkeys(features, 0.0)) == -1
 
 
+@pytest.mark.slow
 def test_templates_are_cross_fitted_and_the_report_shows_each_feature(awkward_case, tmp_path):
     label, weight, features, sums, result = awkward_case
     x, score, number = np.arange(len(label)) % 7 / 7, classifier(features), np.arange(len(label))
