@@ -43,7 +43,9 @@ from ..samples.filesets import load_fileset
 from ..samples.metadata import missing_role
 from ..training.options import Options
 from ..training.paper.lloyd_options import Lloyd
-from ..training.result import TrainingResult, recorded
+from ..training.record import Record
+from ..training.recording import recorded
+from ..training.result import TrainingResult
 from ..training.scan import scan, with_solved_strength
 from ..training.signal_regions import ranges_in
 from ..training.train import train
@@ -72,9 +74,7 @@ def _cuts_to_apply(result: TrainingResult, choice: str) -> Categorizers:
     }[choice]
     if chosen is None:
         raise InputError("Training found no flat cuts to compare with. Set cuts: learned.")
-    return Categorizers(
-        {n: recorded(cuts, {**cuts.training, "cuts": choice}) for n, cuts in chosen.items()}
-    )
+    return Categorizers({name: recorded(cuts, {"cuts": choice}) for name, cuts in chosen.items()})
 
 
 @dataclass
@@ -403,7 +403,7 @@ class Workflow:
         cuts = self._cuts()
         categorizer = next(iter(cuts.values()))
         templates = self._templates() if exists(self._path("apply")) else None
-        strength = categorizer.training.get("solved_signal_strength", 1.0)
+        strength = Record.of(categorizer).solved_signal_strength
         options = with_solved_strength(self._training_options, strength)
         if isinstance(options["method"], Lloyd):
             options["method"] = replace(options["method"], start="quantiles")

@@ -30,7 +30,8 @@ from ..training.paper.lloyd_options import Lloyd
 from ..training.paper.lloyd_runs import LloydRun, reassigned_share
 from ..training.paper.stepping import GuardedSteps, Stepper
 from ..training.problem.calibration import Calibration
-from ..training.result import RegionResult, TrainingResult, with_record
+from ..training.recording import with_record
+from ..training.result import RegionResult, TrainingResult
 from .distributed_partition import partition_by_passes
 from .run import ChunkPlan
 

@@ -73,6 +73,10 @@ class Channels:
     #: With a background function: how well it fits, by the name of the region and the category.
     background_fits: dict[tuple[str, int], BackgroundFit] = field(default_factory=dict)
 
+    @property
+    def samples(self) -> list[Sample]:
+        return [sample for channel in self.channels for sample in channel.samples.values()]
+
     def significance(self, mc_statistics: bool = True) -> float:
         """Without systematics, where each bin stands alone."""
         squared = 0.0

@@ -90,9 +90,9 @@ def describe_correlations(correlations: dict[tuple[str, str], float]) -> list[st
     return [f"Correlations: {listing(pairs, 10)}."] * bool(pairs)
 
 
-def describe_intervals(intervals: Mapping[str, Intervals]) -> list[str]:
+def describe_intervals(intervals: Mapping[str, Intervals], start: str = "The") -> list[str]:
     return [
-        f"The expected interval of {name} is {ends.in_words(ends.at_68)} at 68%, and "
+        f"{start} expected interval of {name} is {ends.in_words(ends.at_68)} at 68%, and "
         f"{ends.in_words(ends.at_95)} at 95%."
         for name, ends in intervals.items()
     ]

@@ -104,7 +104,7 @@ def write_html(
     advice, about_cuts = first_screen.which_cuts(study)
     verdict, gains = first_screen.gains(study)
     warnings = first_screen.warnings(study)
-    notes = once_each([*first_screen.remarks(study.record, "notes"), *study.channels.notes])
+    notes = once_each([*study.record.as_notes(study.record.notes), *study.channels.notes])
     write_page(
         path,
         sections_of(study, scan),

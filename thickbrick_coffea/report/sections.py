@@ -14,8 +14,9 @@ from ..histograms.dense import SIGNAL
 from ..histograms.training_sums import TrainingSums
 from ..training.problem.calibration import calibrate
 from ..training.problem.events import on_one_score
+from ..training.record import Record
 from ..training.scan import Scan
-from ..training.tables import signal_of, table_of_sceptical_fits
+from ..training.tables import table_of_robustness
 from . import fit_plots, plots, tables, template_plots
 from .signal_plots import draw_learned_term, plot_limits
 from .study import Study
@@ -81,17 +82,17 @@ def _cuts(study: Study, scan: Scan | None) -> Section:
         section.folded_tables.append(tables.retitled(summary_of(categorizer), place))
         if is_one_score and not study.description.measure:
             scalar = wrap(TrainingSums, on_one_score(stored, unwrap(sums))[1])
-            calibration = calibrate(scalar, training_ratio=study.record.get("training_ratio"))
+            calibration = calibrate(scalar, training_ratio=study.options.get("training_ratio"))
             caption = (
                 f"The estimated probability that an event{place} is signal, against the true share."
             )
             draw = partial(plots.plot_calibration, calibration)
             section.folded_figures.append(Figure(f"calibration{end}", caption, draw))
     if scan is not None and not next(iter(scan.results.values())).intervals:
-        signal = signal_of(next(iter(scan.results.values())).categorizer.training)
+        signal = Record.of(next(iter(scan.results.values())).categorizer).signal
         caption = f"What more categories would bring, for {signal}."
         section.figures.append(Figure("scan", caption, partial(plots.plot_scan, scan)))
-    if study.record.get("history"):
+    if study.record.history:
         draw = partial(plots.plot_convergence, study.first)
         section.folded_figures.append(
             Figure("convergence", "Lloyd's algorithm, step by step.", draw)
@@ -100,9 +101,9 @@ def _cuts(study: Study, scan: Scan | None) -> Section:
 
 
 def _hypotheses(study: Study) -> Section:
-    if not study.figures.get("hypotheses"):
+    if not study.figures.hypotheses:
         return Section("")
-    signal = signal_in_words(None, study.figures.get("solved_signal_strength", 1.0))
+    signal = signal_in_words(None, study.figures.solved_signal_strength)
     held_out = "held out" if study.first.folds else "in sample"
     caption = f"The expected limits with {study.kind_of_cuts}, {held_out}, on {signal}."
     return Section("The hypotheses", [Figure("limits", caption, partial(plot_limits, study.first))])
@@ -195,7 +196,7 @@ def _shapes(study: Study) -> Section:
 
 def _fit(study: Study) -> Section:
     section = Section(f"The fit to the {'templates' if study.templates else 'sums'}")
-    if table := table_of_sceptical_fits(study.figures):
+    if table := table_of_robustness(study.figures):
         section.tables.append(table)
     if (fit := study.fit) is None:
         return section
@@ -216,9 +217,7 @@ def _fit(study: Study) -> Section:
         )
         section.figures.append(Figure("impacts", caption, partial(fit_plots.plot_impacts, fit)))
     channels = study.channels.channels
-    shapes = {
-        name for c in channels for sample in c.samples.values() for name in sample.systematics
-    }
+    shapes = {name for sample in study.channels.samples for name in sample.systematics}
     ranked = [name for name in fit.impacts if name in shapes]
     for rank, name in enumerate(ranked[:_MOST_SYSTEMATICS], 1):
         caption = f"{name} in each channel. By impact, it is shape {rank} of {len(ranked)}."

@@ -18,6 +18,7 @@ from ..fit.hypotheses import scanned_values
 from ..histograms.score_sums import ScoreSums
 from ..training.problem.events import OutputEvents
 from ..training.problem.recalibration import Recalibrator
+from ..training.record import Record
 from ..training.result import TrainingResult
 from .style import colour, cut_colour, drawing, legend, unroll
 
@@ -35,21 +36,20 @@ def plot_limits(result: TrainingResult | Categorizer, *, ax: Axes | None = None)
     Returns:
         Those axes.
     """
-    record = (result if isinstance(result, Categorizer) else result.categorizer).training
-    hypotheses = record.get("learned", record).get("hypotheses", {})
-    hypotheses = {name: entry for name, entry in hypotheses.items() if entry["limit_band"]}
+    record = Record.of(result if isinstance(result, Categorizer) else result.categorizer)
+    hypotheses = {name: h for name, h in record.whole.hypotheses.items() if h.limit_band}
     if not hypotheses:
         raise InputError("There are no limits to draw. Train with FitModel(hypotheses=...).")
     values = scanned_values(hypotheses)
     places = values or {name: float(i) for i, name in enumerate(hypotheses)}
     names = sorted(hypotheses, key=places.__getitem__)
     x = [places[name] for name in names]
-    band = np.array([hypotheses[name]["limit_band"] for name in names]).T
-    flat = np.array([(hypotheses[name].get("flat_limit") or [np.nan])[0] for name in names])
+    band = np.array([hypotheses[name].limit_band for name in names]).T
+    flat = np.array([(hypotheses[name].flat_limit or [np.nan])[0] for name in names])
     medians = [(band[2], "learned cuts")]
     if np.isfinite(flat).all():
         medians.append((flat, "flat cuts"))
-    if "learned" in record and len(medians) > 1:
+    if record.learned and len(medians) > 1:
         medians.reverse()
     band = band * medians[0][0] / band[2]
     with drawing(ax) as ax:

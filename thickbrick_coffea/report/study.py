@@ -27,9 +27,9 @@ from ..histograms.training_sums import TrainingSums
 from ..histograms.yields import RegionYields
 from ..training.evaluation import by_category
 from ..training.problem.region import Region
+from ..training.record import Record
 from ..training.result import TrainingResult
 from ..training.signal_regions import for_the_model
-from ..training.tables import hypothesis_of
 
 
 def _cuts_shown(result: Any, sums: TrainingSums, templates: Templates | None) -> Categorizers:
@@ -71,15 +71,16 @@ class Study:
         self.unblind = unblind
         self.first = next(iter(self.cuts.values()))
         self.kind_of_cuts = unwrap(self.first).stored.kind_of_cuts
-        #: That of the cuts, and that of the learned ones, which has the figures of both.
-        self.record = self.first.training
-        self.figures: Mapping[str, Any] = self.record.get("learned", self.record)
-        saved = self.record.get("model")
+        self.record = Record.of(self.first)
+        self.figures = self.record.whole
+        #: The arguments of the training.
+        self.options = self.first.training
+        saved = self.options.get("model")
         self.model = FitModel(**saved) if model is None and saved is not None else model
         self._as_trained = for_the_model(sums, self.model)
         self.description = stored_model(self.model) or StoredModel()
         names = list(self.description.hypotheses)
-        named = hypothesis_of(self.figures)
+        named = self.figures.its_hypothesis
         self.hypothesis: str | None = named if named in names else next(iter(names), None)
 
     @cached_property
@@ -90,10 +91,9 @@ class Study:
             stored, sums = unwrap(cuts).stored, unwrap(self.sums_of(name))
             if "yields" in stored.training and stored.grid.same_bins(sums.layout.grid):
                 yields = by_category(self.regions[name], stored)
-                texts += about_other_events(
-                    cuts.training, "yields", "sums", sums.nominal_datasets, yields
-                )
-        return texts + about_other_model(self.record, self.model.to_dict() if self.model else {})
+                datasets = sums.nominal_datasets
+                texts += about_other_events(stored.training, "yields", "sums", datasets, yields)
+        return texts + about_other_model(self.options, self.model.to_dict() if self.model else {})
 
     @property
     def shows_data(self) -> Array:
@@ -147,9 +147,8 @@ class Study:
     def name_of(self, channel: Channel) -> str:
         """Returns a channel's region, categories and labels in words."""
         region = self._yields[channel.region]
-        category = (
-            "" if region.control else "category " + " + ".join(map(str, channel.bins.categories))
-        )
+        numbers = " + ".join(map(str, channel.bins.categories))
+        category = "" if region.control else f"category {numbers}"
         return ", ".join(filter(None, (region.name, category, *channel.bins.labels)))
 
     @property
@@ -160,8 +159,7 @@ class Study:
     @cached_property
     def fit(self) -> ExpectedFit | None:
         """None if there is nothing to fit, or no more to say than training did."""
-        channels = self.channels.channels
-        has_signal = any(s.strength for channel in channels for s in channel.samples.values())
+        has_signal = any(sample.strength for sample in self.channels.samples)
         if not has_signal or (self.templates is None and self.model is None):
             return None
         subject = f"{self.kind_of_cuts} on {self.source}, for {signal_in_words(self.hypothesis)}"

@@ -22,6 +22,7 @@ from ..fit.templates import Templates, visible_data
 from ..histograms.by_dataset import SUMW, SUMW2
 from ..histograms.template_sums import SCORE_EDGES
 from ..samples.records import NOMINAL
+from ..training.record import Record
 from .style import colour, drawing, legend, signal_look, unroll
 
 _HATCHED: dict[str, Any] = {"hatch": "////", "linewidth": 0, "color": "0.25"}
@@ -34,8 +35,7 @@ def _with_effects(templates: Templates, model: StoredModel | None) -> dict[str, 
     """Returns each process's Σw and Σw², and what a step in each measured parameter changes."""
     yields = unwrap(templates).yields.values()
     sums = {process.process: process.sums[NOMINAL] for process in yields}
-    record = templates.categorizer.training
-    intervals = record.get("learned", record).get("intervals", {})
+    intervals = Record.of(templates.categorizer).whole.intervals
     parameters = (model or StoredModel()).parameters
     terms = [item for process in yields for item in process.terms(parameters).items()]
     for name, parameter in parameters.by_name.items():

@@ -1,49 +1,29 @@
 """What a training gives, and what it says about itself."""
 
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._util.errors import InputError, listing
-from .._util.estimate import Estimate, number
+from .._util.estimate import Estimate
 from .._util.notes import Kind, Note
-from .._util.public import unwrap, wrap
+from .._util.public import unwrap
 from .._util.summary import Summarised, Summary
 from ..categorizer.by_region import Categorizers
 from ..categorizer.categorizer import Categorizer
-from ..categorizer.thresholds import Thresholds
 from ..fit.expected import ExpectedFit, describe_correlations, describe_intervals
 from ..fit.hypotheses import signal_in_words
 from ..fit.intervals import Intervals
 from ..fit.model import FitModel
 from ..histograms.dense import SIGNAL
-from .evaluation import Evaluation, all_cells
+from .evaluation import Evaluation
 from .paper.lloyd_runs import Step
-from .strength import factor_needed
-from .tables import (
-    FLAT_CUTS,
-    RIVALS,
-    about_features,
-    about_movement,
-    flat_cuts_in_words,
-    name_of_x,
-    percent,
-    table_of_gains,
-    table_of_hypotheses,
-    table_of_sceptical_fits,
-)
+from .record import Record
+from .tables import RIVALS, about_the_cuts, table_of_gains, table_of_hypotheses, table_of_robustness
+from .verdict import advice_on, figures_in_words, is_clear, verdict_on
 
-_SIGMAS_TO_CLAIM = 2.0
-_LEAST_CLAIM = 0.002
 #: A printed result shows so many of its warnings, and of its intervals.
 _SHOWN = 3
-
-
-def _is_clear(change: Estimate) -> bool:
-    """Returns whether a gain or a loss is both significant and large enough to matter."""
-    return abs(change.value) > max(_SIGMAS_TO_CLAIM * change.uncertainty, _LEAST_CLAIM)
 
 
 class ScepticalFit(NamedTuple):
@@ -229,104 +209,17 @@ class TrainingResult(Summarised):
         """Whether it beats flat cuts by over two standard deviations, and enough to matter."""
         if self.gain is None or self.method in RIVALS or not self.independent:
             return False
-        return self.gain.value > 0 and _is_clear(self.gain)
+        return self.gain.value > 0 and is_clear(self.gain)
 
     @property
     def verdict(self) -> str:
         """The significance and the comparison with flat cuts, in a sentence."""
-        signal = signal_in_words(self.hypothesis, self.signal_strength)
-        figures = f"For {signal}, the learned cuts give {self._figures()}"
-        if self.significance is None and not self.errors:
-            return f"{figures} in sample, which is optimistic. No events were held out."
-        if not self.independent:
-            return f"{figures}, which may be too high: the events were seen before."
-        x = name_of_x(self.categorizers.values())
-        comparison = self._comparison(x)
-        if self.hypotheses:
-            comparison = f"On average over the hypotheses, {comparison[0].lower()}{comparison[1:]}"
-        if (gain := self.gain_over_quantiles) and any(gain) and gain != self.gain:
-            comparison += f" Over cuts at quantiles, the gain is {percent(gain)}."
-        if (gain := self.gain_over_score_alone) and gain.value < -max(
-            gain.uncertainty, _LEAST_CLAIM
-        ):
-            comparison += (
-                f" Fitting the score alone, in ten bins, would achieve more than fitting {x}: "
-                f"beside that, these cuts give {percent(gain)}."
-            )
-        return f"{figures} on held-out events. {comparison}"
-
-    def _figures(self) -> str:
-        errors = {name: error.value for name, error in self.errors.items()}
-        if self.expected_fit and self.intervals:
-            errors = errors or self.expected_fit.errors
-        if errors:
-            return "errors of " + listing(
-                (f"{number(e)} on {name}" for name, e in errors.items()), 10
-            )
-        return f"Z = {self.significance or number(in_sample_z(self)[0])}"
-
-    def _comparison(self, x: str) -> str:
-        if (gain := self.gain) is None:
-            return "There is too little signal or simulation to compare with flat cuts."
-        if self.mismodelled_gain:
-            verb = "gain" if self.gains else "bring no measurable gain:"
-            return (
-                f"The features {verb} {percent(gain)} over the best cuts without them, and "
-                f"{percent(self.mismodelled_gain)} if they are mismodelled."
-            )
-        is_flat = self.method in RIVALS
-        these = "These cuts" if is_flat and any(gain) else f"Cuts that depend on {x}"
-        usual = "the best flat cuts"
-        if score := _usual_score(self):
-            these = these if is_flat else "Categories from all outputs"
-            usual = f"flat cuts on {score}"
-        if gain == (0, 0) and not any(unwrap(c).grid.size > 1 for c in self.categorizers.values()):
-            return "No other bins of the score that were tried achieve clearly more."
-        if gain == (0, 0) and is_flat and self.candidates.keys() <= RIVALS.keys():
-            return f"These are flat cuts. Cuts that depend on {x} were not tried."
-        if gain == (0, 0):
-            return f"{these} bring no measurable gain, so these are flat."
-        if self.gains:
-            return f"{these} gain {percent(gain)} over {usual}."
-        if gain.value < 0 and _is_clear(gain):
-            return f"These cuts bring no gain: beside {usual}, {percent(gain)}."
-        if self._advice()[0]:
-            return f"In the fit as it is stated, they tie with {usual}: {percent(gain)}."
-        usual = usual.removeprefix("the best ")
-        return f"{these} bring no measurable gain over {usual}: {percent(gain)}."
+        return verdict_on(self)
 
     @property
     def correlations(self) -> dict[tuple[str, str], float]:
         """With several strengths, the correlation of each pair in the expected fit."""
         return self.expected_fit.correlations if self.expected_fit else {}
-
-    def _advice(self) -> tuple[bool, str]:
-        """Returns whether to use these cuts and not the flat ones, and why."""
-        if self.gain is None:
-            return True, "nothing was found that they could be compared with"
-        if self.mismodelled_gain:
-            return self.gains, f"the features bring {'a' if self.gains else 'no measurable'} gain"
-        if self.gain == (0, 0):
-            return True, "they are the best flat cuts"
-        if self.gain.value < 0 and _is_clear(self.gain):
-            return False, "they achieve more"
-        gains = {name: fit.gain for name, fit in self.sceptical_fits.items() if fit.gain}
-        clear = {name: gain for name, gain in gains.items() if _is_clear(gain) and self.independent}
-        for name, gain in sorted(clear.items(), key=lambda item: item[1]):
-            if -gain.value > max(self.gain.value, 0):
-                return False, f"with {name}, the others lose more than they gain in the stated fit"
-        if self.gains:
-            return True, "they beat the best flat ones"
-        for name, gain in clear.items():
-            if gain.value > max(-self.gain.value, 0):
-                return True, f"they beat the best flat ones with {name}"
-        these, flat = (
-            max(s.distance - s.noise for evaluation in regions for s in evaluation.sculpting)
-            for regions in _evaluations(self)
-        )
-        if flat > max(these, 0) + 0.01:
-            return True, "they tie with flat ones, and change the shape of the background less"
-        return False, "they do as well, and are simpler"
 
     @property
     def recommended(self) -> Categorizer:
@@ -336,15 +229,15 @@ class TrainingResult(Summarised):
     @property
     def recommended_categorizers(self) -> Categorizers:
         """The same for all signal regions."""
-        if self._advice()[0] or self.flat_categorizers is None:
+        if advice_on(self).takes_learned or self.flat_categorizers is None:
             return self.categorizers
         return self.flat_categorizers
 
     @property
     def recommendation(self) -> str:
         """Which cuts to use and why, in a sentence."""
-        these, why = self._advice()
-        if these:
+        takes_learned, why = advice_on(self)
+        if takes_learned:
             return f"Use these cuts: {why}."
         if self.mismodelled_gain:
             return f"Use the plain score: {why}. Its cuts are the result's recommended ones."
@@ -356,19 +249,16 @@ class TrainingResult(Summarised):
     def _headline(self) -> str:
         counts = " + ".join(str(cuts.categories) for cuts in self.categorizers.values())
         held_out = "held out" if self.significance or self.errors else "in sample"
-        is_plain = self.hypothesis is None and self.signal_strength == 1
-        signal = (
-            "" if is_plain else f", for {signal_in_words(self.hypothesis, self.signal_strength)}"
-        )
-        return f"{counts} categories, {self._figures()} {held_out}{signal}"
+        signal = f", for {signal_in_words(self.hypothesis, self.signal_strength)}"
+        if self.hypothesis is None and self.signal_strength == 1:
+            signal = ""
+        return f"{counts} categories, {figures_in_words(self)} {held_out}{signal}"
 
     def _summary(self) -> Summary:
         lines = [self.verdict, *self._about_the_limit()]
         lines += describe_intervals(self.intervals)[:_SHOWN]
-        edges = [
-            unwrap(cuts).stored.edges_in_words for cuts in self.recommended_categorizers.values()
-        ]
-        lines += edges[0] if len(edges) == 1 else []
+        if len(self.categorizers) == 1:
+            lines += unwrap(self.recommended).stored.edges_in_words
         lines += [note for note in map(Note.of, self.notes) if note.kind == Kind.SCULPTING][:1]
         lines += [f"Warning: {text}" for text in self.warnings[:_SHOWN]]
         unshown = len(self.warnings) - _SHOWN
@@ -384,12 +274,12 @@ class TrainingResult(Summarised):
     def details(self) -> Any:
         """All that printing the result leaves out, as tables to print: the rivals, each hypothesis,
         the robustness checks and the notes."""
-        record = figures_of(self)
+        record = Record.of(self.categorizer)
         lines = [self.verdict, self.recommendation]
         if self.recommended is self.categorizer:
             lines.append(self.reason)
         lines += self._about_the_limit() + describe_correlations(self.correlations)
-        lines += about_movement(record) + about_features(record)
+        lines += about_the_cuts(record)
         lines += [
             (f"{name}: " if len(self.regions) > 1 else "") + edges
             for name, cuts in self.categorizers.items()
@@ -407,164 +297,6 @@ class TrainingResult(Summarised):
                 f"1 (and noise alone would): {sculpting}."
             )
         lines += self.notes + [f"Warning: {text}" for text in self.warnings]
-        tables = filter(None, (table_of_hypotheses(record), table_of_sceptical_fits(record)))
+        tables = filter(None, (table_of_hypotheses(record), table_of_robustness(record)))
         more = [*tables, Summary("In words", (), (), lines)]
         return replace(table_of_gains(record, self.categorizer.categories), more=more)
-
-
-def _evaluations(result: TrainingResult) -> tuple[list[Evaluation], list[Evaluation]]:
-    """Returns the cells of each region under its cuts, and under the best flat ones."""
-    regions = result.regions.values()
-    return [r.in_sample for r in regions], [r.flat_in_sample for r in regions if r.flat_in_sample]
-
-
-def _without_systematics(regions: list[Evaluation]) -> float:
-    return float(np.linalg.norm([region.significance() for region in regions]))
-
-
-def in_sample_z(result: TrainingResult) -> tuple[float, float | None]:
-    """Returns Z of its cuts and of the best flat ones, with the model's systematics if any."""
-    if result.expected_fit and result.flat_expected_fit:
-        return result.expected_fit.significance, result.flat_expected_fit.significance
-    these, flat = _evaluations(result)
-    return _without_systematics(these), _without_systematics(flat) if flat else None
-
-
-def _usual_score(result: TrainingResult) -> str:
-    """Returns what the flat cuts are on, in the regions that have several outputs."""
-    flat = (result.flat_categorizers or {}).values()
-    combinations = (unwrap(categorizer).stored.combination for categorizer in flat)
-    return " or ".join(dict.fromkeys(c.usual_name for c in combinations if c and c.usual_name))
-
-
-def _as_list(estimate: Estimate | None) -> list[float] | None:
-    return list(estimate) if estimate and np.isfinite(estimate).all() else None
-
-
-def _in_sample_limit(result: TrainingResult, fit: ExpectedFit | list[Evaluation]) -> float | None:
-    """Returns the limit on μ, if there is one."""
-    limit = fit.limit if isinstance(fit, ExpectedFit) else np.inf
-    if isinstance(fit, list) and fit:
-        with suppress(InputError):
-            limit = factor_needed("limit", all_cells(map(unwrap, fit)))
-    return limit * result.signal_strength if limit < np.inf else None
-
-
-def figures_of(result: TrainingResult) -> dict[str, Any]:
-    """Returns a result as plain values. Categorizers store these keys, so none may change."""
-    cells, flat_cells = _evaluations(result)
-    figures: dict[str, Any] = {
-        "in_sample_limit": _in_sample_limit(result, result.expected_fit or cells),
-        "flat_in_sample_limit": _in_sample_limit(result, result.flat_expected_fit or flat_cells),
-        "baseline": f"flat cuts on {score}" if (score := _usual_score(result)) else FLAT_CUTS,
-        "chosen": result.method,
-        "solved_signal_strength": result.signal_strength,
-        "in_sample_significance": in_sample_z(result)[0],
-        "flat_in_sample_significance": in_sample_z(result)[1],
-        "history": [list(step) for step in result.history],
-    }
-    if result.intervals:
-        figures["in_sample_limit"] = figures["flat_in_sample_limit"] = None
-    elif result.expected_fit is not None and not result.expected_fit.background_fits:
-        figures["in_sample_limit_without_systematics"] = _in_sample_limit(result, cells)
-        figures["in_sample_significance_without_systematics"] = _without_systematics(cells)
-    for name in ("reason", "verdict", "recommendation", "stopped", "notes", "warnings"):
-        figures[name] = getattr(result, name)
-    for name in ("hypothesis", "independent", "best_rival", "movement", "flat_movement"):
-        figures[name] = getattr(result, name)
-    for name in (
-        "significance",
-        "flat_significance",
-        "significance_without_systematics",
-        "limit",
-        "gain",
-        "quantile_significance",
-        "gain_over_quantiles",
-        "gain_over_score_alone",
-    ):
-        figures[name] = _as_list(getattr(result, name))
-    these, why = result._advice()  # noqa: SLF001
-    figures["advice"] = f"Use the {'learned' if these else 'flat'} cuts: {why}."
-    if result.mismodelled_gain:
-        figures["baseline"] = "the best cuts without the features"
-        figures["advice"] = f"Use the {'learned' if these else 'plain'} score: {why}."
-    if result.feature_shares:
-        figures |= {
-            "feature_shares": result.feature_shares,
-            "mismodelling_cost": result.mismodelling_cost,
-            "mismodelled_gain": _as_list(result.mismodelled_gain),
-        }
-    figures["rivals"] = {
-        name: [_as_list(z), _as_list(result.gains_over_rivals[name])]
-        for name, z in result.rivals.items()
-    }
-    figures["remarks"] = [vars(Note.of(note)) for note in (*result.notes, *result.warnings)]
-    for name in ("errors", "flat_errors", "quantile_errors", "finest_errors"):
-        figures[name] = {k: list(e) for k, e in getattr(result, name).items() if e.value < np.inf}
-    if result.intervals and result.expected_fit and result.flat_expected_fit:
-        figures["in_sample_errors"] = result.expected_fit.errors
-        figures["flat_in_sample_errors"] = result.flat_expected_fit.errors
-        # JSON has no infinity, so an open end is stored as None.
-        figures["intervals"] = {
-            name: [
-                nominal,
-                *([end if abs(end) < np.inf else None for end in pair] for pair in ends),
-            ]
-            for name, (nominal, *ends) in result.intervals.items()
-        }
-    figures["sceptical_fits"] = {
-        name: {key: _as_list(estimate) for key, estimate in fit._asdict().items()}
-        for name, fit in result.sceptical_fits.items()
-    }
-    if len(result.regions) > 1:
-        figures["regions"] = {
-            name: {
-                "categories": result.categorizers[name].categories,
-                "share": _as_list(region.share),
-            }
-            for name, region in result.regions.items()
-        }
-    figures["hypotheses"] = {
-        name: {
-            "significance": list(h.significance or (h.expected_fit.significance, 0.0)),
-            "limit_band": list(h.limit_band) if np.isfinite(h.limit_band).all() else None,
-            **{key: _as_list(getattr(h, key)) for key in ("limit", "flat_limit", "loss", "gain")},
-        }
-        for name, h in result.hypotheses.items()
-    }
-    return figures
-
-
-def recorded(categorizer: Categorizer, record: dict[str, Any]) -> Categorizer:
-    """Returns the same cuts with this record of their training."""
-    stored = unwrap(categorizer).stored.model_copy(update={"training": record})
-    return wrap(Categorizer, Thresholds(stored))
-
-
-def with_record(result: TrainingResult, options: dict[str, dict[str, Any]]) -> TrainingResult:
-    """Returns the result with its figures, and each region's options, written into its cuts."""
-
-    figures = figures_of(result)
-    of_flat = {
-        "method": "flat",
-        "chosen": "flat",
-        "verdict": "These are the best flat cuts.",
-        "hypothesis": result.hypothesis,
-        "solved_signal_strength": result.signal_strength,
-        "significance": figures["flat_significance"],
-        "in_sample_significance": figures["flat_in_sample_significance"],
-    }
-    trained = {}
-    flat = {}
-    for name, categorizer in result.categorizers.items():
-        in_words = None
-        if result.flat_categorizers:
-            in_words = flat_cuts_in_words(unwrap(result.flat_categorizers[name]))
-        learned = figures | {"flat_cuts": in_words}
-        trained[name] = recorded(categorizer, dict(categorizer.training) | options[name] | learned)
-        if result.flat_categorizers:
-            record = options[name] | of_flat | {"learned": learned}
-            cuts = result.flat_categorizers[name]
-            flat[name] = recorded(cuts, dict(cuts.training) | record)
-    flat_categorizers = Categorizers(flat) if flat else None
-    return replace(result, categorizers=Categorizers(trained), flat_categorizers=flat_categorizers)

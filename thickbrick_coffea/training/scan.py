@@ -13,8 +13,9 @@ from ..categorizer.thresholds import MAX_CATEGORIES
 from ..fit.hypotheses import signal_in_words
 from ..histograms.training_sums import TrainingSums
 from .options import StrengthAtLimit
-from .result import TrainingResult, in_sample_z
+from .result import TrainingResult
 from .train import train
+from .verdict import in_sample_z
 
 
 @dataclass(frozen=True, repr=False)

@@ -25,7 +25,8 @@ from .paper.lloyd_options import Lloyd
 from .problem.learning import ScoreLearner
 from .problem.problem import Analysis, Cuts, Problem
 from .problem.region import Region
-from .result import TrainingResult, with_record
+from .recording import with_record
+from .result import TrainingResult
 from .selection import USUAL_COUNT, USUAL_PRICE, Training, select
 from .signal_regions import for_the_model, given_by_region, ranges_in, regions_to_train
 from .strength import solve_strength
