@@ -16,6 +16,7 @@ from helpers import write_tree
 from scipy.special import expit
 
 import thickbrick_coffea as tb
+from thickbrick_coffea._io.formats import FORMAT_VERSION
 from thickbrick_coffea.cli.config import load_config
 from thickbrick_coffea.cli.main import main
 from thickbrick_coffea.cli.regions import regions_of
@@ -311,7 +312,7 @@ def test_init_finds_the_regions_and_their_variations(events):
     write(events)
     assert main(["init", *(f"{name}.parquet" for name in events)]) == 0
     config = load_config("thickbrick.yaml")
-    assert (config.version, config.cuts) == ("3", "recommended")
+    assert (config.version, config.cuts) == (str(FORMAT_VERSION), "recommended")
     assert (list(config.signal_regions), list(config.control_regions)) == (["0j", "1j"], ["top"])
     assert config.observe.variations["jesUp"] == {"x": ["jesUp.x"], "region": ["jesUp.region"]}
     assert config.observe.variations["isrUp"] == {"weight": ["weight", "isrUp.factor"]}

@@ -1,5 +1,5 @@
 # Relative paths start at this file's folder. Commented values are defaults or examples.
-version: 3
+version: 4
 title: Event categories
 
 # JSON or YAML, in coffea's, PocketCoffea's or the Analysis Grand Challenge's form.

@@ -1,5 +1,5 @@
 # The short example's configuration. `thickbrick-coffea init` writes one with every option.
-version: 2
+version: 4
 title: H→μμ-like search on synthetic events
 fileset: datasets.json
 observe: dimuon.py:observe

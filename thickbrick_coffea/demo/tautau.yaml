@@ -1,5 +1,5 @@
 # The demo's configuration. `thickbrick-coffea init` writes one with every option.
-version: 3
+version: 4
 title: H→ττ-like search on synthetic events
 fileset: datasets.json
 observe: tautau.py:observe
