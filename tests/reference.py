@@ -63,13 +63,18 @@ def described(thing):
     return text.replace("\n    ", "\n")
 
 
+def our_bases(kind):
+    return [base for base in kind.__mro__ if base.__module__.startswith(tb.__name__)]
+
+
 def entry(kind, name):
     member = inspect.getattr_static(kind, name, None)
     if inspect.isfunction(function := getattr(member, "__func__", member)):
         return " ".join(call(name, getattr(kind, name)).split()), described(function)
     if isinstance(member, property) or hasattr(member, "func"):
         return name, described(member)
-    comment = re.search(rf"((?:    #: .*\n)+)    {name}:", inspect.getsource(kind))
+    source = "".join(map(inspect.getsource, our_bases(kind)))
+    comment = re.search(rf"((?:    #: .*\n)+)    {name}:", source)
     return name, comment[1].replace("#:", "") if comment else ""
 
 
@@ -78,9 +83,7 @@ def member_names(kind):
         names = [field.name for field in dataclasses.fields(kind)]
     else:
         names = list(getattr(kind, "_fields", ()))
-    names += [
-        n for base in kind.__mro__ if base.__module__.startswith(tb.__name__) for n in vars(base)
-    ]
+    names += [name for base in our_bases(kind) for name in vars(base)]
     return [n for n in dict.fromkeys(names) if not n.startswith("_") or n == "__call__"]
 
 

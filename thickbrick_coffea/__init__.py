@@ -34,10 +34,11 @@ if TYPE_CHECKING:
     from .samples.toy import toy_sample
     from .training.evaluation import Evaluation, evaluate
     from .training.objectives.distances import Distance
+    from .training.outcome import HypothesisResult, RegionResult
     from .training.paper.lloyd_options import Lloyd
     from .training.paper.stepping import lloyd_step
     from .training.problem.calibration import Calibration, calibrate
-    from .training.result import HypothesisResult, RegionResult, TrainingResult
+    from .training.result import TrainingResult
     from .training.scan import Scan, scan
     from .training.train import train
 
@@ -66,7 +67,8 @@ _HOMES = {
     "training.paper.lloyd_options": ("Lloyd",),
     "training.problem.calibration": ("Calibration", "calibrate"),
     "training.evaluation": ("Evaluation", "evaluate"),
-    "training.result": ("HypothesisResult", "RegionResult", "TrainingResult"),
+    "training.outcome": ("HypothesisResult", "RegionResult"),
+    "training.result": ("TrainingResult",),
     "training.scan": ("Scan", "scan"),
     "training.paper.stepping": ("lloyd_step",),
     "training.train": ("train",),

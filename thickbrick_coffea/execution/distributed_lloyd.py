@@ -26,12 +26,13 @@ from ..training.diagnostics import about_cells
 from ..training.evaluation import Evaluation, in_categories
 from ..training.objectives.distances import Distance, as_distance
 from ..training.options import DEFAULT_MAX_MC_UNCERTAINTY, checked_requirements
+from ..training.outcome import RegionResult
 from ..training.paper.lloyd_options import Lloyd
 from ..training.paper.lloyd_runs import LloydRun, reassigned_share
 from ..training.paper.stepping import GuardedSteps, Stepper
 from ..training.problem.calibration import Calibration
 from ..training.recording import with_record
-from ..training.result import RegionResult, TrainingResult
+from ..training.result import TrainingResult
 from .distributed_partition import partition_by_passes
 from .run import ChunkPlan
 

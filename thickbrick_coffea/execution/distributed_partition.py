@@ -24,9 +24,10 @@ from ..training.cuts.centres import positive, response_of
 from ..training.cuts.search import CellRequirements
 from ..training.diagnostics import about_cells
 from ..training.evaluation import CellYields, Evaluation
+from ..training.outcome import RegionResult
 from ..training.paper.lloyd_runs import LloydRun
 from ..training.problem.response import Jacobian
-from ..training.result import RegionResult, TrainingResult
+from ..training.result import TrainingResult
 
 #: Fills the templates of the simulation with a categorizer.
 Fill = Callable[[Categorizer], TemplateSums]

@@ -26,10 +26,11 @@ from .measurement import about_measurement, error_on, measured_figures
 from .objectives.distances import rewards_signal
 from .objectives.figures import ALONG_X, BY_CATEGORY, DISCOVERY, EXCLUSION, FLOOR, FLOORED, Measure
 from .options import AUTO, EFFICIENCY, FLAT
+from .outcome import HypothesisResult, RegionResult, ScepticalFit
 from .paper.lloyd_options import Lloyd
 from .problem.problem import Problem
 from .problem.region import Region
-from .result import HypothesisResult, RegionResult, ScepticalFit, TrainingResult
+from .result import TrainingResult
 from .selection import SCORE_ALONE, Training, fits_x
 from .strength import cells_by_region, limit_from
 from .tables import name_of_x, percent

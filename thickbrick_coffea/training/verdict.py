@@ -1,23 +1,16 @@
 """What a result says in words: how its cuts compare with their rivals, and which to use."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from .._util.errors import listing
-from .._util.estimate import Estimate, number
+from .._util.estimate import number
 from .._util.public import unwrap
 from ..fit.hypotheses import signal_in_words
 from .evaluation import Evaluation
+from .outcome import LEAST_CLAIM, Outcome, is_clear
 from .tables import RIVALS, name_of_x, percent
-
-if TYPE_CHECKING:
-    from .result import TrainingResult
-
-_SIGMAS_TO_CLAIM = 2.0
-_LEAST_CLAIM = 0.002
 
 
 class Advice(NamedTuple):
@@ -26,12 +19,7 @@ class Advice(NamedTuple):
     why: str
 
 
-def is_clear(change: Estimate) -> bool:
-    """Returns whether a gain or a loss is both significant and large enough to matter."""
-    return abs(change.value) > max(_SIGMAS_TO_CLAIM * change.uncertainty, _LEAST_CLAIM)
-
-
-def evaluations(result: TrainingResult) -> tuple[list[Evaluation], list[Evaluation]]:
+def evaluations(result: Outcome) -> tuple[list[Evaluation], list[Evaluation]]:
     """Returns the cells of each region under its cuts, and under the best flat ones."""
     regions = result.regions.values()
     return [r.in_sample for r in regions], [r.flat_in_sample for r in regions if r.flat_in_sample]
@@ -41,7 +29,7 @@ def without_systematics(regions: list[Evaluation]) -> float:
     return float(np.linalg.norm([region.significance() for region in regions]))
 
 
-def in_sample_z(result: TrainingResult) -> tuple[float, float | None]:
+def in_sample_z(result: Outcome) -> tuple[float, float | None]:
     """Returns Z of its cuts and of the best flat ones, with the model's systematics if any."""
     if result.expected_fit and result.flat_expected_fit:
         return result.expected_fit.significance, result.flat_expected_fit.significance
@@ -49,14 +37,14 @@ def in_sample_z(result: TrainingResult) -> tuple[float, float | None]:
     return without_systematics(these), without_systematics(flat) if flat else None
 
 
-def usual_score(result: TrainingResult) -> str:
+def usual_score(result: Outcome) -> str:
     """Returns what the flat cuts are on, in the regions that have several outputs."""
     flat = (result.flat_categorizers or {}).values()
     combinations = (unwrap(categorizer).stored.combination for categorizer in flat)
     return " or ".join(dict.fromkeys(c.usual_name for c in combinations if c and c.usual_name))
 
 
-def verdict_on(result: TrainingResult) -> str:
+def verdict_on(result: Outcome) -> str:
     """Returns the significance and the comparison with flat cuts, in a sentence."""
     signal = signal_in_words(result.hypothesis, result.signal_strength)
     figures = f"For {signal}, the learned cuts give {figures_in_words(result)}"
@@ -71,7 +59,7 @@ def verdict_on(result: TrainingResult) -> str:
     if (gain := result.gain_over_quantiles) and any(gain) and gain != result.gain:
         comparison += f" Over cuts at quantiles, the gain is {percent(gain)}."
     gain = result.gain_over_score_alone
-    if gain and gain.value < -max(gain.uncertainty, _LEAST_CLAIM):
+    if gain and gain.value < -max(gain.uncertainty, LEAST_CLAIM):
         comparison += (
             f" Fitting the score alone, in ten bins, would achieve more than fitting {x}: "
             f"beside that, these cuts give {percent(gain)}."
@@ -79,7 +67,7 @@ def verdict_on(result: TrainingResult) -> str:
     return f"{figures} on held-out events. {comparison}"
 
 
-def figures_in_words(result: TrainingResult) -> str:
+def figures_in_words(result: Outcome) -> str:
     errors = {name: error.value for name, error in result.errors.items()}
     if result.expected_fit and result.intervals:
         errors = errors or result.expected_fit.errors
@@ -88,7 +76,7 @@ def figures_in_words(result: TrainingResult) -> str:
     return f"Z = {result.significance or number(in_sample_z(result)[0])}"
 
 
-def _comparison(result: TrainingResult, x: str) -> str:
+def _comparison(result: Outcome, x: str) -> str:
     if (gain := result.gain) is None:
         return "There is too little signal or simulation to compare with flat cuts."
     if result.mismodelled_gain:
@@ -119,7 +107,7 @@ def _comparison(result: TrainingResult, x: str) -> str:
     return f"{these} bring no measurable gain over {usual}: {percent(gain)}."
 
 
-def advice_on(result: TrainingResult) -> Advice:
+def advice_on(result: Outcome) -> Advice:
     if result.gain is None:
         return Advice(True, "nothing was found that they could be compared with")
     if result.mismodelled_gain:
