@@ -132,7 +132,7 @@ def test_unusable_values_never_reach_a_template(fileset, tables):
     for variation in ("nominal", "wildUp"):
         np.testing.assert_allclose(found.histogram["zz", variation, :, :].values(), truth)
     assert found.cutflow["zz"]["invalid score"].events == (table["passed"] & (turn < 2)).sum()
-    assert "no value under the variation(s) wildUp" in " ".join(found.warnings)
+    assert "no value under the variations wildUp" in " ".join(found.warnings)
 
 
 @pytest.mark.new_coffea

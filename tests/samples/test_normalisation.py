@@ -174,7 +174,7 @@ def test_an_alternative_sample_that_matches_nothing_is_refused(dataset, metadata
     fileset = {"a": dataset(process="tt", xsec=9), "b": dataset(process="tt", xsec=3)}
     with pytest.warns(tb.AnalysisWarning, match="not clear which dataset"):
         templates = fill(fileset | {"c": dataset(variation="up", **metadata)})
-    with pytest.raises(tb.InputError, match=r"sample\(s\) c stand"):
+    with pytest.raises(tb.InputError, match=r"samples c stand"):
         tb.export.pyhf_workspace(templates)
 
 

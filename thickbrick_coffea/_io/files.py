@@ -159,4 +159,4 @@ def write_text(path: PathLike, text: str) -> None:
 def refuse_existing(paths: Iterable[PathLike], overwrite: bool) -> None:
     for path in () if check_flag("overwrite", overwrite) else paths:
         if exists(path):
-            raise InputError(f"{path} exists. Choose another place, or ask to overwrite it.")
+            raise InputError(f"{path} exists. Choose another place, or pass overwrite=True.")

@@ -27,8 +27,8 @@ class AnalysisWarning(UserWarning):
     """A result exists, but something about it needs a physicist's eye."""
 
 
-def warn(messages: Iterable[str]) -> None:
-    for message in messages:
+def warn(messages: str | Iterable[str]) -> None:
+    for message in [messages] if isinstance(messages, str) else messages:
         warnings.warn(message, AnalysisWarning, stacklevel=3)
 
 
@@ -44,6 +44,10 @@ def listing(items: Iterable[object], most: int = 6) -> str:
     texts = [str(item) for item in items]
     more = f" and {len(texts) - most} more" if len(texts) > most else ""
     return ", ".join(texts[:most]) + more
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def check_choice(name: str, value: object, known: Iterable[str]) -> str:

@@ -21,6 +21,8 @@ class Kind(StrEnum):
     REPAIR = "repair"
     #: The cuts change the shape of the background, which even a short summary should say.
     SCULPTING = "sculpting"
+    #: Where a program finds more, which is of no use to the commands' users.
+    FOR_PYTHON = "for python"
 
 
 class Note(str):

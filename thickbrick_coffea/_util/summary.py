@@ -12,8 +12,8 @@ from typing import Any
 @dataclass(frozen=True, repr=False)
 class Summary:
     title: str
-    columns: Sequence[str]
-    rows: Sequence[Sequence[str]]
+    columns: Sequence[str] = ()
+    rows: Sequence[Sequence[str]] = ()
     notes: Sequence[str] = ()
     #: Further tables, which follow its notes.
     more: Sequence[Summary] = ()

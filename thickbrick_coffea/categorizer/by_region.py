@@ -60,3 +60,10 @@ class Categorizers(dict[str, Categorizer]):
             return cls({"": Categorizer.load(path)})
         regions = from_document(raw, "categorizers", _StoredByRegion, path).regions
         return cls({name: wrap(Categorizer, Thresholds(cuts)) for name, cuts in regions.items()})
+
+
+def by_region(given: object, caller: str) -> Categorizers:
+    """Returns the cuts that a function was given. Lone ones have the name ""."""
+    if not isinstance(given, Categorizer | Mapping):
+        raise InputError(f"{caller} takes a Categorizer here. Pass result.categorizer.")
+    return Categorizers(given if isinstance(given, Mapping) else {"": given})

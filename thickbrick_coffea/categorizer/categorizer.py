@@ -27,7 +27,7 @@ from .._util.arrays import (
     with_features,
     without_lone_columns,
 )
-from .._util.errors import InputError, check_count, listing, warn
+from .._util.errors import InputError, check_count, counted, listing, warn
 from .._util.public import Public, unwrap, wrap
 from .._util.summary import Summarised, Summary
 from ..binning.folds import assign_folds, identifiers
@@ -284,7 +284,7 @@ class Categorizer(Public[Thresholds], Summarised):
             for knots in (stored.thresholds, *stored.fold_thresholds)
         )
         if (np.diff(thresholds, axis=0) < np.diff(stored.thresholds, axis=0) * 1e-9).any():
-            warn([f"With {digits} digit(s), two cuts coincide and leave a category empty there."])
+            warn([f"With {counted(digits, 'digit')}, two cuts coincide, so a cell is empty."])
         record = {key: stored.training[key] for key in _STILL_TRUE if key in stored.training}
         record |= {"verdict": f"They were rounded to {digits} digits."} if record else {}
         changes = {"thresholds": thresholds, "fold_thresholds": tuple(by_fold), "training": record}
@@ -325,7 +325,7 @@ class Categorizer(Public[Thresholds], Summarised):
 
     def _headline(self) -> str:
         names = listing(self._inner.grid.names) or "x"
-        return f"{self.categories} categories in {self._inner.grid.size} bin(s) of {names}"
+        return f"{self.categories} categories in {counted(self._inner.grid.size, 'bin')} of {names}"
 
     def _summary(self) -> Summary:
         def text(level: float) -> str:

@@ -44,9 +44,8 @@ def _analyse(
     output = output or starting_at(base if is_url(path) else Path(path).parent, config.output)
     trial = flags.get("trial")
     output = within(output, "trial") if trial else output
-    Workflow(config, base, output, trial, flags.get("unblind", False), arguments.overwrite).perform(
-        steps
-    )
+    unblind = flags.get("unblind", False)
+    Workflow(config, base, output, trial, unblind, arguments.overwrite).perform(steps)
 
 
 def _demo(arguments: Namespace) -> None:
@@ -89,7 +88,7 @@ def _init(arguments: Namespace) -> None:
         )
     text = _packaged(__name__.rpartition(".")[0], "starter.yaml")
     refuse_existing([config], arguments.overwrite)
-    command = "thickbrick-coffea run" + f" {shlex.quote(config)}" * (config != "thickbrick.yaml")
+    command = shlex.join(["thickbrick-coffea", "run", config]).removesuffix(" thickbrick.yaml")
     if not files:
         write_text(config, text)
         print(f"Wrote {config}. Edit it, then try: {command} --trial")
@@ -109,9 +108,8 @@ def _init(arguments: Namespace) -> None:
 def _rebin(arguments: Namespace) -> None:
     from ..datacards.rebin import rebin_datacard
 
-    options = {
-        k: v for k, v in vars(arguments).items() if k not in ("command", "verbose", "traceback")
-    }
+    general = "command", "verbose", "traceback"
+    options = {name: value for name, value in vars(arguments).items() if name not in general}
     options["keywords"] = dict(options.get("keywords", ()))
     try:
         options["min_events"] = {name: float(n) for name, n in options.get("min_events", ())}
@@ -129,9 +127,8 @@ def dispatch(arguments: Namespace) -> None:
     elif arguments.command == "toy":
         from ..report.toy_figures import draw_toy_figures
 
-        for path in draw_toy_figures(
-            arguments.output, arguments.events, arguments.seed, arguments.overwrite
-        ):
+        options = arguments.events, arguments.seed, arguments.overwrite
+        for path in draw_toy_figures(arguments.output, *options):
             print(f"Wrote {path}")
     elif arguments.command == "demo":
         _demo(arguments)

@@ -1,5 +1,6 @@
 """The configuration file. Its keys are the arguments of the functions that they feed."""
 
+import re
 from contextlib import suppress
 from types import NoneType
 from typing import Annotated, Any, Literal, Self, get_args
@@ -51,6 +52,7 @@ Variations = dict[
     str, dict[Literal["x", "score", "features", "weight", "mask", "region"], dict[str, str] | Names]
 ]
 Export = Literal["pyhf", "combine", "cabinetry", "correctionlib", "uhi"]
+_USUAL_EXPORTS: list[Export] = ["pyhf", "combine", "cabinetry", "correctionlib"]
 
 
 class Section(BaseModel):
@@ -75,9 +77,8 @@ class Section(BaseModel):
     def _is_unset(cls, key: str, value: Any) -> bool:
         """A key with nothing after it keeps its default, unless null has a meaning there."""
         field = cls.model_fields[key]
-        return (
-            value is None and not field.is_required() and NoneType not in get_args(field.annotation)
-        )
+        takes_null = NoneType in get_args(field.annotation)
+        return value is None and not (field.is_required() or takes_null)
 
 
 class Axis(Section):
@@ -97,19 +98,17 @@ class Axis(Section):
         edges: Any = [self.low, self.high] if self.bins else self.edges
         if edges is not None and (len(edges) < 2 or (np.diff(edges) <= 0).any()):
             raise ValueError("the edges must rise")
-        if self.categories is not None and not 0 < len(self.categories) == len(
-            set(self.categories)
-        ):
+        labels = self.categories
+        if labels is not None and not 0 < len(labels) == len(set(labels)):
             raise ValueError("list each category once")
         return self
 
     def build(self) -> Any:
         names = {"name": self.name, "label": self.label}
         if self.categories is not None:
-            textual = isinstance(self.categories[0], str)
-            return (hist.axis.StrCategory if textual else hist.axis.IntCategory)(
-                self.categories, **names
-            )
+            is_text = isinstance(self.categories[0], str)
+            kind = hist.axis.StrCategory if is_text else hist.axis.IntCategory
+            return kind(self.categories, **names)
         if self.edges is not None:
             return hist.axis.Variable(self.edges, **names)
         return hist.axis.Regular(self.bins, self.low, self.high, **names)
@@ -273,7 +272,7 @@ class Config(Section):
     #: Which cuts `train` saves for the later steps. By default, the learned ones.
     cuts: Literal["recommended", "learned", "flat"] | None = None
     apply: Apply = Apply()
-    export: Annotated[list[Export], BeforeValidator(_as_list)] = list(get_args(Export)[:-1])
+    export: Annotated[list[Export], BeforeValidator(_as_list)] = _USUAL_EXPORTS
     report: Report = Report()
     execution: Execution = Execution()
 
@@ -290,6 +289,9 @@ class Config(Section):
         return self
 
 
+_TYPE_NAME = re.compile(r"^(str|int|float)$|\[|function-|constrained-|Columns")
+
+
 def _explain(error: ValidationError) -> str:
     # Where several types are allowed, each fails in turn; the deepest failure says the most.
     first = error.errors()[0]
@@ -300,12 +302,8 @@ def _explain(error: ValidationError) -> str:
         return kind == "value_error", len(failure["loc"]), not kind.endswith("_type")
 
     worst = max(same_key, key=telling)
-    noise = ("[", "function-", "constrained-", "Columns")
-    keys = [
-        str(k)
-        for k in worst["loc"]
-        if k not in ("str", "int", "float") and not any(n in str(k) for n in noise)
-    ]
+    # pydantic puts the names of the types that it tried among the keys.
+    keys = [str(key) for key in worst["loc"] if not _TYPE_NAME.search(str(key))]
     message = worst["msg"].removeprefix("Value error, ").rstrip(".")
     if worst["type"] == "missing":
         message = "this key is missing. Add it"
@@ -316,10 +314,8 @@ def _explain(error: ValidationError) -> str:
 
 
 def load_config(path: PathLike) -> Config:
-    if is_event_file(str(path)) or not exists(path):
-        cause = (
-            "holds events, not a configuration" if is_event_file(str(path)) else "does not exist"
-        )
+    if (has_events := is_event_file(str(path))) or not exists(path):
+        cause = "holds events, not a configuration" if has_events else "does not exist"
         raise InputError(
             f"{path} {cause}. To write a configuration for your ROOT or Parquet files, run: "
             "thickbrick-coffea init FILE..."

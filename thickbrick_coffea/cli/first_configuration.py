@@ -30,11 +30,7 @@ from .observers import ColumnReader
 #: For each key of `observe`, the names that its column tends to have. Earlier ones are likelier.
 _USUAL_NAMES = {
     "score": (r"score", r"bdt|dnn|nn|mva"),
-    "x": (
-        r"x",
-        r"mass",
-        r"(higgs|h|dimuon|diphoton|dijet)_?mass|m_?(4l|ll|gg|jj|bb|tt|vis|mumu)",
-    ),
+    "x": (r"x", r"mass", r"(higgs|h|dimuon|diphoton|dijet)_?mass|m_?(4l|ll|gg|jj|bb|tt|vis|mumu)"),
     "weight": (r"weight", WHOLE_WEIGHT),
     "label": (r"label|is_?signal|target",),
     "process": (r"process|sample|process_?name|sample_?name",),
@@ -137,9 +133,8 @@ def _variations(observe: dict[str, Any], columns: list[str]) -> dict[str, Any]:
                 continue
             # The "up" of "pileup" is no side, but that of "scaleup" beside "scaledown" is.
             stem = column[: match.start(2)]
-            if has_side(name := match[1] + match[2]) or {stem + "up", stem + "down"} <= set(
-                columns
-            ):
+            has_both_sides = f"{stem}up" in columns and f"{stem}down" in columns
+            if has_side(name := match[1] + match[2]) or has_both_sides:
                 variations.setdefault(name, {})[key] = column
     return variations
 
@@ -260,9 +255,7 @@ def first_configuration(
             if "process" in observe:
                 processes |= set(map(str, file.values(observe["process"])))
             if "region" in observe:
-                regions |= set(
-                    ColumnReader(file.values).texts(observe["region"]).compressed().tolist()
-                )
+                regions |= ColumnReader(file.values).distinct_texts(observe["region"])
     if "region" in observe:
         _choose_regions(regions, observe, first)
     first.guesses.append(f"the columns: {', '.join(f'{k} is {v}' for k, v in observe.items())}")
@@ -289,9 +282,8 @@ def first_configuration(
         observe["variations"] = variations
         first.guesses.append(f"the variations: {', '.join(variations)}")
     of_signal = np.concatenate(signal if any(map(len, signal)) else every)
-    axis = _axis(
-        observe["x"], of_signal, np.concatenate(every), stated if observe["x"] == "x" else None
-    )
+    stated = stated if observe["x"] == "x" else None
+    axis = _axis(observe["x"], of_signal, np.concatenate(every), stated)
     first.guesses.append("the axis: {bins} bins from {low:g} to {high:g}".format(**axis))
     first.guesses.append(
         "that the weights are expected events; else give each dataset an xsec, and set luminosity"

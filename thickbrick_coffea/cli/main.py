@@ -79,11 +79,7 @@ def _parser() -> argparse.ArgumentParser:
         command = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
         add = command.add_argument
         if name in ("demo", "toy"):
-            add(
-                "--output",
-                default=f"thickbrick-{name}",
-                help="default: %(default)s",
-            )
+            add("--output", default=f"thickbrick-{name}", help="default: %(default)s")
             add("--events", type=_count, default=200_000, help="of each kind; default: %(default)s")
             add("--seed", type=int, default=0)
         elif name == "rebin":
@@ -95,25 +91,14 @@ def _parser() -> argparse.ArgumentParser:
             add("--score", metavar="COLUMN", help="the classifier's output, if it is not guessed")
             add("--tree", metavar="NAME", help="the tree of the nominal events, if not guessed")
         else:
-            add(
-                "config",
-                nargs="?",
-                default="thickbrick.yaml",
-                help="default: %(default)s",
-            )
+            add("config", nargs="?", default="thickbrick.yaml", help="default: %(default)s")
         if name == "demo":
             about = "H→ττ with all that a search has (the default), or the short H→μμ example"
             add("--analysis", choices=["tautau", "dimuon"], default="tautau", help=about)
         if name in _STEPS:
             add("--output", help="the folder or URL of results, instead of the configuration's")
-            add(
-                "--trial",
-                type=_count,
-                nargs="?",
-                const=2,
-                metavar="CHUNKS",
-                help="so many chunks of each dataset (default 2), into the subfolder 'trial'",
-            )
+            about = "so many chunks of each dataset (default 2), into the subfolder 'trial'"
+            add("--trial", type=_count, nargs="?", const=2, metavar="CHUNKS", help=about)
         if name in ("run", "accumulate", "apply"):
             add("--fileset", help="instead of the configuration's")
         if name in ("demo", "run", "accumulate", "apply"):
@@ -164,8 +149,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             print(getattr(error, "details", ""), end="", file=sys.stderr)
             raise
         hint = f"{type(error).__name__}: {error}\nRun again with --traceback to see where."
-        print(
-            f"error: {_reworded(error) if isinstance(error, InputError) else hint}", file=sys.stderr
-        )
+        message = _reworded(error) if isinstance(error, InputError) else hint
+        print(f"error: {message}", file=sys.stderr)
         return 1
     return 0

@@ -59,6 +59,9 @@ class ColumnReader:
             self._texts[name] = np.ma.array(texts, mask=mask)
         return self._texts[name]
 
+    def distinct_texts(self, name: str) -> set[str]:
+        return set(self.texts(name).compressed().tolist())
+
     def product(self, field: str, names: Any) -> Array:
         factors = (floats_per_event(field, self.column(name), None) for name in names_in(names))
         return reduce(operator.mul, factors)
@@ -126,16 +129,10 @@ class ColumnObserver:
         variations, signals, eft = names.pop("variations"), names.pop("signals"), names.pop("eft")
         if events.metadata.get("role") == "data":
             # Data has no variations or labels, and no use for the simulation's weights.
-            names |= {
-                "label": None,
-                "process": None,
-                "weight": [
-                    w
-                    for w in names["weight"]
-                    if w in events.fields and not has_word(w, r"(mc|gen)(weight)?")
-                ],
-            }
-            variations = {}
+            present = (name for name in names["weight"] if name in events.fields)
+            weights = [name for name in present if not has_word(name, r"(mc|gen)(weight)?")]
+            names |= {"label": None, "process": None, "weight": weights}
+            variations, eft = {}, None
         if self.years and year_of(events.metadata) not in self.years:
             # No event passes, so the region's own columns need not exist.
             nothing = np.ma.masked_all(len(events))
@@ -145,12 +142,11 @@ class ColumnObserver:
         else:
             fields = self.fields(reader, names)
             fields["variations"] = {name: self._varied(reader, name) for name in variations}
-            if eft and events.metadata.get("role") != "data":
+            if eft:
                 fields["eft"] = _eft(reader, events.metadata.get("WCnames"), **eft)
         if signals and "process" in fields:
-            known, place = np.unique(
-                process_names(fields["process"], len(events)), return_inverse=True
-            )
+            processes = process_names(fields["process"], len(events))
+            known, place = np.unique(processes, return_inverse=True)
             fields["label"] = np.array([matches(name, signals) for name in known], bool)[place]
         return Observables(fields.pop("x", None), **fields)
 

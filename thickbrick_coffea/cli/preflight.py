@@ -61,7 +61,8 @@ def _check_variation_columns(
         except InputError:
             return  # the pass reports that file, or skips it
         unseen = {name: key for name, key in unseen.items() if seen.isdisjoint(_spellings(name))}
-    for column, key in unseen.items() if seen else ():
+    if seen and unseen:
+        column, key = next(iter(unseen.items()))
         raise InputError(
             f"{key}: no dataset has a column {column!r}. " + suggestion(column, sorted(seen))
         )
@@ -143,17 +144,11 @@ def _first_events(
         selection = {field: region.columns[field] for field in ("x", "mask", "region")}
         fields = ColumnObserver.of(region).fields(reader, selection)
         rows = np.arange(len(reader.column(next(names_in(selection), file.flat[0]))))
-        events = select(
-            Grid.of(region.axes, clamp=clamp),
-            x=fields.get("x"),
-            score=rows,
-            weight=None,
-            label=None,
-            mask=fields.get("mask"),
-        )
+        grid, x, mask = Grid.of(region.axes, clamp=clamp), fields.get("x"), fields.get("mask")
+        events = select(grid, x=x, score=rows, weight=None, label=None, mask=mask)
         accepted[name] = rows[events.indices]
         if selection["region"]:
-            names |= set(reader.texts(selection["region"]).compressed().tolist())
+            names |= reader.distinct_texts(selection["region"])
     return accepted, names
 
 

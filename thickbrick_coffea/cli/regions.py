@@ -110,11 +110,9 @@ def _columns(
             variations[name].pop("score", None)
     if unshifted and config.signal_regions:
         warn(
-            [
-                f"{key} has columns of its own, which observe.variations does NOT SHIFT: "
-                f"{listing(unshifted)}. Give them under {key}.variations. Where nothing shifts, "
-                "name the nominal column there."
-            ]
+            f"{key} has columns of its own, which observe.variations does NOT SHIFT: "
+            f"{listing(unshifted)}. Give them under {key}.variations. Where nothing shifts, name "
+            "the nominal column there."
         )
     moves = any("region" in change for change in variations.values())
     if (given.values or moves) and observe.region is None:

@@ -1,4 +1,8 @@
-"""The library's messages, reworded to name the configuration's keys and the command's flags."""
+"""Spells the library's arguments as the configuration's keys and the command's flags.
+
+Messages name an argument as `name=value`, or as `FitModel(name=value)`. Only that notation is
+rewritten here, so any sentence may change without this file.
+"""
 
 import re
 
@@ -13,30 +17,14 @@ _SECTIONS: dict[str, type[Section]] = {
 }
 #: The configuration's key for each argument of the library.
 _KEYS = {name: prefix + name for prefix, keys in _SECTIONS.items() for name in keys.model_fields}
-_PHRASES = {
-    r"ask to overwrite it": "pass --overwrite",
-    r"\bTo unblind needs": "--unblind needs",
-    r"\bunblind=True": "--unblind",
-    r"\bor skip bad files": "or set execution.skip_bad_files: true",
+_KEYS |= {"skipbadfiles": "execution.skip_bad_files", "event_id": "observe.event_id"}
+_FLAGS = ("overwrite", "unblind")
+_MODEL = {
     r"(?:tb\.)?FitModel\((\w+)=\.\.\.\)": r"model.\1",
     r"\bFitModel\((\w+)=False\)": r"model.\1: false",
     r"\bFitModel: (?=[\w.]+: )": "model.",
     r"\bFitModel:": "model:",
     r"\b(?:a|the) FitModel\b": "the configuration's model",
-    r"\bPass luminosity in": "Set luminosity in",
-    r"`sums\.cutflow`": "the table of accumulate",
-    r"Read only `templates\.event_files`": "Remove those",
-    r"\bwith hypothesis=": "under model.hypotheses",
-    r"^regions names": "train.regions names",
-    r"\bunder min_events": "under train.min_events",
-    r"return no weight for it": "take those columns out of observe.weight, or out of its files",
-    r"\(or None\)": "(or null)",
-    r"Fill the sums under a Runner, or give event_id": "Give observe.event_id",
-    r'They are the result\'s flat_categorizer, and what the method "\w+" gives': (
-        "They are what cuts: recommended and cuts: flat apply"
-    ),
-    r"For .*the rivals and the notes, print the result's details": "The report has the rivals",
-    r"\bFill the sums with axis=categorizer\.axes": "Accumulate and train again",
 }
 # The look back leaves paths, quoted names and the arguments of calls as they are.
 _ARGUMENT = re.compile(
@@ -49,6 +37,8 @@ _USERS_OWN = "observe failed with"
 
 
 def _as_key(match: re.Match[str]) -> str:
+    if match["name"] in _FLAGS:
+        return f"{match['verb'] or ''}--{match['name']}"
     if match["name"] not in _KEYS:
         return match[0]
     verb = {"Pass ": "Set ", "pass ": "set ", None: ""}[match["verb"]]
@@ -62,6 +52,6 @@ def _as_key(match: re.Match[str]) -> str:
 
 def reworded(message: object) -> str:
     ours, marker, theirs = str(message).partition(_USERS_OWN)
-    for pattern, replacement in _PHRASES.items():
+    for pattern, replacement in _MODEL.items():
         ours = re.sub(pattern, replacement, ours)
     return _ARGUMENT.sub(_as_key, ours) + marker + theirs

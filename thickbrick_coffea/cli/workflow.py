@@ -24,6 +24,7 @@ from .._util.errors import (
     suggestion,
     warn,
 )
+from .._util.notes import Kind, Note
 from .._util.public import unwrap
 from .._util.summary import summary_of
 from ..binning.grid import Grid
@@ -75,6 +76,15 @@ def _cuts_to_apply(result: TrainingResult, choice: str) -> Categorizers:
     if chosen is None:
         raise InputError("Training found no flat cuts to compare with. Set cuts: learned.")
     return Categorizers({name: recorded(cuts, {"cuts": choice}) for name, cuts in chosen.items()})
+
+
+def _lone_or_all(by_region: dict[str, Any]) -> Any:
+    """With one signal region, files and calls do without its name."""
+    return by_region if len(by_region) > 1 else next(iter(by_region.values()))
+
+
+def _kind_of(cuts: Categorizers) -> str:
+    return unwrap(next(iter(cuts.values()))).stored.kind_of_cuts
 
 
 @dataclass
@@ -155,12 +165,11 @@ class Workflow:
 
     @cached_property
     def _runner(self) -> Any:
-        options, flat = self.config.execution, isinstance(self.config.observe, Columns)
+        options = self.config.execution
         if options.checkpoints:
             options = options.model_copy(update={"checkpoints": self._place(options.checkpoints)})
-        schema = schema_named(
-            self.config.events_schema or ("BaseSchema" if flat else "NanoAODSchema")
-        )
+        usual = "BaseSchema" if isinstance(self.config.observe, Columns) else "NanoAODSchema"
+        schema = schema_named(self.config.events_schema or usual)
         code = [self._observe, *map(self._place, options.ship)]
         return self._open.enter_context(make_runner(options, schema, self.trial, code))
 
@@ -233,7 +242,8 @@ class Workflow:
     def _show(self, result: Any, heading: str = "") -> None:
         """Prints a result with its notes. Its warnings have been printed already."""
         summary = summary_of(result)
-        lines = [n for n in summary.notes if n.removeprefix("Warning: ") not in result.warnings]
+        notes = (Note.of(note) for note in summary.notes if note not in result.warnings)
+        lines = [note for note in notes if not note.is_warning and note.kind != Kind.FOR_PYTHON]
         lines += [note for note in getattr(result, "notes", ()) if note not in lines]
         title = reworded(heading + summary.title)
         self._console.print(replace(summary, title=title, notes=list(map(reworded, lines))))
@@ -259,45 +269,40 @@ class Workflow:
 
     def _sums(self) -> TrainingSums:
         sums = TrainingSums.load(path := self._product("accumulate"))
+
+        def outdated(what: str) -> InputError:
+            return InputError(f"{path} has {what} than the configuration. Accumulate again.")
+
         layouts = [region.layout for region in unwrap(sums).all_regions]
         grids = self._by_signal_region({a.region: a.grid for a in layouts if not a.control})
         controls = {layout.region for layout in layouts if layout.control}
         if grids is None or controls != set(self.config.control_regions):
-            raise InputError(f"{path} has other regions than the configuration. Accumulate again.")
+            raise outdated("other regions")
         for name, region in self._signal_regions.items():
             if not grids[name].same_bins(Grid.of(region.axes, clamp=self.config.accumulate.clamp)):
-                raise InputError(f"{path} has other axes than the configuration. Accumulate again.")
-        datasets, given = (
-            [record.dataset for record in unwrap(sums).records],
-            self.config.luminosity,
-        )
-        filled_at = {dataset.luminosity for dataset in datasets if not dataset.own_luminosity} - {
-            None
-        }
-        if isinstance(given, dict):
+                raise outdated("other axes")
+        datasets = (record.dataset for record in unwrap(sums).records)
+        filled_at = {d.luminosity for d in datasets if d.luminosity and not d.own_luminosity}
+        if isinstance(given := self.config.luminosity, dict):
             stale = not filled_at <= set(given.values())
         else:  # sums of several luminosities were added by hand
             stale = len(filled_at) == 1 and filled_at != {given}
         if stale:
-            raise InputError(
-                f"{path} has another luminosity than the configuration. Accumulate again."
-            )
+            raise outdated("another luminosity")
         return sums
 
     def _train(self, path: PathLike) -> None:
         counts = {name: region.categories for name, region in self._signal_regions.items()}
-        categories = counts if len(counts) > 1 else next(iter(counts.values()))
         with self._console.status("Training"):
-            result = train(self._sums(), categories, **self._training_options)
+            result = train(self._sums(), _lone_or_all(counts), **self._training_options)
         self._show(result)
         choice = self.config.cuts
         cuts = _cuts_to_apply(result, choice) if choice else result.categorizers
-        first = next(iter(cuts.values()))
-        self._save(cuts if len(cuts) > 1 else first, path)
+        self._save(_lone_or_all(cuts), path)
         if choice:
-            self._console.print(
-                f"With cuts: {choice}, {unwrap(first).stored.kind_of_cuts} are applied."
-            )
+            self._console.print(f"With cuts: {choice}, {_kind_of(cuts)} are applied.")
+        elif result.recommended is not result.categorizer:
+            self._console.print("The learned cuts are applied, unless you set cuts: recommended.")
 
     def _cuts(self) -> Categorizers:
         cuts = self._by_signal_region(Categorizers.load(path := self._product("train")))
@@ -321,11 +326,9 @@ class Workflow:
             self._refuse_existing(default)
             if not self.config.execution.checkpoints:
                 remove_files(default, is_stamped)
-        place = (
-            default
-            if events.directory is None
-            else self._place(events.directory) + "/trial" * bool(self.trial)
-        )
+        place = default
+        if events.directory is not None:
+            place = self._place(events.directory) + ("/trial" if self.trial else "")
         return EventOutput(place, format=events.format, columns=events.columns)
 
     def _apply(self, path: PathLike) -> None:
@@ -340,7 +343,7 @@ class Workflow:
             templates = run(self._runner, self._fileset, processor)
         except LostDataError as error:
             error.result.save(rescued := within(self.output, "templates-with-lost-data.zip"))
-            raise InputError(str(error).replace("this error's `result`", str(rescued))) from error
+            raise InputError(f"{error} All that was read is in {rescued}.") from error
         self._save(templates, path)
         for name in self.config.signal_regions or [""]:
             self._show(templates.regions.get(name, templates))
@@ -356,7 +359,6 @@ class Workflow:
     def _export(self, folder: PathLike) -> None:
         """A tool that cannot hold the model is left out, with a warning."""
         cuts = self._cuts()
-        kind = unwrap(next(iter(cuts.values()))).stored.kind_of_cuts
         tools = [name for name in self.config.export if name != "correctionlib"]
         templates = self._templates() if tools else None
         refusals = {}
@@ -368,12 +370,10 @@ class Workflow:
                     refusals[tool] = error
             if self.config.cuts:
                 # A pyhf workspace has no place for a comment.
-                write_text(within(folder, "cuts.txt"), f"These files are of {kind}.\n")
+                write_text(within(folder, "cuts.txt"), f"These files are of {_kind_of(cuts)}.\n")
             if "correctionlib" in self.config.export:
-                corrections = export.correction_set(
-                    cuts if len(cuts) > 1 else next(iter(cuts.values()))
-                )
-                corrections.description += f": {kind}" * bool(self.config.cuts)
+                corrections = export.correction_set(_lone_or_all(cuts))
+                corrections.description += f": {_kind_of(cuts)}" if self.config.cuts else ""
                 text = corrections.model_dump_json(exclude_unset=True)
                 write_text(within(folder, "correctionlib.json"), text)
         if refusals and len(refusals) == len(tools):
@@ -409,15 +409,13 @@ class Workflow:
             options["method"] = replace(options["method"], start="quantiles")
         counts = sorted({*range(1, min(categorizer.categories + 3, 7)), categorizer.categories})
         # With a fit, several outputs or several regions, so many more trainings would take minutes.
-        with_fit = self._model is not None and (
-            self._model != FitModel() or unwrap(sums).has_shifts
-        )
+        with_fit = self._model and (self._model != FitModel() or unwrap(sums).has_shifts)
         quick = not (unwrap(sums).outputs or with_fit or len(cuts) > 1)
         with self._console.status("Drawing"), warnings.catch_warnings():
             warnings.simplefilter("ignore", AnalysisWarning)  # about trainings that nobody will use
             write_html(
                 path,
-                cuts if len(cuts) > 1 else categorizer,
+                _lone_or_all(cuts),
                 sums,
                 templates,
                 scan=scan(sums, counts, **options) if quick else None,

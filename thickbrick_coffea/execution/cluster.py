@@ -14,7 +14,7 @@ from types import ModuleType
 from typing import Any, TypeVar
 
 from .._util.environment import version_differences
-from .._util.errors import InputError, listing, warn
+from .._util.errors import InputError, counted, listing, warn
 from .._util.fingerprint import file_stamp, fingerprint, model_files
 from .._util.logs import log
 
@@ -169,9 +169,6 @@ def ship(client: Any, *code: Any) -> None:
         return versions()
 
     versions_by_worker = client.run(versions_there).values()
-    log.info(
-        "Shipped %s to %d worker(s)",
-        listing(place.name for place in places),
-        len(versions_by_worker),
-    )
+    names = listing(place.name for place in places)
+    log.info("Shipped %s to %s", names, counted(len(versions_by_worker), "worker"))
     warn(version_differences(item for versions in versions_by_worker for item in versions.items()))

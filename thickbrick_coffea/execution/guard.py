@@ -82,7 +82,7 @@ class Guard:
         if not (skip is True or (skip and any(isinstance(link, skip) for link in chain))):
             raise self.stop(
                 f"{item.filename} cannot be opened or read: {cause}. Fix the file, its path or "
-                "the name of its tree, check the schema, or skip bad files.",
+                "the name of its tree, check the schema, or pass skipbadfiles=True.",
                 details,
             )
         if hasattr(item, "entrystart"):

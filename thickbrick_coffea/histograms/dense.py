@@ -146,7 +146,7 @@ class DenseSums:
             if (total := totals[quantity].sum()) <= 0:
                 raise InputError(
                     f"The sums hold no {role}: its yield on the axis is {total:g}. Give a dataset "
-                    f"the role {role!r} (or events that label), and see in `sums.cutflow` whether "
+                    f"the role {role!r} (or events that label), and see in the cutflow whether "
                     "the selection or the axis leaves it out."
                 )
 

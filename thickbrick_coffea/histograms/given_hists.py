@@ -147,7 +147,7 @@ class GivenHist:
                 by_value[process, variation, value] = by_value[process, nominal, value]
             if names := [labels[i] for i in np.flatnonzero(empty.any(axis=(0, 2)))]:
                 self.notes.append(
-                    f"The variation(s) {listing(names, len(names))} are empty for some values of "
+                    f"The variations {listing(names, len(names))} are empty for some values of "
                     f"{axis.name!r}, which are taken to keep their nominal yields."
                 )
 

@@ -58,7 +58,7 @@ def _check_size(fine_bins: int, slices: int, folds: int, datasets: int) -> None:
     if each > MAX_CELLS_PER_DATASET or each * datasets > MAX_CELLS:
         raise InputError(
             f"{fine_bins} x-bins × {slices} slices × {folds} folds × {datasets} "
-            f"dataset(s) is over the limit of {MAX_CELLS_PER_DATASET:,} cells for a dataset or "
+            f"datasets is over the limit of {MAX_CELLS_PER_DATASET:,} cells for a dataset or "
             f"{MAX_CELLS:,} in all. Use fewer bins, subdivisions, slices or folds."
         )
 

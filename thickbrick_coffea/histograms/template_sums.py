@@ -47,7 +47,7 @@ def score_arrays(role: str, outputs: list[str], sums: Array) -> dict[str, Array]
 def check_template_size(categories: int, bins: int, variations: int = 1) -> None:
     if categories * bins > MAX_TEMPLATE_CELLS or categories * bins * variations > MAX_VARIED_CELLS:
         raise InputError(
-            f"{categories} categories × {bins} x-bins × {variations} variation(s) is over the "
+            f"{categories} categories × {bins} x-bins × {variations} variations is over the "
             f"limit of {MAX_TEMPLATE_CELLS:,} cells, or {MAX_VARIED_CELLS:,} with the variations "
             "and EFT terms. Use fewer bins."
         )

@@ -1,12 +1,12 @@
 """The yields of each process, from those of its datasets."""
 
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from .._util.arrays import Array
+from .._util.arrays import Array, add_values
 from ..binning.grid import Grid
 from ..categorizer.thresholds import StoredThresholds
 from ..samples.alternatives import match_alternatives
@@ -46,11 +46,20 @@ class Yields:
         nominal = self.sums[NOMINAL][0]
         return {name: sums[0] - nominal for name, sums in self.sums.items() if name != NOMINAL}
 
+    def mapped(self, function: Callable[[Array], Array]) -> "Yields":
+        """Returns it with a function applied to its sums under every variation."""
+        return replace(self, sums={name: function(sums) for name, sums in self.sums.items()})
+
     def terms(self, parameters: Parameters) -> dict[Term, Array]:
         """Returns the templates through which measured parameters change it."""
         if self.role == "data" or not parameters.by_name:
             return {}
         return parameters.terms(self.process, self.sums[NOMINAL][0], self.shifts)
+
+    def change(self, parameters: Parameters, offsets: Mapping[str, float]) -> Array:
+        """Returns what its terms add to Σw, at some offsets from the nominal values."""
+        changes = (term.factor(offsets) * values for term, values in self.terms(parameters).items())
+        return sum(changes, np.zeros_like(self.sums[NOMINAL][0]))
 
     def of(self, variation: str) -> Array:
         """Under a variation that it lacks, a process has its nominal yields."""
@@ -94,9 +103,8 @@ class RegionYields:
         if np.any(nominal["background"]) or not nominal["signal"]:
             return self
         sums = np.sum(nominal["signal"], axis=0) * [[[NEGLIGIBLE]], [[0]]]
-        return replace(
-            self, yields=[*self.yields, Yields("no background", "background", {NOMINAL: sums})]
-        )
+        stand_in = Yields("no background", "background", {NOMINAL: sums})
+        return replace(self, yields=[*self.yields, stand_in])
 
     def with_signal_times(self, factor_of: Callable[[str], float]) -> "RegionYields":
         """With each signal process scaled by its factor."""
@@ -105,25 +113,13 @@ class RegionYields:
             if process.role != "signal" or (factor := factor_of(process.process)) == 1:
                 return process
             factors = np.array([[[factor]], [[factor**2]]])
-            return replace(
-                process,
-                sums={name: sums * factors[: len(sums)] for name, sums in process.sums.items()},
-            )
+            return process.mapped(lambda sums: sums * factors[: len(sums)])
 
         return replace(self, yields=[scaled(process) for process in self.yields])
 
     def uncut(self) -> "RegionYields":
         """With all its categories as one."""
-        yields = [
-            replace(
-                process,
-                sums={
-                    name: values.sum(axis=-2, keepdims=True)
-                    for name, values in process.sums.items()
-                },
-            )
-            for process in self.yields
-        ]
+        yields = [p.mapped(lambda sums: sums.sum(axis=-2, keepdims=True)) for p in self.yields]
         return RegionYields(self.name, self.control, self.grid, yields)
 
     @property
@@ -134,9 +130,7 @@ class RegionYields:
 def add_years(yields: Iterable[Yields]) -> dict[str, Yields]:
     totals: dict[str, Yields] = {}
     for process in yields:
-        totals[process.process] = (
-            totals[process.process] + process if process.process in totals else process
-        )
+        totals = add_values(totals, {process.process: process})
     return totals
 
 
@@ -161,13 +155,10 @@ def by_process_and_year(entries: Sequence[tuple[Dataset, str, dict[str, Array]]]
         # Its events go to the first of the datasets that it replaces, and the others get none.
         for i, target in enumerate(matches[dataset]):
             stand_in = stand_ins.setdefault((target, target.role or role), {})
-            stand_in[dataset.variation] = stand_in.get(dataset.variation, 0.0) + sums[NOMINAL] * (
-                i == 0
-            )
+            stand_in |= add_values(stand_in, {dataset.variation: sums[NOMINAL] * (i == 0)})
         if not matches[dataset] and dataset.process not in known:
-            nominal.append(
-                (dataset, role, {NOMINAL: 0 * sums[NOMINAL], dataset.variation: sums[NOMINAL]})
-            )
+            only_varied = {NOMINAL: 0 * sums[NOMINAL], dataset.variation: sums[NOMINAL]}
+            nominal.append((dataset, role, only_varied))
     datasets: dict[tuple[Dataset, str], Yields] = {}
     for dataset, role, sums in nominal:
         process, key = Yields(dataset.process, role, sums, dataset.year), (dataset, role)

@@ -209,11 +209,10 @@ def _layout(categorizer: Any, axis: Any, cross_fit: bool | None) -> TemplatesLay
     is_learned = bool(categorizer.features)
     cross_fit = is_learned if cross_fit is None else check_flag("cross_fit", cross_fit)
     if cross_fit and (not categorizer.folds or "values" in stored.fold_rules):
+        otherwise = " If it has not seen these events, pass cross_fit=False." if is_learned else ""
         raise InputError(
             "cross_fit needs a categorizer trained on three or more folds of identified "
-            "events. Fill the sums under a Runner, or give event_id."
-            + " If it has not seen these events, pass cross_fit=False."
-            * is_learned
+            f"events. Pass event_id=, or fill the sums under a Runner.{otherwise}"
         )
     return TemplatesLayout(grid=grid, categorizer=stored, cross_fit=cross_fit)
 

@@ -17,7 +17,7 @@ from .._io import remote
 from .._io.files import KeptOpen, PathLike, exists
 from .._util.arrays import Array, as_floats, of_classifier, per_event
 from .._util.compatibility import check_root_columns
-from .._util.errors import InputError, check_choice, listing
+from .._util.errors import InputError, check_choice, counted, listing
 from .._util.names import safe_names, tagged
 from ..binning.folds import identifiers
 from ..samples.normalisation import scales
@@ -169,13 +169,13 @@ def finish_events(
     notes = []
     if absent := sorted(factors.keys() - present):
         notes.append(
-            f"The stamped events are INCOMPLETE: {len(absent)} file(s) are not to be found "
+            f"The stamped events are INCOMPLETE: {counted(len(absent), 'file')} cannot be found "
             f"from here, such as {absent[0]}. Write to storage that the workers and the driver "
             "share, and delete checkpoints along with the events."
         )
     if strays := sorted(url for url in present - factors.keys() if url.endswith(output.format)):
         notes.append(
             f"{output.directory} also holds files of another run: {listing(strays, 2)}. "
-            "Read only `templates.event_files`, or events may count twice."
+            "Their events may count twice. Remove them, or read only the templates' event_files."
         )
     return notes

@@ -341,12 +341,13 @@ class Pass:
         data = [record for record in sums.records if record.dataset.role == "data"]
         lost = [path for record in data if record.used for path in record.lost]
         if lost and not (self.allow_lost_data or requested.trial):
-            raise LostDataError(
+            error = LostDataError(
                 f"Collision data was not read: {listing(lost)}. The simulation is normalised to "
-                "all of it. Fix the files, or pass allow_lost_data=True and lower the luminosity. "
-                "All that was read is in this error's `result`.",
+                "all of it. Fix the files, or pass allow_lost_data=True and lower the luminosity.",
                 wrap(self.result_type, sums),
             )
+            error.add_note("All that was read is in this error's `result`.")
+            raise error
         return wrap(self.result_type, sums)
 
     def _own_outputs(self, accumulator: Any, alone: bool) -> list[PassOutput]:

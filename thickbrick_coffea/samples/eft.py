@@ -95,7 +95,7 @@ def split_eft(eft: Any) -> tuple[Array | None, list[str]]:
         return None, []
     if table.ndim != 2 or table.shape[1] != wanted:
         raise InputError(
-            f"The {len(names)} EFT coefficient(s) {listing(names)} need {wanted} terms for each "
+            f"The {len(names)} EFT coefficients {listing(names)} need {wanted} terms for each "
             f"event, but the array is shaped {table.shape}. Name all coefficients that the sample "
             "was made with, in its order, also those that you do not measure."
         )

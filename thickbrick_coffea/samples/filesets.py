@@ -11,7 +11,7 @@ from typing import Any
 from .._io import remote
 from .._io.documents import read_document
 from .._io.files import folder_of, starting_at
-from .._util.errors import InputError, check_choice, listing, warn
+from .._util.errors import InputError, check_choice, counted, listing, warn
 from .metadata import KEYS, folded, known_values, read_dataset
 from .naming import may_be_data
 from .records import NOMINAL
@@ -55,16 +55,11 @@ def _datasets(fileset: Mapping[Any, Any]) -> Iterator[tuple[str, dict[str, Any]]
             yield name, _from_topeft(given)
         elif "files" in spec:
             yield name, spec
-        elif spec and all(
-            isinstance(sample, Mapping) and "files" in sample for sample in spec.values()
-        ):
+        elif spec and all(isinstance(part, Mapping) and "files" in part for part in spec.values()):
             # The Analysis Grand Challenge nests a process's alternative samples under it.
             for variation, sample in given.items():
-                metadata = {
-                    "process": name,
-                    "variation": variation,
-                    **(sample.get("metadata") or {}),
-                }
+                metadata = {"process": name, "variation": variation}
+                metadata |= sample.get("metadata") or {}
                 if name.lower() == "data":
                     metadata.setdefault("role", "data")
                 full = name if variation.lower() == NOMINAL else f"{name}__{variation}"
@@ -122,12 +117,12 @@ def _event_files(name: str, folder: str, paths: Iterable[str]) -> list[str]:
             + f", but only {listing(skipped)}" * bool(skipped)
             + ". Fix the path, or name its files with a pattern."
         )
-    text = (
-        f"Dataset {name!r}: {len(skipped)} file(s) or folder(s) in {folder} are NOT READ, since "
-        f"they are hidden or not named like ROOT or Parquet files: {listing(skipped)}. If they "
-        "hold events, list them. If not, a pattern such as *.root avoids this warning."
-    )
-    warn([text] * bool(skipped))
+    if skipped:
+        warn(
+            f"Dataset {name!r} has {counted(len(skipped), 'file')} in {folder} that we do NOT "
+            f"READ, as hidden or not named like ROOT or Parquet files: {listing(skipped)}. If "
+            "they hold events, list them. If not, a pattern such as *.root avoids this warning."
+        )
     return taken
 
 
@@ -243,9 +238,8 @@ def load_fileset(
     {'files': {'root://site//ttH.root': 'Events'}, 'metadata': {'role': 'signal'}}
     """
     base: Any = Path.cwd()
-    if isinstance(fileset, str | os.PathLike) and (
-        is_event_file(split_tree(str(fileset))[0]) or Path(fileset).is_dir()
-    ):
+    is_path = isinstance(fileset, str | os.PathLike)
+    if is_path and (is_event_file(split_tree(str(fileset))[0]) or Path(fileset).is_dir()):
         fileset = [fileset]
     if isinstance(fileset, list | tuple):
         fileset = of_files(fileset)
@@ -284,9 +278,8 @@ def _metadata(
     known = known_values(name, given)
     as_listed = read_dataset(name, {k: v for k, v in known.items() if k != "xsec"}, None)
     defaults = patterns.get("*", {})
-    extra = _overrides(
-        name, as_listed.process, {p: v for p, v in patterns.items() if p != "*"}, used
-    )
+    specific = {pattern: values for pattern, values in patterns.items() if pattern != "*"}
+    extra = _overrides(name, as_listed.process, specific, used)
     has = {*map(folded, known), *(["role"] if as_listed.role else [])}
     has |= {"sumgenweights"} if "nSumOfWeights" in known else set()
     extra = {**{k: v for k, v in defaults.items() if folded(k) not in has}, **extra}
@@ -294,10 +287,8 @@ def _metadata(
     by_pattern = "role" in extra and not named and str(extra["role"]).strip().lower() != "data"
     if by_pattern and "xsec" not in {*known, *extra} and may_be_data(name):
         warn(
-            [
-                f"Dataset {name!r} is named like collision data, but gets the role "
-                f"{extra['role']!r} from a pattern, and so is NOT BLIND. Give it its own."
-            ]
+            f"Dataset {name!r} is named like collision data, but gets the role {extra['role']!r} "
+            "from a pattern, and so is NOT BLIND. Give it its own."
         )
     replaced = set(map(folded, extra))
     kept = {k: v for k, v in given.items() if k not in _RUNNERS_OWN and folded(k) not in replaced}

@@ -5,7 +5,7 @@ import math
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 
-from .._util.errors import listing
+from .._util.errors import counted, listing
 from .metadata import Luminosity, folded
 from .naming import may_be_data
 from .normalisation import (
@@ -34,30 +34,19 @@ def _is_weighted(record: DatasetRecord) -> bool:
 def data_driven_processes(records: Sequence[DatasetRecord]) -> set[str]:
     """Those that say so, or that have final weights on files of collision data, or beside
     simulation that is subtracted."""
-    data = {
-        file.identity
-        for record in records
-        if record.dataset.role == "data"
-        for file in record.files
-    }
+    data = {file.identity for r in records if r.dataset.role == "data" for file in r.files}
     backgrounds = [record for record in records if record.dataset.role == "background"]
     subtracting = {
         record.dataset.process
         for record in backgrounds
         if record.dataset.xsec is not None and record.count(ACCEPTED).weight < 0
     }
-    return {
-        record.dataset.process
-        for record in backgrounds
-        if record.dataset.data_driven
-        or (
-            record.dataset.xsec is None
-            and (
-                record.dataset.process in subtracting
-                or (_is_weighted(record) and any(f.identity in data for f in record.files))
-            )
-        )
-    }
+    driven = {record.dataset.process for record in backgrounds if record.dataset.data_driven}
+    for record in (record for record in backgrounds if record.dataset.xsec is None):
+        is_on_data = _is_weighted(record) and any(file.identity in data for file in record.files)
+        if is_on_data or record.dataset.process in subtracting:
+            driven.add(record.dataset.process)
+    return driven
 
 
 def findings(records: Sequence[DatasetRecord]) -> list[str]:
@@ -75,26 +64,18 @@ def findings(records: Sequence[DatasetRecord]) -> list[str]:
         for dataset in (record.dataset for record in records)
         if dataset.part_of and dataset.role != "data" and may_be_data(dataset.process)
     ]
-    twins = _about_twins(
-        [record.dataset for record in used if record.dataset.process not in driven]
-    )
-    return [*texts, *twins, *_about_overlaps(used)]
+    simulated = [record.dataset for record in used if record.dataset.process not in driven]
+    return [*texts, *_about_twins(simulated), *_about_overlaps(used)]
 
 
 def _about_overlaps(records: Sequence[DatasetRecord]) -> Iterator[str]:
-    for record in (
-        record for record in records if len(set(record.event_sample)) < len(record.event_sample)
-    ):
+    for record in (r for r in records if len(set(r.event_sample)) < len(r.event_sample)):
         yield (
             f"Dataset {record.dataset.name!r} holds some events twice, as if the output of a "
             "retried job lay beside that of its first attempt. Look for such files, and remove "
             "one."
         )
-    samples = {
-        record.dataset.name: set(record.event_sample)
-        for record in records
-        if record.dataset.role == "data"
-    }
+    samples = {r.dataset.name: set(r.event_sample) for r in records if r.dataset.role == "data"}
     for first, second in itertools.combinations(samples, 2):
         if samples[first] & samples[second]:
             yield (
@@ -107,9 +88,11 @@ def _about_overlaps(records: Sequence[DatasetRecord]) -> Iterator[str]:
 def _about_one(record: DatasetRecord, data_driven: bool) -> Iterator[str]:
     doubts = list(_about_normalisation(record, data_driven))
     if record.lost:
-        files = f"{len(record.lost)} file(s) were not read in full: {listing(record.lost)}."
+        verb = "were" if len(record.lost) > 1 else "was"
+        files = f"{counted(len(record.lost), 'file')} {verb} not read in full"
         cause = f" One cause: {record.skip_causes[0]}." if record.skip_causes else ""
-        yield f"{files} {_effect_of_losses(record, bool(doubts))}{cause}"
+        effect = _effect_of_losses(record, bool(doubts))
+        yield f"{files}: {listing(record.lost)}. {effect}{cause}"
     elif not record.entries_read:
         yield "it has no events, so it adds nothing."
     yield from doubts
@@ -158,21 +141,21 @@ def about_variations(
             has_values |= dict.fromkeys(present, True)
     if empty := [name for name, has_some in has_values.items() if not has_some]:
         warnings.append(
-            f"No selected event of any dataset has a value for the variation(s) {listing(empty)}, "
+            f"No selected event of any dataset has a value for the variations {listing(empty)}, "
             "so they are LEFT OUT. Check their columns."
         )
     return warnings
 
 
 def _about_gaps(record: DatasetRecord, variations: list[str]) -> Iterator[str]:
-    counted = [name for name in variations if name in record.cutflow]
-    for name in counted:
+    with_cutflow = [name for name in variations if name in record.cutflow]
+    for name in with_cutflow:
         yield from _about_invalid_events(record, name)
-    gaps = {name: record.count(NOMINAL_WEIGHT, name).events for name in counted}
+    gaps = {name: record.count(NOMINAL_WEIGHT, name).events for name in with_cutflow}
     if padded := [name for name, events in gaps.items() if events]:
         yield (
             f"up to {max(gaps.values())} of its {record.count(ACCEPTED).events} accepted events "
-            f"have no value under the variation(s) {listing(padded)}. They keep their nominal "
+            f"have no value under the variations {listing(padded)}. They keep their nominal "
             "weight, so the effect of these is TOO SMALL. Fix the values, or list the files that "
             "lack them as a dataset of their own."
         )
@@ -223,8 +206,8 @@ def _about_normalisation(record: DatasetRecord, data_driven: bool) -> Iterator[s
         )
     if dataset.role == "data" and weight != events:
         yield (
-            "it is collision data, but its events are weighted. Unless that is meant, return no "
-            "weight for it. If it estimates a background, give it data_driven: true instead."
+            "it is collision data, but its events are weighted. Unless that is meant, let observe "
+            "give it no weight. If it estimates a background, give it data_driven: true instead."
         )
     if dataset.xsec is not None:
         yield from _about_skims(record)
@@ -237,9 +220,8 @@ def _about_skims(record: DatasetRecord) -> Iterator[str]:
     if record.dataset.sum_genweights is not None or stated_total(record) is not None:
         return
     remedy = 'set sum_genweights in its metadata to the sum before the skim, or to "runs".'
-    skims = [
-        f for f in distinct_files(record) if (f.generated_events or 0) > (f.entries or math.inf)
-    ]
+    files = distinct_files(record)
+    skims = [file for file in files if (file.generated_events or 0) > (file.entries or math.inf)]
     if record.rescaled:
         yield (
             "it is a skim, normalised by its column skimRescaleGenWeight. That misses the chunks "
@@ -283,13 +265,13 @@ def _about_weights(record: DatasetRecord, accepted: int, data_driven: bool) -> I
         "for weights of 1, and the sum of genWeight otherwise."
     )
     files = distinct_files(record)
-    counted = sum(file.generated_events or math.nan for file in files) * (
-        not record.lost or given == "runs"
-    )
+    # The files that were read tell how many events the sum is of, unless some are lost.
+    is_known = not record.lost or given == "runs"
+    generated = sum(file.generated_events or math.nan for file in files) if is_known else 0
     mean = record.genweight / record.entries_given if record.genweight else typical
     spread = 5 * math.sqrt(record.genweight_squares)
     if given is not None and total > 0 and mean:
-        expected = total / counted if counted > 0 else math.nan
+        expected = total / generated if generated > 0 else math.nan
         if record.genweight > 1.2 * total + spread or record.weight_size > 10 * total + 10 * spread:
             read = record.genweight or record.weight_size
             yield f"the weights read add up to {read:.4g}, more than sum_genweights. {remedy}"
@@ -302,7 +284,7 @@ def _about_weights(record: DatasetRecord, accepted: int, data_driven: bool) -> I
         effective = record.genweight**2 / record.genweight_squares
         if effective < min(record.entries_given / 20, 10_000):
             yield (
-                f"a few events dominate the sum of its generator weights, or they nearly cancel: "
+                "a few events dominate the sum of its generator weights, or they nearly cancel: "
                 f"{record.entries_read} events count as {effective:.3g}, so its normalisation is "
                 f"uncertain by {effective**-0.5:.0%}. Look for faulty weights. If there are any, "
                 "mask those events, and give sum_genweights without them."
@@ -321,10 +303,8 @@ def _about_twins(datasets: Sequence[Dataset]) -> Iterator[str]:
         for a, b in itertools.combinations(group, 2):
             stems = {_EXTENSION_OR_YEAR.sub("", dataset.name) for dataset in (a, b)}
             decided = a.normalisation_group and b.normalisation_group
-            shared_sum = (
-                isinstance(a.sum_genweights, float) and a.sum_genweights == b.sum_genweights
-            )
-            if (a.process == b.process or len(stems) == 1) and not (decided or shared_sum):
+            one_sum = isinstance(a.sum_genweights, float) and a.sum_genweights == b.sum_genweights
+            if (a.process == b.process or len(stems) == 1) and not (decided or one_sum):
                 names |= {a.name: None, b.name: None}
         if names:
             yield (
@@ -355,23 +335,19 @@ def about_years(datasets: Sequence[Dataset], luminosity: Luminosity) -> list[str
     years: dict[str, set[str]] = {}
     for dataset in (dataset for dataset in scaled if dataset.year and not dataset.own_luminosity):
         years.setdefault(_EXTENSION_OR_YEAR.sub("", dataset.process), set()).add(str(dataset.year))
-    if several := sorted(
-        {year for of_name in years.values() if len(of_name) > 1 for year in of_name}
-    ):
+    repeated = [of_process for of_process in years.values() if len(of_process) > 1]
+    if several := sorted(set().union(*repeated)):
         return [
             f"Each of the years {listing(several)} is scaled to the whole luminosity, so the "
-            f'yields are TOO HIGH. Give one for each year, as luminosity={{"{several[0]}": ..., '
-            "...}."
+            f'yields are TOO HIGH. Give one for each year, as luminosity={{"{several[0]}": ...}}.'
         ]
-    stated = [
-        value or 0.0 for _, value in {(d.year, d.luminosity) for d in scaled if d.own_luminosity}
-    ]
-    if stated and not any(
-        math.isclose(total, luminosity, rel_tol=0.02) for total in (sum(stated), *stated)
-    ):
+    by_year = {(d.year, d.luminosity or 0.0) for d in scaled if d.own_luminosity}
+    stated = sorted(value for _, value in by_year)
+    agrees = any(math.isclose(total, luminosity, rel_tol=0.02) for total in (sum(stated), *stated))
+    if stated and not agrees:
         return [
-            "The luminosities in the metadata "
-            f"({listing(f'{value:g}' for value in sorted(stated))}) are used instead of "
-            f"luminosity={luminosity:g}, and do not add up to it. Check that all are in 1/pb."
+            f"The luminosities in the metadata ({listing(f'{v:g}' for v in stated)}) are used "
+            f"instead of luminosity={luminosity:g}, and do not add up to it. Check that all are in "
+            "1/pb."
         ]
     return []

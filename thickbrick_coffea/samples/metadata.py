@@ -126,10 +126,8 @@ def _unread_keys(metadata: Mapping[Any, Any], role: str | None, known: Mapping[s
         elif role != "data":
             near = difflib.get_close_matches(key, map(folded, _OWN_KEYS), n=1, cutoff=0.85)
             misspelt = near and KEYS[near[0]] not in known
-            overruled = LIKE_A_SUM.fullmatch(key) and known.keys() & {
-                "sum_genweights",
-                "nSumOfWeights",
-            }
+            has_sum = "sum_genweights" in known or "nSumOfWeights" in known
+            overruled = has_sum and LIKE_A_SUM.fullmatch(key)
             neutral = word in ("1", "1.0")
             if misspelt or (_ON_THE_NORMALISATION.fullmatch(key) and not (overruled or neutral)):
                 unread.append(given)
@@ -197,7 +195,7 @@ def read_dataset(name: str, metadata: Mapping[Any, Any], luminosity: Luminosity)
         return Dataset(**fields)
     if fields["luminosity"] is None:
         raise InputError(
-            f"Dataset {name!r} has an xsec, but no luminosity was given. Pass luminosity in 1/pb, "
+            f"Dataset {name!r} has an xsec, but no luminosity was given. Pass luminosity= in 1/pb, "
             "or remove xsec if the weights are final."
         )
     return Dataset(

@@ -55,11 +55,9 @@ def generated_total(record: DatasetRecord) -> float:
 
 
 def _group(dataset: Dataset) -> object:
-    return (
-        (dataset.normalisation_group, dataset.variation, dataset.year, dataset.luminosity)
-        if dataset.normalisation_group
-        else dataset
-    )
+    if not dataset.normalisation_group:
+        return dataset
+    return dataset.normalisation_group, dataset.variation, dataset.year, dataset.luminosity
 
 
 def check_groups(datasets: Iterable[Dataset]) -> None:
@@ -74,27 +72,22 @@ def check_groups(datasets: Iterable[Dataset]) -> None:
 
 def whole_of(record: DatasetRecord, records: Sequence[DatasetRecord]) -> DatasetRecord:
     """The record itself, or that of the dataset which it is a part of."""
-    dataset = record.dataset
-    wholes = (
-        [other for other in records if other.dataset.name == dataset.part_of]
-        if dataset.part_of
-        else [record]
-    )
+    if not (dataset := record.dataset).part_of:
+        return record
+    wholes = (other for other in records if other.dataset.name == dataset.part_of)
     return max(wholes, key=lambda other: other.dataset.luminosity == dataset.luminosity)
 
 
 def _normalised_like(record: DatasetRecord, records: Sequence[DatasetRecord]) -> DatasetRecord:
     """A shifted tree holds other events of the same generated ones as the nominal tree beside it.
     So, unless it has a sum of its own, it takes the factor of that."""
-    dataset, files = record.dataset, set(map(_file_key, record.files))
-    for other in records if dataset.variation != NOMINAL and dataset.sum_genweights is None else ():
-        theirs = other.dataset
-        is_alike = (theirs.variation, theirs.xsec, theirs.luminosity) == (
-            NOMINAL,
-            dataset.xsec,
-            dataset.luminosity,
-        )
-        if is_alike and files and files == set(map(_file_key, other.files)):
+    dataset, luminosity = record.dataset, record.dataset.luminosity
+    files = set(map(_file_key, record.files))
+    if dataset.variation == NOMINAL or dataset.sum_genweights is not None or not files:
+        return record
+    for other in (other for other in records if other.dataset.variation == NOMINAL):
+        is_alike = (other.dataset.xsec, other.dataset.luminosity) == (dataset.xsec, luminosity)
+        if is_alike and files == set(map(_file_key, other.files)):
             return other
     return record
 
@@ -135,9 +128,7 @@ def variation_factors(
     if not any(member.dataset.variation_sums for member in records):
         return dict.fromkeys(variations, 1.0)
     key = _group(whole_of(record, records).dataset)
-    group = [
-        member for member in records if not member.dataset.part_of and _group(member.dataset) == key
-    ]
+    group = [r for r in records if not r.dataset.part_of and _group(r.dataset) == key]
     totals = []
     for member in (member for member in group if member.entries_read):
         usable = member.dataset.variation_sums if can_use_variation_sums(member) else ()

@@ -163,9 +163,8 @@ def of_each_region(observed: object, regions: Sequence[str]) -> list[Observables
 
 def process_names(process: Any, length: int) -> Array:
     """An empty name where there is none."""
-    names, missing = per_event(
-        "process", [process] * length if isinstance(process, str) else process, length
-    )
+    process = [process] * length if isinstance(process, str) else process
+    names, missing = per_event("process", process, length)
     if names.dtype.kind == "f" and not (np.nan_to_num(names) % 1).any():
         missing = np.isnan(names) | (missing is not None and missing)
         names = np.nan_to_num(names).astype(np.int64)
@@ -176,6 +175,5 @@ def as_variation(observables: Observables, name: str, length: int) -> Observable
     """Observables that accept nothing, and have these as their one variation."""
     shifted = plain(observables)
     mask = np.ones(length, bool) if shifted.mask is None else shifted.mask
-    return replace(
-        shifted, mask=np.zeros(length, bool), variations={name: {"mask": mask}}, eft=None
-    )
+    variations = {name: {"mask": mask}}
+    return replace(shifted, mask=np.zeros(length, bool), variations=variations, eft=None)

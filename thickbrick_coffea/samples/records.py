@@ -174,13 +174,8 @@ class DatasetRecord(SparselyStored):
             "event_files": set(self.event_files),
         }
         tidy = {field: tuple(sorted(values)) for field, values in names.items()}
-        return self.model_copy(
-            update={
-                "files": files,
-                "shifted_files": join_files(self.shifted_files, self.dataset.name),
-                **tidy,
-            }
-        )
+        shifted = join_files(self.shifted_files, self.dataset.name)
+        return self.model_copy(update={"files": files, "shifted_files": shifted, **tidy})
 
     @property
     def entries_read(self) -> int:

@@ -18,12 +18,9 @@ _FIELDS = ("x", "score", "weight", "label", "event_id", "columns", "process", "f
 
 
 def _is_group(value: Any) -> bool:
-    several = (
-        isinstance(value, list | tuple)
-        and len(value)
-        and all(hasattr(v, "ndim") and v.ndim for v in value)
-    )
-    return bool(isinstance(value, Mapping) or several)
+    if isinstance(value, list | tuple):
+        return bool(value) and all(getattr(item, "ndim", 0) for item in value)
+    return isinstance(value, Mapping)
 
 
 def _arrays(value: Any) -> Iterator[Any]:
@@ -70,19 +67,16 @@ def over_the_chunk(given: Observables, length: int, with_variations: bool) -> Ob
     for name, change in changes(given) if with_variations else ():
         its_mask = passing(change["mask"], length) if "mask" in change else passed
         unknown = [field for field in short if field not in (*change, "columns", "features")]
-        kept = {
-            n: v for n, v in (nominal.features or {}).items() if n not in change.get("features", ())
-        }
+        moved = change.get("features", ())
+        kept = {n: values for n, values in (nominal.features or {}).items() if n not in moved}
         unknown += ["features"] * _is_short(kept, length)
         if unknown and (its_mask & ~passed).any():
+            can_shift = unknown[0] in ("x", "score", "weight")
             raise InputError(
                 f"variation {name!r} accepts events that the nominal mask does not, but their "
                 f"{unknown[0]} is not known. Give the nominal {unknown[0]} for all events"
-                + ", or give the variation its own."
-                * (unknown[0] in ("x", "score", "weight"))
+                + (", or give the variation its own." if can_shift else ".")
             )
-        variations[name] = {
-            field: _spread(field, value, its_mask) for field, value in change.items()
-        }
+        variations[name] = {field: _spread(field, change[field], its_mask) for field in change}
     whole = {name: _spread(name, getattr(nominal, name), passed) for name in short}
     return replace(nominal, variations=variations, **whole)

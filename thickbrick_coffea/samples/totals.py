@@ -40,13 +40,9 @@ def about_totals(
         "must be the whole weight, and not a factor on it. A shifted x needs the same unit, and an "
         "alternative sample its own sum_genweights."
     )
-    weightless = [
-        repr(dataset.name)
-        for dataset, events in used.items()
-        if events
-        and not yields[dataset][NOMINAL]
-        and not any(map(coefficients_of, yields[dataset]))
-    ]
+    # An EFT sample may weigh nothing where its coefficients are zero.
+    plain = [d for d in used if used[d] and not any(map(coefficients_of, yields[d]))]
+    weightless = [repr(dataset.name) for dataset in plain if not yields[dataset][NOMINAL]]
     zero = f"The weights of {listing(weightless)} add up to ZERO, so the yields have none of them."
     return [text] * bool(far) + [zero] * bool(weightless)
 

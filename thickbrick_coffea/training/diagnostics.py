@@ -6,7 +6,7 @@ from itertools import combinations
 import numpy as np
 
 from .._util.arrays import Array, divide
-from .._util.errors import listing
+from .._util.errors import counted, listing
 from .._util.notes import Kind, Note, warning
 from .._util.public import unwrap
 from ..binning.grid import Grid
@@ -144,8 +144,8 @@ def about_cells(
     background = yields.in_the_fit[BACKGROUND]
     if few := int(((background > 0) & (background < 1)).sum()):
         notes.append(
-            f"{few} cell(s) expect under one background event, where the asymptotic Z is only a "
-            "guide. min_background sets a floor."
+            f"Under one background event is expected in {counted(few, 'cell')}, where the "
+            "asymptotic Z is only a guide. min_background sets a floor."
         )
     notes += naming("In these bins, all events are rejected: {}.", rejected & ~hopeless)
     warnings = naming(

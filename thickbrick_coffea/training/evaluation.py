@@ -12,7 +12,7 @@ from .._util.errors import InputError, check_choice, check_positive, listing
 from .._util.estimate import Estimate, number
 from .._util.public import Public, unwrap, wrap
 from .._util.summary import Summarised, Summary
-from ..categorizer.by_region import Categorizers
+from ..categorizer.by_region import by_region
 from ..categorizer.categorizer import Categorizer
 from ..categorizer.thresholds import StoredThresholds, Thresholds
 from ..fit.asimov import asimov_q0
@@ -153,9 +153,7 @@ class Evaluation(Public[CellYields], Summarised):
         Returns:
             The Asimov Z of the cells that have a background, in the categorizer's `bin_edges`.
         """
-        signal, background, variance = self._inner.in_the_fit[
-            [SIGNAL, BACKGROUND, BACKGROUND_VARIANCE]
-        ]
+        signal, background, _, variance, *_ = self._inner.in_the_fit
         return float(np.sqrt(asimov_q0(signal, background, variance * mc_statistics).sum()))
 
     @property
@@ -167,9 +165,7 @@ class Evaluation(Public[CellYields], Summarised):
         if self._inner.has_more:
             errors = [f"an error of {error} on {name}" for name, error in self.errors.items()]
             figures = listing([f"Z = {self.achieved}"] * bool(self.achieved) + errors, 10)
-            return Summary(
-                f"The fit achieves {figures}, for {self._judged.problem.in_words}", (), ()
-            )
+            return Summary(f"The fit achieves {figures}, for {self._judged.problem.in_words}")
         normalised = self.normalised_distances
         rows = [[name, number(v), number(normalised[name])] for name, v in self.distances.items()]
         note = "The cells are estimates: the sums cannot tell just which events pass these cuts."
@@ -242,17 +238,12 @@ def evaluate(
     9.0
     """
     strength = check_positive("signal_strength", signal_strength)
-    if not isinstance(categorizer, Categorizer | Mapping):
-        raise InputError("evaluate takes a Categorizer and then the sums. Pass result.categorizer.")
+    given = by_region(categorizer, "evaluate")
     if not isinstance(sums := for_the_model(sums, model), TrainingSums):
         trainable_sums(sums)
-    given = Categorizers(categorizer if isinstance(categorizer, Mapping) else {"": categorizer})
-    cuts = {
-        name or unwrap(sums).layout.region: unwrap(region_cuts)
-        for name, region_cuts in given.items()
-    }
-    first = next(iter(cuts))
-    if first != unwrap(sums).layout.region:
+    leading = unwrap(sums).layout.region
+    cuts = {name or leading: unwrap(of_region) for name, of_region in given.items()}
+    if (first := next(iter(cuts))) != leading:
         check_choice("region", first, sums.regions)
     cells = _cells_of(cuts[first], sums.regions.get(first, sums), strength)
     judged = partial(Judged, cuts, sums, model, hypothesis, strength) if cells.sliced else None

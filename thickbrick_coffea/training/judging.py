@@ -75,23 +75,22 @@ class Judged:
     ) -> None:
         if sums.folds < 2:
             raise InputError("An achieved figure needs held-out events. Fill the sums with folds.")
-        self._sums, description = unwrap(sums), stored_model(model)
+        description = stored_model(model)
         names = regions_to_train(sums, dict.fromkeys(cuts, 1))[0]
-        by_name = {region.layout.region: region for region in self._sums.all_regions}
+        by_name = {region.layout.region: region for region in unwrap(sums).all_regions}
         self._places = [(cuts[name], by_name.pop(name)) for name in names]
         for thresholds, region in self._places:
             check_inputs(thresholds.stored, region)
         if any(may_have_seen(*place) for place in self._places):
-            text = (
+            warn(
                 "These cuts may have been trained on these events, divided into other folds, so "
                 "the achieved figure is too high. Fill the sums with the folds of the training."
             )
-            warn([text])
         regions = [Region(region, description, None, False) for _, region in self._places]
         analysis = Analysis(regions, list(by_name.values()), description)
         if hypothesis is not None:
             check_choice("hypothesis", hypothesis, analysis.model.hypotheses)
-        hypothesis = hypothesis or next(iter(analysis.model.hypotheses), None)
+        hypothesis = hypothesis or analysis.model.first_hypothesis
         self.problem = Problem.of(analysis, hypothesis).at(strength)
         self._cuts = cache(self._without)
         if analysis.measured:
@@ -123,15 +122,13 @@ class Judged:
 
     def gain_over(self, other: "Judged") -> Estimate | None:
         """Returns the ratio of Z or of the inverse errors, less one."""
-        aims = [
-            (j.problem.analysis.of_interest, j.problem.analysis.quadratic) for j in (self, other)
-        ]
-        if aims[0] != aims[1]:
+        ours, theirs = self.problem.analysis, other.problem.analysis
+        if (ours.of_interest, ours.quadratic) != (theirs.of_interest, theirs.quadratic):
             raise InputError(
                 "The two evaluations are not of the same parameters, or only one of them sees a "
                 "coefficient's linear term. Give both the same model, and compare their errors."
             )
-        names = aims[0][0]
+        names = ours.of_interest
         if self.events == other.events:
             return self.figure(*names).gain_over(other.figure(*names))
         return self.by_fold(*names).gain_over(other.by_fold(*names))

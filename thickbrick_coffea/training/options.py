@@ -354,7 +354,7 @@ def checked_requirements(
     """Returns the requirements that these arguments ask for."""
     most = None
     if max_mc_uncertainty not in (None, np.inf):
-        most = check_positive("max_mc_uncertainty (or None)", max_mc_uncertainty)
+        most = check_positive("max_mc_uncertainty, if there is a limit,", max_mc_uncertainty)
     least = check_positive("min_background", min_background or 0.0, or_zero=True)
     if not isinstance(min_events or {}, Mapping):
         raise InputError('Give min_events by process, as in {"top": 10, "DY*": 20}.')

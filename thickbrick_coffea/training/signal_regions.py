@@ -116,7 +116,7 @@ def ranges_in(
     holding = []
     for entry in ranges:
         if isinstance(entry, Mapping) and "region" in entry:
-            _check_names("regions", [entry["region"]], regions)
+            _check_names("regions=", [entry["region"]], regions)
             if entry["region"] != region:
                 continue
             entry = {key: value for key, value in entry.items() if key != "region"}

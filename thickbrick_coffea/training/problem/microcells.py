@@ -64,7 +64,7 @@ def _smoothed(process: Yields, grid: Grid) -> Yields:
         return divide(misfit + 2 * divide(totals, totals @ kernel) * squares, variance).sum()
 
     best = min(kernels, key=risk)
-    return replace(process, sums={name: _pooled(sums, best) for name, sums in process.sums.items()})
+    return process.mapped(lambda sums: _pooled(sums, best))
 
 
 def _outwards(points: Array) -> Array:

@@ -26,7 +26,7 @@ def to_slice_positions(thresholds: Thresholds, dense: DenseSums) -> Array:
     if names not in ([], fine_bins.names):
         raise InputError(
             f"The categorizer's axes are {listing(names)}, but those of the sums are "
-            f"{listing(fine_bins.names) or 'none'}. Fill the sums with axis=categorizer.axes."
+            f"{listing(fine_bins.names) or 'none'}. Train again, or fill the sums on its axes."
         )
     single = fine_bins.smooth_axis is None or constant_in_fine_bins(thresholds, dense)
     points = fine_bins.divided(1 if single else max(2, _POINTS_PER_BIN // dense.grid.subdivisions))

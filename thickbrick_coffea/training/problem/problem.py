@@ -122,7 +122,7 @@ class Analysis:
         self.parameters.check(self.regions[0].sums.all_variations)
         uncut = [region.uncut() for region in self._all_yields]
         model = self.model.model_copy(update={"show_data": ()})
-        prepare_channels(uncut, model, next(iter(model.hypotheses), None))
+        prepare_channels(uncut, model, model.first_hypothesis)
 
 
 @dataclass(frozen=True)
@@ -160,15 +160,10 @@ class Problem:
     @property
     def hypothesis(self) -> str | None:
         """The name of its one hypothesis, if the model has any."""
-        named = self.analysis.model.hypotheses.items()
-        return next(
-            (
-                n
-                for n, patterns in named
-                if self.analysis.signal_processes(patterns) == self.processes
-            ),
-            None,
-        )
+        for name, patterns in self.analysis.model.hypotheses.items():
+            if self.analysis.signal_processes(patterns) == self.processes:
+                return name
+        return None
 
     @property
     def in_words(self) -> str:

@@ -27,25 +27,25 @@ class Jacobian:
         self.shapes: dict[str, set[str]] = {}
         acting = (self._by_name(region, process) for region in regions for process in region.yields)
         #: The parameters that move any yield.
-        self.names = sorted({name for slopes in acting for name in slopes})
+        self.names = sorted({name for derivatives in acting for name in derivatives})
         #: The precision of each one's constraint.
         self.prior = np.array([_FREE_PRECISION if n in model.free else 1.0 for n in self.names])
 
     def __call__(self, region: RegionYields, process: Yields) -> Array:
         """Returns the derivatives of one process, shaped (parameter, category, bin)."""
         by_name = self._by_name(region, process)
-        slopes = np.zeros((len(self.names), *process.sums[NOMINAL].shape[1:]))
+        derivatives = np.zeros((len(self.names), *process.sums[NOMINAL].shape[1:]))
         for row, name in enumerate(self.names):
-            slopes[row] = by_name.get(name, 0.0)
-        return slopes
+            derivatives[row] = by_name.get(name, 0.0)
+        return derivatives
 
     def _by_name(self, region: RegionYields, process: Yields) -> dict[str, Array]:
         nominal = process.sums[NOMINAL][SUMW]
         place = place_of(process, region)
-        slopes: dict[str, Array] = {}
+        derivatives: dict[str, Array] = {}
 
         def add(name: str, slope: Array) -> None:
-            slopes[name] = slopes.get(name, 0.0) + slope
+            derivatives[name] = derivatives.get(name, 0.0) + slope
 
         for labels, bins in bins_by_labels(region.grid, category_axes(region.grid)):
             inside = nominal * np.isin(np.arange(region.grid.size), bins)
@@ -60,4 +60,4 @@ class Jacobian:
                 parameter = self._systematics.parameter(name, place)
                 self.shapes.setdefault(parameter, set()).add(name)
                 add(parameter, (up - down) / 2)
-        return slopes
+        return derivatives
