@@ -25,9 +25,9 @@ from thickbrick_coffea._util.estimate import number
 from thickbrick_coffea._util.public import unwrap
 from thickbrick_coffea.fit.channels import prepare_channels
 from thickbrick_coffea.fit.description import StoredModel
-from thickbrick_coffea.report.plots import at_equal_shares
 from thickbrick_coffea.report.style import relabel
 from thickbrick_coffea.report.template_plots import draw_against_data, draw_by_purity
+from thickbrick_coffea.report.threshold_plots import at_equal_shares
 
 
 @pytest.fixture(autouse=True)

@@ -13,6 +13,7 @@ from .._util.errors import InputError, listing
 
 #: Kinds of line that Combine knows, and of which a `FitModel` has no equal.
 _NOT_COUNTED = ("gmM", "trG", "unif", "dFD", "dFD2", "constr", "discrete", "extArg", "edit")
+_PARAMETERS = ("param", "flatParam")
 
 
 class Line(NamedTuple):
@@ -86,7 +87,7 @@ class Card:
         rest = [line for line in lines if line.words[1:] and not line.words[0].startswith("--")]
         self._constraints = {line.words[0]: line for line in rest if line.words[1] == "param"}
         self._first_of: dict[str, Line] = {}
-        for line in sorted(rest, key=lambda line: line.words[1] in ("param", "flatParam")):
+        for line in sorted(rest, key=lambda line: line.words[1] in _PARAMETERS):
             self._read_effect(line)
 
     def _read_header(self, lines: Iterator[Line]) -> list[Column]:
@@ -108,9 +109,8 @@ class Card:
         count = max(len(line.words) for line in table[-4:]) - 1
         if all(re.match(r"-?\d", word) for word in names.words[1:2]):
             names, numbers = numbers, names
-        entries = zip(
-            *(line.entries(1, count) for line in (bins, names, numbers, rates)), strict=True
-        )
+        rows = (line.entries(1, count) for line in (bins, names, numbers, rates))
+        entries = zip(*rows, strict=True)
         columns = [Column(c, p, numbers.value(n) <= 0, rates.value(r)) for c, p, n, r in entries]
         signals = {column.process for column in columns if column.is_signal and column.rate}
         if not signals:
@@ -139,15 +139,13 @@ class Card:
             self._read_rate_parameter(name, line)
         elif kind == "autoMCStats":
             self.with_mc_statistics |= set(_matching(self.channels, name, line))
-        elif kind in _NOT_COUNTED or (
-            kind in ("param", "flatParam") and name not in self._first_of
-        ):
+        elif kind in _NOT_COUNTED or (kind in _PARAMETERS and name not in self._first_of):
             self._skip(line, "It has no equal in the model that the bins are chosen for")
             if arguments[:1] == ["add"] and line.entries(2, 5)[4].startswith("shape"):
                 # The histograms of an added shape are rebinned, wherever there are any.
                 for column in self.columns:
                     column.shapes.setdefault(arguments[3], Shape(line, 0.0, (1.0, 1.0)))
-        elif kind not in ("param", "flatParam", "group"):
+        elif kind not in (*_PARAMETERS, "group"):
             raise line.error(f"Combine has no lines of the kind {kind!r}. Correct it.")
 
     def _read_rate_parameter(self, name: str, line: Line) -> None:

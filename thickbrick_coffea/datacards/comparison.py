@@ -93,9 +93,8 @@ class Comparison:
                 if process.role == "signal":
                     of_channel[SIGNAL] += strength * process.sums[NOMINAL][SUMW]
                 else:
-                    of_channel[BACKGROUND:] += np.r_[
-                        process.sums[NOMINAL], self._jacobian(region, process)
-                    ]
+                    jacobian = self._jacobian(region, process)
+                    of_channel[BACKGROUND:] += np.r_[process.sums[NOMINAL], jacobian]
         whole = rows.sum(axis=1)
         # Each fold gives way to the sum of the others, in place, since the rows may be very large.
         np.subtract(whole[:, None], rows, out=rows)

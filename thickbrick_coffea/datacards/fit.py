@@ -81,10 +81,8 @@ class CardChannel:
         background lies, and where little background is left towards either end."""
         signal, background = (self.nominal(role)[SUMW].clip(0) for role in ("signal", "background"))
         below = cumulative_shares(background)
-        cumulative = np.diff(np.log((below + 1e-5) / (1 + 1e-5 - below)), prepend=np.log(1e-5))
-        share = np.array([0.4, 0.3, 0.3]) @ cumulative_shares(
-            np.array([signal, background, cumulative])
-        )
+        tails = np.diff(np.log((below + 1e-5) / (1 + 1e-5 - below)), prepend=np.log(1e-5))
+        share = np.array([0.4, 0.3, 0.3]) @ cumulative_shares(np.array([signal, background, tails]))
         edges = np.arange(self.size + 1)
         # A bin may hold many quantiles, so as many are taken as still give few enough edges.
         for count in np.geomspace(_MOST_EDGES * 64, _MOST_EDGES // 2, 50):
@@ -132,9 +130,7 @@ class CardChannel:
                 )
                 yield Note(text, is_warning=True, region=self.name)
             if nominal[SUMW2, [0, -1]].any():
-                text = (
-                    "Some events lie off the axis. They stay there, and Combine does not fit them."
-                )
+                text = "Some events lie off the axis. They stay there, where Combine does not look."
                 yield Note(text, is_warning=True, region=self.name)
 
 
@@ -163,9 +159,7 @@ def model_of(channels: Mapping[str, CardChannel]) -> tuple[FitModel, list[Note]]
                     rates.setdefault(name, {})[selector] = sides
             for name in column.free:
                 free.setdefault(name, []).append(selector)
-    extreme = [
-        n for n, factors in rates.items() if np.abs(np.log10([*factors.values()])).max() >= 1
-    ]
+    extreme = [name for name in rates if np.abs(np.log10([*rates[name].values()])).max() >= 1]
     for name in extreme:
         rates[name] = {key: np.clip(sides, 0.101, 9.9) for key, sides in rates[name].items()}
     text = f"The factors of {listing(extreme, 20)} are taken to lie between 0.1 and 10."

@@ -117,15 +117,13 @@ def rebin_datacard(
     assert result.significance is not None
     figures = {NEW: comparison.of(new, strength, result.significance)}
     for name, cuts in result.rival_categorizers.items():
-        figures[name] = comparison.of(
-            _binning(source.channels, cuts), strength, result.rivals[name]
-        )
+        binning = _binning(source.channels, cuts)
+        figures[name] = comparison.of(binning, strength, result.rivals[name])
     figures[OLD] = comparison.as_they_were(new, strength, figures[NEW])
     notes += source.notes + list(_about_figures(source, figures))
     # A card's variable may be a mass, and its axis is what it is.
-    notes += [
-        n for n in map(Note.of, result.warnings) if n.kind not in (Kind.BACKWARDS, Kind.COARSE)
-    ]
+    irrelevant = Kind.BACKWARDS, Kind.COARSE
+    notes += [note for note in map(Note.of, result.warnings) if note.kind not in irrelevant]
     remarks = by_severity([*notes, *result.notes])
     rebinned = RebinnedCard(
         datacard=folder / OUTPUTS[0],
@@ -183,9 +181,7 @@ def _write(source: Source, binning: Binning, rebinned: RebinnedCard, progress: P
     """No file appears before all are complete."""
     folder = rebinned.datacard.parent
     shapes = KeptOpen()
-    with_shapes = {
-        name: channel.shapes for name, channel in source.channels.items() if channel.shapes
-    }
+    with_shapes = {name: c.shapes for name, c in source.channels.items() if c.shapes}
     write_shapes(shapes, with_shapes, binning, progress)
     contents = {
         SHAPES_FILE: shapes.getvalue(),

@@ -1,18 +1,18 @@
 """What rebinning a card gives, and its report."""
 
+from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
-from .._util.arrays import Array
 from .._util.estimate import number
 from .._util.summary import Summarised, Summary, summary_of
 from ..fit.hypotheses import signal_in_words
 from ..histograms.artificial_folds import HOW_FOLDS_ARE_MADE
 from ..report.page import write_page
-from ..report.sections import Figure, Section
-from ..report.template_plots import draw_bins
+from ..report.sections import Section
+from ..report.template_plots import ByRole, draw_bins
 from ..samples.records import NOMINAL
 from ..training.tables import RIVALS
 from .comparison import Binning, BinningFigures
@@ -68,22 +68,14 @@ def write_report(
     section = Section("The new bins")
     rows = []
     for name, edges in rebinned.edges.items():
-        by_role: dict[str, dict[str, Array]] = {"background": {}, "signal": {}, "data": {}}
+        by_role: ByRole = defaultdict(dict)
         for process in channels[name].yields(binning[name]).yields:
             by_role[process.role][process.process] = process.sums[NOMINAL][:, 0]
         draw = partial(draw_bins, by_role, edges, name)
-        section.figures.append(Figure(f"bins_{name}", f"The new bins of {name}.", draw))
-        rows.append(
-            [
-                name,
-                str(channels[name].size),
-                str(len(edges) - 1),
-                ", ".join(f"{e:.6g}" for e in edges),
-            ]
-        )
-    section.tables.append(
-        Summary("The edges", ["channel", "bins before", "bins now", "edges"], rows)
-    )
+        section.add(f"bins_{name}", f"The new bins of {name}.", draw)
+        listed = ", ".join(f"{edge:.6g}" for edge in edges)
+        rows.append([name, str(channels[name].size), str(len(edges) - 1), listed])
+    section.tables = [Summary("The edges", ["channel", "bins before", "bins now", "edges"], rows)]
     new = rebinned.figures[NEW]
     write_page(
         rebinned.datacard.with_name("report.html"),

@@ -61,9 +61,7 @@ class ShapeFiles:
 
     def path(self, line: Line, name: str) -> Path:
         if name not in self.paths:
-            existing = [
-                path for path in (self._card.path.parent / name, Path(name)) if path.is_file()
-            ]
+            existing = list(filter(Path.is_file, (self._card.path.parent / name, Path(name))))
             if not existing:
                 raise line.error(f"there is no file {name}. Put it beside the card.")
             self.paths[name] = existing[0]
@@ -118,21 +116,18 @@ class ShapeFiles:
         self._in_use = set()
         for column in columns:
             systematics, stacked = [], []
-            for name, line, key, variation, sums in self._of_process(column):
-                edges = variation if edges is None else edges
-                if (
-                    len(variation) != len(edges)
-                    or (abs(variation - edges) > 1e-3 * np.diff(edges).min()).any()
-                ):
+            for name, line, key, its_edges, sums in self._of_process(column):
+                edges = its_edges if edges is None else edges
+                slack = 1e-3 * np.diff(edges).min()
+                if len(its_edges) != len(edges) or (abs(its_edges - edges) > slack).any():
                     raise line.error(
                         f"{key} has other bins than {columns[0].process} in {column.channel}. Give "
                         "all histograms of a channel the same axis."
                     )
                 systematics.append(name)
                 stacked.append(sums)
-            by_process[column.process] = Histograms(
-                systematics[1::2], SpillableArray(np.array(stacked))
-            )
+            stored = SpillableArray(np.array(stacked))
+            by_process[column.process] = Histograms(systematics[1::2], stored)
         self.close(keep=self._in_use)
         assert edges is not None
         return ChannelShapes(edges, by_process)
@@ -159,9 +154,8 @@ def write_shapes(
         for channel, (edges, by_process) in channels.items():
             progress(f"Writing the channel {channel}")
             kept = binning[channel]
-            axis = to_TAxis(
-                "xaxis", "", len(kept) - 1, edges[0], edges[-1], edges[kept].astype(">f8")
-            )
+            new_edges = edges[kept].astype(">f8")
+            axis = to_TAxis("xaxis", "", len(kept) - 1, edges[0], edges[-1], new_edges)
             top = file.mkdir(channel, initial_directory_bytes=_room_for(by_process))
             for process, (systematics, sums) in by_process.items():
                 names = ["nominal", *(name + side for name in systematics for side in SIDES)]

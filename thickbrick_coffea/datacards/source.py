@@ -4,9 +4,7 @@ from collections.abc import Mapping
 from contextlib import closing
 from pathlib import Path
 
-from .._util.errors import (
-    InputError,
-)
+from .._util.errors import InputError
 from .._util.logs import Progress
 from .._util.names import tagged
 from .._util.notes import Note, warning

@@ -6,6 +6,7 @@ one, holds running sums.
 """
 
 from collections.abc import Sequence
+from functools import partial
 from itertools import islice, pairwise
 from typing import Any
 
@@ -20,15 +21,16 @@ def _in_turn(steps: Sequence[tuple[str, Any]], last: Any) -> Any:
     return last
 
 
+def _within(bound: float) -> str:
+    return f"min(max(x,-{bound}),{bound})"
+
+
 class CombinationNodes:
     def __init__(self, combination: Combination, which: int, bin_index: int, spare: str) -> None:
         self._combination, self._spare, self._first = combination, spare, combination.outputs[0]
         fitted = combination.sets[which]
-        self._weights, self._offsets, self._rows = (
-            fitted.weights,
-            fitted.offsets[bin_index],
-            fitted.rows[bin_index],
-        )
+        self._weights = fitted.weights
+        self._offsets, self._rows = fitted.offsets[bin_index], fitted.rows[bin_index]
 
     def _density(self, k: int) -> Any:
         """Of class k."""
@@ -38,13 +40,9 @@ class CombinationNodes:
         terms = [(name, factor) for name, factor in zip(others, scales, strict=True) if factor]
         for start in range(0, len(terms), 3):
             names, factors = zip(*terms[start : start + 3], strict=True)
-            added = (
-                f"+{letter}*({factor!r})" for letter, factor in zip("yzt", factors, strict=False)
-            )
-            steps.append((first, formula_node([first, *names], "x" + "".join(added))))
-        return _in_turn(
-            steps, formula_node([first], f"exp(min(max(x,-{MOST_EXPONENT}),{MOST_EXPONENT}))")
-        )
+            added = "".join(f"+{'yzt'[i]}*({factor!r})" for i, factor in enumerate(factors))
+            steps.append((first, formula_node([first, *names], f"x{added}")))
+        return _in_turn(steps, formula_node([first], f"exp({_within(MOST_EXPONENT)})"))
 
     def _with(self, value: Any, expression: str) -> Any:
         """An expression of the spare input x and of a value y."""
@@ -65,9 +63,8 @@ class CombinationNodes:
         for number, value in rows:
             score: Any = formula_node([spare], f"0*x+{number}")
             if kind == "largest":
-                whole = (
-                    self._value([1.0] * len(self._weights)) if self._combination.logits else "0*x+1"
-                )
+                ones = [1.0] * len(self._weights)
+                whole = self._value(ones) if self._combination.logits else "0*x+1"
                 score = self._with(whole, f"x/y+{2 * number}")
             marked = replacing(spare, score, formula_node([spare], "-1-x"))
             unchanged = formula_node([spare], "x")
@@ -79,12 +76,8 @@ class CombinationNodes:
         # The sign of the spare input carries the answer, so that the outputs stay as they are.
         signed = self._with(value, "x*(1-2*(x!=y)*(x>0))")
         restored = replacing(self._spare, "-x", unchanged)
-        decided = replacing(
-            self._spare,
-            signed,
-            binning_node(self._spare, [-FAR_EDGE, 0, FAR_EDGE], [restored, marked]),
-        )
-        return binning_node(self._spare, [-FAR_EDGE, 0, FAR_EDGE], [unchanged, decided])
+        by_sign = partial(binning_node, self._spare, [-FAR_EDGE, 0, FAR_EDGE])
+        return by_sign([unchanged, replacing(self._spare, signed, by_sign([restored, marked]))])
 
     def _learned_value(self, k: int) -> Any:
         """The sum of a broken line in each input, of which any but a finite number is undefined."""
@@ -92,12 +85,10 @@ class CombinationNodes:
         steps: list[tuple[str, Any]] = [(spare, f"0*x+({self._offsets[k]!r})")]
         for name, knots in zip(self._combination.outputs, self._combination.knots, strict=True):
             *heights, undefined = islice(weights, len(knots) + 1)
-            line = f"x+({heights[0]!r})" + "".join(
-                f"+({(top - bottom) / (high - low)!r})*(min(max(y,({low!r})),({high!r}))-({low!r}))"
-                for (low, high), (bottom, top) in zip(
-                    pairwise(knots), pairwise(heights), strict=True
-                )
-            )
+            line = f"x+({heights[0]!r})"
+            for (low, bottom), (high, top) in pairwise(zip(knots, heights, strict=True)):
+                slope = (top - bottom) / (high - low)
+                line += f"+({slope!r})*(min(max(y,({low!r})),({high!r}))-({low!r}))"
             node = binning_node(name, [-FAR_EDGE, FAR_EDGE], [formula_node([spare, name], line)])
             steps.append((spare, node | {"flow": formula_node([spare], f"x+({undefined!r})")}))
         return _in_turn(steps, formula_node([spare], "x"))
@@ -118,11 +109,7 @@ class CombinationNodes:
         if self._combination.is_learned:
             return self._learned()
         logits = self._combination.logits
-        feature = (
-            f"min(max(x,-{MOST_LOGIT}),{MOST_LOGIT})"
-            if logits
-            else f"log(max(x,{LEAST_PROBABILITY!r}))"
-        )
+        feature = _within(MOST_LOGIT) if logits else f"log(max(x,{LEAST_PROBABILITY!r}))"
         steps: list[tuple[str, Any]] = [(name, feature) for name in self._combination.outputs]
         for k, scale in enumerate(self._combination.scales):
             held = f"min(max(x,({scale.low!r})),({scale.high!r}))"

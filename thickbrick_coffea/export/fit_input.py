@@ -1,5 +1,7 @@
 """What all fitting tools are given, whatever their format."""
 
+from __future__ import annotations
+
 import io
 import json
 from collections.abc import Callable, Mapping
@@ -25,7 +27,7 @@ from .._util.errors import InputError, check_flag, check_positive, listing, warn
 from .._util.names import safe_names, tagged, unused_name
 from .._util.public import unwrap
 from ..fit.blinding import about_exposure
-from ..fit.channels import Channel, prepare_channels
+from ..fit.channels import Channel, prepare_channels, samples_of
 from ..fit.description import STRENGTH, StoredModel
 from ..fit.expected import about_the_limit
 from ..fit.likelihood import Likelihood
@@ -45,10 +47,15 @@ class CannotExpress(InputError):
     """The model is valid, but one fitting tool has no way to write it."""
 
 
-def _description(templates: Templates, model: FitModel | None) -> StoredModel | None:
+def checked(templates: object) -> Templates:
     if not isinstance(templates, Templates):
         raise InputError(f"Export the Templates of a pass, not {type(templates).__name__}.")
-    return stored_model(model or templates.model)
+    return templates
+
+
+def _description(templates: Templates, model: FitModel | None) -> StoredModel | None:
+    saved = checked(templates).model
+    return stored_model(model or saved)
 
 
 def hypotheses_of(templates: Templates, model: FitModel | None) -> list[str]:
@@ -56,16 +63,21 @@ def hypotheses_of(templates: Templates, model: FitModel | None) -> list[str]:
     return list(description.hypotheses) if description else []
 
 
-def for_each_hypothesis(
-    write: Callable[[PathLike, str | None], Any],
+def write_each_hypothesis(
+    write: Callable[[FitInput, PathLike], Any],
     directory: PathLike,
-    hypotheses: list[str],
-    chosen: str | None,
+    templates: Templates,
+    hypothesis: str | None,
+    **options: Any,
 ) -> Any:
     """Writes one fit; or, of several hypotheses, each into a folder of its own."""
-    if chosen is not None or len(hypotheses) < 2:
-        return write(directory, chosen)
-    return {n: write(within(directory, safe), n) for n, safe in safe_names(hypotheses).items()}
+    hypotheses = hypotheses_of(templates, options["model"])
+    if hypothesis is not None or len(hypotheses) < 2:
+        return write(FitInput(templates, hypothesis=hypothesis, **options), directory)
+    return {
+        name: write(FitInput(templates, hypothesis=name, **options), within(directory, safe))
+        for name, safe in safe_names(hypotheses).items()
+    }
 
 
 class FitInput:
@@ -96,7 +108,7 @@ class FitInput:
             raise InputError("In a measurement the signal strength is 1. Leave asimov_mu out.")
         visible = np.concatenate([channel.visible for channel in prepared.channels]) | unblind
         if visible.any() and "data" not in templates.roles.values():
-            raise InputError('To unblind needs collision data. Add a dataset with the role "data".')
+            raise InputError('unblind=True needs collision data. Give a dataset the role "data".')
         self.channels = _with_functions_by_bin(prepared.channels)
         self.roles = {n: s.role for channel in self.channels for n, s in channel.samples.items()}
         self.strengths = likelihood.predict.strengths
@@ -105,7 +117,7 @@ class FitInput:
                 "The templates hold no signal, so this can only be fitted together with a signal "
                 "region."
             )
-        samples = [sample for channel in self.channels for sample in channel.samples.values()]
+        samples = samples_of(self.channels)
         self.systematics = sorted({name for sample in samples for name in sample.systematics})
         self.rates = sorted({name for sample in samples for name in sample.rates})
         self.free = sorted({name for sample in samples for name in sample.free})
@@ -131,17 +143,13 @@ class FitInput:
         self.ranges = Ranges(likelihood, observed, asimov_mu)
         self.observed = self.by_channel(observed)
         #: Whether the data holds an expected signal, which raises the limits that come from it.
-        self.has_injected_signal = bool(
-            asimov_mu and self.strengths and not (visible.all() or self.measured)
-        )
-        self.kind_of_data = (
-            "collision data" if visible.all() else f"Asimov data with mu = {asimov_mu:g}"
-        )
+        is_blind_search = not (visible.all() or self.measured)
+        self.has_injected_signal = bool(asimov_mu and self.strengths and is_blind_search)
+        asimov = f"Asimov data with mu = {asimov_mu:g}"
+        self.kind_of_data = "collision data" if visible.all() else asimov
         if visible.any() and not visible.all():
-            self.kind_of_data = (
-                f"collision data where it may be seen, and elsewhere {self.kind_of_data}"
-            )
-            self.kind_of_data += "".join(f". {note}" for note in exposure)
+            mixed = f"collision data where it may be seen, and elsewhere {asimov}"
+            self.kind_of_data = ". ".join([mixed, *exposure])
         if self.ranges.limit < np.inf:
             at_limit = self.ranges.limit * likelihood.signal
             prepared.notes += about_the_limit(at_limit, likelihood.background)
@@ -187,11 +195,8 @@ class FitInput:
     def as_normalisations(self, tool: str) -> dict[Parameter, tuple[str, float, float]]:
         """Returns each measured parameter as a factor on its term, which is all that HistFactory
         has: the name of that factor, and its ends. It is the offset from the nominal value."""
-        samples = (sample for channel in self.channels for sample in channel.samples.values())
-        terms = sorted(
-            {"·".join(s.term.names) for s in samples if s.term and len(s.term.names) > 1}
-        )
-        if terms:
+        products = (sample.term.names for sample in samples_of(self.channels) if sample.term)
+        if terms := sorted({"·".join(names) for names in products if len(names) > 1}):
             raise CannotExpress(
                 f"{tool} can express only terms that are linear in a parameter, but the yields "
                 f"have {listing(terms)}. Export to Combine, or leave those out with linear=True in "

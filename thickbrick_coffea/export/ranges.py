@@ -1,6 +1,7 @@
 """How far each parameter must be free to move, so that a tool's fit does not end at a bound."""
 
 import math
+from itertools import compress
 
 import numpy as np
 
@@ -60,20 +61,15 @@ class Ranges:
         self.mc_factors = np.maximum(10, np.ceil(2 * events / likelihood.background))
         #: How many σ those factors may move either way.
         scarce = np.sqrt(likelihood.variance) / (likelihood.background + likelihood.variance)
-        misfit = np.abs(events - likelihood.background) + np.abs(
-            observed - likelihood.background - tested * likelihood.signal
-        )
+        at_the_limit = likelihood.background + tested * likelihood.signal
+        misfit = np.abs(events - likelihood.background) + np.abs(observed - at_the_limit)
         self.mc_pull = math.ceil(1.5 * (scarce * misfit).max() + 2)
 
         even = np.linalg.norm(predict.one_sided[0], axis=1)
         odd = np.linalg.norm(likelihood.nominal.background_jacobian[:count], axis=1)
         is_stuck = (odd < 0.05 * even) & (pulls > 0.05)
         #: Where to start each parameter whose two sides are alike, since it has no slope at zero.
-        self.starts = {
-            name: OFF_CENTRE
-            for name, stuck in zip(predict.constrained, is_stuck, strict=True)
-            if stuck
-        }
+        self.starts = dict.fromkeys(compress(predict.constrained, is_stuck), OFF_CENTRE)
 
 
 def _measured_ranges(

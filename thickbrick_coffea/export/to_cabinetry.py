@@ -1,6 +1,7 @@
 """A configuration and histograms for cabinetry."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,7 @@ from ..fit.description import STRENGTH
 from ..fit.model import FitModel
 from ..fit.templates import Templates
 from ..samples.parameters import Term
-from .fit_input import CannotExpress, FitInput, for_each_hypothesis, hypotheses_of
+from .fit_input import CannotExpress, FitInput, write_each_hypothesis
 
 _NO_SAMPLE = tagged("no signal")
 
@@ -107,13 +108,9 @@ def cabinetry_config(
         The configuration's path. Load it, then call `cabinetry.templates.collect` and
         `cabinetry.workspace.build`. For several hypotheses, a dict of paths.
     """
-
-    def write(folder: PathLike, chosen: str | None) -> Any:
-        return _write_config(
-            FitInput(templates, model, unblind, asimov_mu, chosen), folder, overwrite
-        )
-
-    return for_each_hypothesis(write, directory, hypotheses_of(templates, model), hypothesis)
+    write = partial(_write_config, overwrite=overwrite)
+    options = {"model": model, "unblind": unblind, "asimov_mu": asimov_mu}
+    return write_each_hypothesis(write, directory, templates, hypothesis, **options)
 
 
 def _write_config(fit: FitInput, directory: PathLike, overwrite: bool) -> Any:
@@ -130,9 +127,7 @@ def _write_config(fit: FitInput, directory: PathLike, overwrite: bool) -> Any:
         {
             "Name": safe,
             "SamplePath": safe,
-            "Regions": [
-                regions[channel.name] for channel in fit.channels if name in channel.samples
-            ],
+            "Regions": [regions[c.name] for c in fit.channels if name in c.samples],
             "DisableStaterror": fit.roles[name] != "background",
         }
         for name, safe in fit.processes.items()
@@ -146,22 +141,18 @@ def _write_config(fit: FitInput, directory: PathLike, overwrite: bool) -> Any:
             "InputPath": f"{folder}/shapes.root:{{RegionPath}}/{{SamplePath}}/{{VariationPath}}",
             "VariationPath": "nominal",
         },
-        "Regions": [
-            {"Name": safe, "RegionPath": safe, "Variable": "x"} for safe in regions.values()
-        ],
+        "Regions": [{"Name": n, "RegionPath": n, "Variable": "x"} for n in regions.values()],
         "Samples": samples,
-        "NormFactors": [
-            {
-                "Name": safe,
-                **where,
-                "Nominal": min(1, fit.ranges.strength),
-                "Bounds": [0, fit.ranges.strength],
-            }
-            for name, safe in strengths.items()
-            for where, _ in _blocks(fit, lambda sample: sample.strength == name)  # noqa: B023
-        ],
+        "NormFactors": [],
         "Systematics": list(_systematics(fit)),
     }
+
+    def add_factor(name: str, start: float, bounds: list[float], where: dict[str, Any]) -> None:
+        config["NormFactors"].append({"Name": name, "Nominal": start, "Bounds": bounds} | where)
+
+    for name, safe in strengths.items():
+        for where, _ in _blocks(fit, lambda sample: sample.strength == name):  # noqa: B023
+            add_factor(safe, min(1, fit.ranges.strength), [0, fit.ranges.strength], where)
     for name in fit.free:
         blocks = _blocks(fit, lambda sample: name in sample.free)  # noqa: B023
         if len(blocks) > 1:
@@ -170,19 +161,13 @@ def _write_config(fit: FitInput, directory: PathLike, overwrite: bool) -> Any:
                 "Give it the same ones in each, or use the pyhf workspace, which cabinetry fits "
                 "too."
             )
-        settings = {
-            "Name": _modifier(fit, name),
-            "Nominal": 1,
-            "Bounds": [0, fit.ranges.free[name]],
-        }
-        config["NormFactors"].append(settings | blocks[0][0])
+        add_factor(_modifier(fit, name), 1, [0, fit.ranges.free[name]], blocks[0][0])
     for parameter, (name, *bounds) in factors.items():
         ((where, _),) = _blocks(fit, lambda sample: sample.term == Term((parameter,)))  # noqa: B023
-        config["NormFactors"].append({"Name": name, "Nominal": 0, "Bounds": bounds} | where)
+        add_factor(name, 0, bounds, where)
     # Only a NormFactor can set a parameter's start and bounds, but it need scale no sample.
     for name, (start, *bounds) in fit.pull_ranges().items():
-        settings = {"Name": _modifier(fit, name), "Nominal": start, "Bounds": bounds}
-        config["NormFactors"].append(settings | {"Samples": _NO_SAMPLE})
+        add_factor(_modifier(fit, name), start, bounds, {"Samples": _NO_SAMPLE})
     if fixed := [name for name in (fit.offset, STRENGTH if factors else "") if name]:
         config["General"]["Fixed"] = [{"Name": name, "Value": 1} for name in fixed]
     if not config["NormFactors"]:  # cabinetry's schema wants one, though it need scale nothing

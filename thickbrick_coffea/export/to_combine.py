@@ -4,6 +4,7 @@ import math
 import zlib
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from ..fit.model import FitModel
 from ..fit.templates import Templates
 from ..histograms.by_dataset import SUMW
 from ..samples.parameters import Term
-from .fit_input import FitInput, for_each_hypothesis, hypotheses_of
+from .fit_input import FitInput, write_each_hypothesis
 from .ranges import COEFFICIENT_RANGE, LEAST_PULL
 
 #: Combine drops a shape's effect on the rate if both sides are smaller than this.
@@ -118,9 +119,7 @@ def _rename_for_combining(fit: FitInput) -> None:
         for name in {name for sample in functions for name in (*sample.free, *sample.terms)}:
             fit.parameters[name] += f"_{digest:08x}"
     for names in (fit.channel_names, fit.processes):
-        names |= {
-            n: tagged(safe).replace("AND", "And") for n, safe in names.items() if "AND" in safe
-        }
+        names |= {n: tagged(s).replace("AND", "And") for n, s in names.items() if "AND" in s}
 
 
 def combine_datacard(
@@ -147,13 +146,9 @@ def combine_datacard(
     Returns:
         The datacard's path. For several hypotheses, a dict of paths.
     """
-
-    def write(folder: PathLike, chosen: str | None) -> Any:
-        return _write_card(
-            FitInput(templates, model, unblind, asimov_mu, chosen), folder, overwrite
-        )
-
-    return for_each_hypothesis(write, directory, hypotheses_of(templates, model), hypothesis)
+    write = partial(_write_card, overwrite=overwrite)
+    options = {"model": model, "unblind": unblind, "asimov_mu": asimov_mu}
+    return write_each_hypothesis(write, directory, templates, hypothesis, **options)
 
 
 def _made_positive(fit: FitInput) -> list[tuple[str, str]]:
@@ -163,9 +158,8 @@ def _made_positive(fit: FitInput) -> list[tuple[str, str]]:
         for name, sample in channel.samples.items():
             if sample.nominal[SUMW].sum() < 0:
                 shapes = {key: -sides for key, sides in sample.systematics.items()}
-                channel.samples[name] = replace(
-                    sample, nominal=np.abs(sample.nominal), systematics=shapes
-                )
+                nominal = np.abs(sample.nominal)
+                channel.samples[name] = replace(sample, nominal=nominal, systematics=shapes)
                 negative.append((fit.channel_names[channel.name], fit.processes[name]))
     return negative
 
@@ -191,19 +185,12 @@ def _write_card(fit: FitInput, directory: PathLike, overwrite: bool) -> Any:
         ["process", "", *(fit.processes[name] for _, name, _ in columns)],
         ["process", "", *(str(index[name]) for _, name, _ in columns)],
         ["rate", "", *(f"{sample.nominal[SUMW].sum():.12g}" for sample in samples)],
-        *(
-            [
-                fit.parameters[name],
-                "shape",
-                *("1" if name in sample.systematics else "-" for sample in samples),
-            ]
-            for name in fit.systematics
-        ),
-        *(
-            [fit.parameters[name], "lnN", *(_factors(sample.rates.get(name)) for sample in samples)]
-            for name in fit.rates
-        ),
     ]
+    for name in fit.systematics:
+        entries = ("1" if name in sample.systematics else "-" for sample in samples)
+        table.append([fit.parameters[name], "shape", *entries])
+    for name in fit.rates:
+        table.append([fit.parameters[name], "lnN", *(_factors(s.rates.get(name)) for s in samples)])
     observations = [
         ["bin", *fit.channel_names.values()],
         ["observation", *(f"{observed.sum():.12g}" for observed in fit.observed.values())],
@@ -225,20 +212,15 @@ def _write_card(fit: FitInput, directory: PathLike, overwrite: bool) -> Any:
         *rows[:4],
         *ranges,
         *rows[4:],
-        *(
-            f"{fit.parameters[name]} extArg 0 [-{COEFFICIENT_RANGE},{COEFFICIENT_RANGE}]"
-            for name in fit.coefficients
-        ),
-        *(
-            f"{fit.parameters[p.name]} extArg {p.nominal:.12g} [{low:.12g},{high:.12g}]"
-            for p, (low, high) in fit.ranges.measured.items()
-        ),
     ]
+    for name in fit.coefficients:
+        lines.append(f"{fit.parameters[name]} extArg 0 [-{COEFFICIENT_RANGE},{COEFFICIENT_RANGE}]")
+    for p, (low, high) in fit.ranges.measured.items():
+        lines.append(f"{fit.parameters[p.name]} extArg {p.nominal:.12g} [{low:.12g},{high:.12g}]")
     for channel, name, sample in columns:
         lines += _factor_lines(fit, channel, fit.processes[name], sample)
-    lines += [
-        f"{_MINUS_ONE} rateParam {channel} {process} -1 [-1,-1]" for channel, process in negative
-    ]
+    for channel, process in negative:
+        lines.append(f"{_MINUS_ONE} rateParam {channel} {process} -1 [-1,-1]")
     # At or below this many simulated events, Combine would constrain each process by itself.
     lines += [*_how_to_run(fit), "* autoMCStats 0"]
     fit.write(directory, {"datacard.txt": "\n".join(lines) + "\n"}, overwrite)

@@ -9,7 +9,7 @@ from .._util.arrays import in_both_precisions, of_classifier
 from .._util.errors import InputError, listing
 from .._util.public import unwrap
 from ..binning.grid import Component
-from ..categorizer.by_region import Categorizers
+from ..categorizer.by_region import by_region
 from ..categorizer.categorizer import Categorizer
 from ..categorizer.thresholds import Thresholds
 from .combination_nodes import CombinationNodes
@@ -65,9 +65,7 @@ class _Tree:
         if self.input_type(component) != "real":
             keys: Any = component.labels or [int(edge) for edge in component.edges[:-1]]
             missing = self._thresholds.stored.sentinels
-            content = [
-                -1.0 if k in missing else node for k, node in zip(keys, content, strict=True)
-            ]
+            content = [-1.0 if key in missing else content[i] for i, key in enumerate(keys)]
             return category_node(component.name, list(keys), content)
         edges = list(component.bounds)
         edges = [-FAR_EDGE, *edges[1:-1], FAR_EDGE] if self._clamp else edges
@@ -78,12 +76,9 @@ class _Tree:
         if self._combination is None:
             return leaf
         fine_bin = np.ravel_multi_index(place, self._fine_bins.shape) if place else 0
-        own_bin, spare = self._thresholds.grid.parent_bins[fine_bin], [*self._real, _SPARE][0]
-        return replacing(
-            self._outputs[0],
-            CombinationNodes(self._combination, self._which, own_bin, spare).score,
-            leaf,
-        )
+        wide_bin, spare = self._thresholds.grid.parent_bins[fine_bin], [*self._real, _SPARE][0]
+        nodes = CombinationNodes(self._combination, self._which, wide_bin, spare)
+        return replacing(self._outputs[0], nodes.score, leaf)
 
     def _leaf(self, place: tuple[int, ...]) -> Any:
         thresholds, along = self._thresholds, self._fine_bins.smooth_axis
@@ -99,22 +94,15 @@ class _Tree:
                 return counting([score], [f"(x>=({knot!r}))" for knot in knots.tolist()])
             lowest = np.unique(np.r_[-FAR_EDGE, knots])
             categories = np.searchsorted(knots, lowest, side="right") - thresholds.reject
-            return binning_node(
-                score, [*lowest.tolist(), FAR_EDGE], categories.astype(float).tolist()
-            )
+            return binning_node(score, [*lowest.tolist(), FAR_EDGE], (1.0 * categories).tolist())
         component = self._fine_bins.components[along]
         middle = component.centres[place[along]].item()
         offset = f"(min(max(x,{component.edges[0]!r}),{component.edges[-1]!r})-({middle!r}))"
-        sides = [
-            counting(
-                [component.name, score],
-                [
-                    f"(y>=({k!r})+({s!r})*{offset})"
-                    for k, s in zip(knots.tolist(), slopes, strict=True)
-                ],
-            )
-            for slopes in thresholds.slopes[:, :, self._which, fine_bin].tolist()
-        ]
+        sides = []
+        for slopes in thresholds.slopes[:, :, self._which, fine_bin].tolist():
+            lines = zip(knots.tolist(), slopes, strict=True)
+            passed = [f"(y>=({knot!r})+({slope!r})*{offset})" for knot, slope in lines]
+            sides.append(counting([component.name, score], passed))
         return binning_node(component.name, [-FAR_EDGE, middle, FAR_EDGE], sides)
 
 
@@ -142,12 +130,9 @@ def correction_set(
     """
     from correctionlib import schemav2
 
-    if not isinstance(categorizer, Categorizer | Mapping):
-        raise InputError("correction_set takes a Categorizer. Pass result.categorizer.")
-    regions = Categorizers(categorizer if isinstance(categorizer, Mapping) else {"": categorizer})
     corrections = [
         correction
-        for region, cuts in regions.items()
+        for region, cuts in by_region(categorizer, "correction_set").items()
         for correction in _corrections(cuts, f"_{region}" if region else "", clamp)
     ]
     if len({correction["name"] for correction in corrections}) < len(corrections):

@@ -39,35 +39,30 @@ def _strength(name: str) -> str:
     return name if name == STRENGTH else _parameter(name)
 
 
+def _modifier(name: str, kind: str, data: Any = None) -> dict[str, Any]:
+    return {"name": name, "type": kind, "data": data}
+
+
 def _modifiers(
     channel: Channel, sample: Sample, factors: Mapping[Parameter, str]
 ) -> list[dict[str, Any]]:
     nominal, variance = sample.nominal
-    modifiers: list[dict[str, Any]] = [
-        {"name": _strength(sample.strength), "type": "normfactor", "data": None}
-        if sample.strength
-        # One parameter for each bin is shared by these samples. With the signal among them, its
-        # small errors would dilute the background's.
-        else {
-            "name": _staterror(channel),
-            "type": "staterror",
-            "data": np.sqrt(variance).tolist(),
-        }
-    ]
+    # One parameter for each bin is shared by the backgrounds. With the signal among them, its small
+    # errors would dilute theirs.
+    modifiers = [_modifier(_staterror(channel), "staterror", np.sqrt(variance).tolist())]
+    if sample.strength:
+        modifiers = [_modifier(_strength(sample.strength), "normfactor")]
     for systematic, (up, down) in sample.systematics.items():
-        name = _parameter(systematic)
         high, low = float(up.sum() / nominal.sum()), float(down.sum() / nominal.sum())
-        shapes = {"hi_data": (up / high).tolist(), "lo_data": (down / low).tolist()}
-        modifiers.append({"name": name, "type": "normsys", "data": {"hi": high, "lo": low}})
+        modifiers.append(_modifier(_parameter(systematic), "normsys", {"hi": high, "lo": low}))
         if not sample.terms:
-            modifiers.append({"name": name, "type": "histosys", "data": shapes})
+            shapes = {"hi_data": (up / high).tolist(), "lo_data": (down / low).tolist()}
+            modifiers.append(_modifier(_parameter(systematic), "histosys", shapes))
     for rate, (low, high) in sample.rates.items():
-        modifiers.append(
-            {"name": _parameter(rate), "type": "normsys", "data": {"hi": high, "lo": low}}
-        )
+        modifiers.append(_modifier(_parameter(rate), "normsys", {"hi": high, "lo": low}))
     free = [_parameter(name) for name in sample.free]
     free += [factors[parameter] for parameter in sample.term.parameters] if sample.term else []
-    return modifiers + [{"name": name, "type": "normfactor", "data": None} for name in free]
+    return modifiers + [_modifier(name, "normfactor") for name in free]
 
 
 def pyhf_workspace(
@@ -100,10 +95,9 @@ def pyhf_workspace(
         return _workspace(FitInput(templates, model, unblind, asimov_mu, hypothesis))
     fit = FitInput(templates, model, unblind, 0.0, hypotheses[0])
     workspace = _workspace(fit)
+    backgrounds = {name for name, role in fit.roles.items() if role == "background"}
     for channel in workspace["channels"]:
-        channel["samples"] = [
-            s for s in channel["samples"] if fit.roles.get(s["name"]) == "background"
-        ]
+        channel["samples"] = [s for s in channel["samples"] if s["name"] in backgrounds]
     return workspace
 
 
@@ -165,9 +159,7 @@ def pyhf_patchset(
 
 def _settings(fit: FitInput) -> list[dict[str, Any]]:
     """Returns the start and the bounds of each parameter for which pyhf's own would not do."""
-    ranges = {
-        _strength(name): (1.0, 0.0, fit.ranges.strength) for name in fit.strengths or [STRENGTH]
-    }
+    ranges = {_strength(n): (1.0, 0.0, fit.ranges.strength) for n in fit.strengths or [STRENGTH]}
     ranges |= {_parameter(name): (1.0, 0.0, fit.ranges.free[name]) for name in fit.free}
     ranges |= {_parameter(name): ends for name, ends in fit.pull_ranges().items()}
     ranges |= {name: (0.0, low, high) for name, low, high in fit.as_normalisations("pyhf").values()}
@@ -192,26 +184,16 @@ def _settings(fit: FitInput) -> list[dict[str, Any]]:
 def _workspace(fit: FitInput) -> dict[str, Any]:
     factors = {parameter: name for parameter, (name, *_) in fit.as_normalisations("pyhf").items()}
     fit.write_functions_as_shapes()
-    channels: list[dict[str, Any]] = [
-        {
-            "name": channel.name,
-            "samples": [
-                {
-                    "name": name,
-                    "data": sample.nominal[0].tolist(),
-                    "modifiers": _modifiers(channel, sample, factors),
-                }
-                for name, sample in channel.samples.items()
-            ],
-        }
-        for channel in fit.channels
-    ]
+    channels: list[dict[str, Any]] = []
+    for channel in fit.channels:
+        samples = [
+            {"name": n, "data": s.nominal[0].tolist(), "modifiers": _modifiers(channel, s, factors)}
+            for n, s in channel.samples.items()
+        ]
+        channels.append({"name": channel.name, "samples": samples})
     if not fit.strengths:  # pyhf builds no model whose parameter of interest acts on nothing
-        scaled = {"name": STRENGTH, "type": "normfactor", "data": None}
-        nothing = [0.0] * len(fit.channels[0].data)
-        channels[0]["samples"].append(
-            {"name": tagged("no signal"), "data": nothing, "modifiers": [scaled]}
-        )
+        nothing = {"name": tagged("no signal"), "data": [0.0] * len(fit.channels[0].data)}
+        channels[0]["samples"].append(nothing | {"modifiers": [_modifier(STRENGTH, "normfactor")]})
     of_interest = [*factors.values(), *map(_strength, fit.strengths), STRENGTH]
     config = {"poi": of_interest[0], "parameters": _settings(fit)}
     names = ["search", _ON_LIMITS] if fit.has_injected_signal else ["search"]

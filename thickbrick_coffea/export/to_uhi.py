@@ -7,6 +7,7 @@ import hist
 
 from .._util.errors import InputError, check_flag, warn
 from ..fit.templates import Templates
+from .fit_input import checked
 
 
 def uhi_histograms(templates: Templates, *, unblind: bool = False) -> dict[str, Any]:
@@ -20,16 +21,15 @@ def uhi_histograms(templates: Templates, *, unblind: bool = False) -> dict[str, 
         `Templates.histogram` of each region by its name, or as "templates" if it has none. Write
         it with `json.dump`, and read it with `object_hook=uhi.io.json.object_hook`.
     """
-    if not isinstance(templates, Templates):
-        raise InputError(f"Export the Templates of a pass, not {type(templates).__name__}.")
-    if not hasattr(templates.histogram, "_to_uhi_"):
+    regions = checked(templates).regions or {"templates": templates}
+    if not hasattr(hist.Hist, "_to_uhi_"):
         raise InputError(
             "This release of hist cannot write UHI's format. Install hist 2.9 or later."
         )
     from uhi.io.json import default
 
     unblind, histograms = check_flag("unblind", unblind), {}
-    for name, region in (templates.regions or {"templates": templates}).items():
+    for name, region in regions.items():
         whole = region.histogram
         shown = [process for process, role in region.roles.items() if unblind or role != "data"]
         axes = hist.axis.StrCategory(shown, name="process"), *whole.axes[1:]

@@ -53,17 +53,15 @@ class BackgroundFunction:
         self.grid, edges, window = grid, np.array(grid.x.edges), model.blind_window
         self._known = np.ones(grid.x.size, bool) if window is None else ~grid.x.select(window)
         u = (2 * grid.x.centres - edges[0] - edges[-1]) / (edges[-1] - edges[0])
-        self.terms, self._widths = (
-            np.polynomial.legendre.legvander(u, model.background_function),
-            np.diff(edges),
-        )
+        self.terms = np.polynomial.legendre.legvander(u, model.background_function)
+        self._widths = np.diff(edges)
         #: For each value of the further axes.
         self.ndf = int(self._known.sum()) - self.terms.shape[1]
         if self.ndf < 2:
             raise InputError(
                 f"A background_function of degree {model.background_function} needs at least "
                 f"{self.terms.shape[1] + 2} bins outside the blind window. Use more bins, or a "
-                f"lower degree."
+                "lower degree."
             )
 
     @property
@@ -76,19 +74,17 @@ class BackgroundFunction:
         """The polynomial, by bin, of weighted least squares. `values` come times the weights."""
         matrix = (self.terms.T * weights[..., None, :]) @ self.terms
         ridge = (1e-12 * weights.sum(axis=-1) + 1e-300)[..., None, None] * np.eye(len(self.terms.T))
-        return (
-            np.linalg.solve(matrix + ridge, (values @ self.terms)[..., None])[..., 0] @ self.terms.T
-        )
+        coefficients = np.linalg.solve(matrix + ridge, (values @ self.terms)[..., None])
+        return coefficients[..., 0] @ self.terms.T
 
     def _fitted(self, events: Array, used: Array) -> Array:
         """By maximum likelihood, to the bins that are used, which run along the last axis."""
         total = np.maximum((events * used).sum(axis=-1, keepdims=True), 0)
         mean = total * self._widths / self._widths[used].sum()
-        for _ in range(12):
+        for _ in range(12):  # iteratively reweighted least squares, with damped steps
             step = self._solve(mean * used, (events - mean) * used)
-            mean = mean * np.exp(
-                step / np.maximum(np.abs(step).max(axis=-1, keepdims=True) / 1.5, 1)
-            )
+            damping = np.maximum(np.abs(step).max(axis=-1, keepdims=True) / 1.5, 1)
+            mean = mean * np.exp(step / damping)
             if np.abs(step).max(initial=0) < 1e-6:
                 break
         return mean
@@ -101,9 +97,8 @@ class BackgroundFunction:
         # The part of the signal that the function cannot take up.
         distinct = divide(signal, mean) - self._solve(mean, signal * (mean > 0))
         information = (distinct**2 * mean).sum(axis=(0, -1))
-        noise = (
-            mean * divide(variance.sum(axis=-1), background.sum(axis=-1))[..., None] * self._known
-        )
+        event_weight = divide(variance.sum(axis=-1), background.sum(axis=-1))
+        noise = mean * event_weight[..., None] * self._known
         misfit, error = (background - mean) * self._known, np.sqrt(information)
         return Fitted(
             self._by_bin(mean),
@@ -157,17 +152,13 @@ def with_fitted_background(
         for name, process in add_years(with_role("background")).items()
         if not (matches(name, model.peaking) or function.is_hidden(process))
     }
-    if moved := [
-        p.process
-        for p in with_role("background")
-        if p.process in continuum and p.terms(model.parameters)
-    ]:
+    replaced = [process for process in with_role("background") if process.process in continuum]
+    if moved := [process.process for process in replaced if process.terms(model.parameters)]:
         raise InputError(
             f"The measured parameters change {listing(moved)}, which the background_function would "
             "replace. List that under peaking, or let them change the signal alone."
         )
-    source = total(process for process in with_role("background") if process.process in continuum)
-    data = total(with_role("data"))
+    source, data = total(replaced), total(with_role("data"))
     simulated, seen = (sums[SUMW][:, function.known_bins].sum() for sums in (source, data))
     if model.blind_window and simulated < _LEAST_SIMULATED_SHARE * seen:
         continuum = set()

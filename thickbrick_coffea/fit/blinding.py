@@ -26,9 +26,8 @@ def _window(entry: Any, region: RegionYields) -> Array | None:
     if where.keys() - {"category", *grid.names} or ("category" in where and region.control):
         return None
     wanted = where.pop("category", list(range(categories)))
-    chosen = [
-        check_count("A category of show_data", c, 0, categories - 1) for c in np.ravel(wanted)
-    ]
+    last = categories - 1
+    chosen = [check_count("A category of show_data", c, 0, last) for c in np.ravel(wanted)]
     inside = [
         c.select(where[c.name]) if c.name in where else np.ones(c.size, bool)
         for c in grid.components
@@ -44,16 +43,13 @@ def visible_cells(model: StoredModel | None, regions: Sequence[RegionYields]) ->
     for entry in model.show_data if model else ():
         windows = [_window(entry, region) for region in regions]
         if all(window is None for window in windows):
-            names = [
-                name for region in regions for name in (region.name, *region.grid.names) if name
-            ]
+            names = [name for r in regions for name in (r.name, *r.grid.names) if name]
             raise InputError(
                 f"In the model, {entry!r} under show_data matches no region or axis. There are: "
                 f"{listing(dict.fromkeys(names), 20)}."
             )
-        visible = [
-            old if new is None else old | new for old, new in zip(visible, windows, strict=True)
-        ]
+        for cells, window in zip(visible, windows, strict=True):
+            cells |= False if window is None else window
     return visible
 
 

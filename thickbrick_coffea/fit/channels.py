@@ -65,6 +65,10 @@ class Channel:
         return sum(parts, np.zeros((2, len(self.data))))
 
 
+def samples_of(channels: Sequence[Channel]) -> list[Sample]:
+    return [sample for channel in channels for sample in channel.samples.values()]
+
+
 @dataclass
 class Channels:
     channels: list[Channel] = field(default_factory=list)
@@ -75,7 +79,7 @@ class Channels:
 
     @property
     def samples(self) -> list[Sample]:
-        return [sample for channel in self.channels for sample in channel.samples.values()]
+        return samples_of(self.channels)
 
     def significance(self, mc_statistics: bool = True) -> float:
         """Without systematics, where each bin stands alone."""
@@ -104,14 +108,12 @@ class _Builder:
         hypothesis: str | None,
         complete: bool,
     ) -> None:
-        self._regions, self._modelled, self._model = (
-            regions,
-            model is not None,
-            model or StoredModel(),
-        )
-        simulated = [
-            process for region in regions for process in region.yields if process.role != "data"
-        ]
+        self._regions = regions
+        self._modelled = model is not None
+        self._model = model or StoredModel()
+        everything = [process for region in regions for process in region.yields]
+        simulated = [process for process in everything if process.role != "data"]
+        self._years = {process.year for process in everything if process.year}
         self._complete = complete
         self._parameters = self._model.parameters
         self._names_of_terms: dict[tuple[str, Term, int], str] = {}
@@ -119,7 +121,7 @@ class _Builder:
         if complete:
             self._parameters.check(variations)
         self._systematics = Systematics(self._model, variations, complete=complete)
-        self._processes = {process.process for region in regions for process in region.yields}
+        self._processes = {process.process for process in everything}
         self._signals = {process.process for process in simulated if process.role == "signal"}
         self._model.check_signals(self._signals)
         self._absent = {n for n in self._signals if not matches(n, self._model.chosen(hypothesis))}
@@ -138,11 +140,7 @@ class _Builder:
         self.result = Channels(notes=self._about_variations(add_years(regions[0].yields)))
 
     def _about_variations(self, yields: dict[str, Yields]) -> list[str]:
-        members = {
-            name: self._systematics.members(process)
-            for name, process in yields.items()
-            if process.role != "data"
-        }
+        members = {n: self._systematics.members(p) for n, p in yields.items() if p.role != "data"}
         notes = self._systematics.about_names()
         for_all = [n for n, rate in self._model.rates.items() if any(map(is_for_all, rate))]
         from_data = [
@@ -160,13 +158,11 @@ class _Builder:
             lacking = [name for name, of_process in members.items() if systematic not in of_process]
             if lacking and not self._modelled:
                 notes.append(
-                    f"{systematic!r} does not act on {listing(lacking)}, which lack(s) it."
+                    f"{systematic!r} does not act on {listing(lacking)}, for which it was not "
+                    "filled."
                 )
-            if single := [
-                n
-                for n, of_process in members.items()
-                if set(of_process.get(systematic, ())) in ({"up"}, {"down"})
-            ]:
+            sides = {name: set(present.get(systematic, ())) for name, present in members.items()}
+            if single := [name for name in sides if sides[name] in ({"up"}, {"down"})]:
                 notes.append(
                     f"{systematic!r} has one side only for {listing(single)}. The other is its "
                     "mirror image about the nominal, down to zero at most. If another variation "
@@ -179,35 +175,27 @@ class _Builder:
 
     def _samples(self, region: RegionYields) -> dict[str, SampleRows]:
         """A process is one sample, unless the model treats its years differently."""
-        named = (
-            replace(
-                process, process=unused_name(f"{process.process}_{process.year}", self._processes)
-            )
-            if process.process in self._by_year and process.year
-            else process
-            for process in region.yields
-        )
-        pairs = list(zip(named, region.yields, strict=True))
-        processes = {sample.process: process.process for sample, process in pairs}
-        by_name = {}
-        for name, process in add_years(sample for sample, _ in pairs).items():
+        renamed, processes, by_name = [], {}, {}
+        for process in region.yields:
+            name = process.process
+            if name in self._by_year and process.year:
+                name = unused_name(f"{name}_{process.year}", self._processes)
+            processes[name] = process.process
+            renamed.append(replace(process, process=name))
+        for name, process in add_years(renamed).items():
             variations = [v for v in self._systematics.parts if v in process.sums]
             values = np.array([process.sums[v][SUMW].ravel() for v in (NOMINAL, *variations)])
             place = place_of(process, region)._replace(process=processes[name])
-            by_name[name] = SampleRows(
-                place, variations, values, process.sums[NOMINAL][SUMW2].ravel(), process
-            )
+            variance = process.sums[NOMINAL][SUMW2].ravel()
+            by_name[name] = SampleRows(place, variations, values, variance, process)
         return by_name
 
     def build(self) -> Channels:
         for i, visible in enumerate(visible_cells(self._model, self._regions)):
             self._add_region(i, visible.ravel())
         self._join_rates_and_shapes()
-        years = {
-            process.year for region in self._regions for process in region.yields if process.year
-        }
         if self._complete:
-            self._model.check_selectors(self._places, years)
+            self._model.check_selectors(self._places, self._years)
         self.result.notes += about_added_signals(self._signals, self._model)
         self._check_strengths()
         if idle := [repr(name) for name, acts in self._acts.items() if not acts]:
@@ -230,24 +218,14 @@ class _Builder:
         return self.result
 
     def _join_rates_and_shapes(self) -> None:
-        samples = [channel.samples for channel in self.result.channels]
-        shapes = {
-            name
-            for of_channel in samples
-            for sample in of_channel.values()
-            for name in sample.systematics
-        }
+        shapes = {name for sample in self.result.samples for name in sample.systematics}
         if shared := shapes & self._model.rates.keys():
-            for by_name in samples:
+            for by_name in (channel.samples for channel in self.result.channels):
                 by_name |= {n: _with_rates_as_shapes(s, shared) for n, s in by_name.items()}
 
     def _check_strengths(self) -> None:
-        present_strengths = {
-            sample.strength
-            for channel in self.result.channels
-            for sample in channel.samples.values()
-        }
-        samples = (s for channel in self.result.channels for s in channel.samples.values())
+        samples = self.result.samples
+        present_strengths = {sample.strength for sample in samples}
         moving = {name for sample in samples if sample.term for name in sample.term.names}
         if self._complete and (idle := [n for n in self._model.measure if n not in moving]):
             raise InputError(
@@ -269,33 +247,24 @@ class _Builder:
             self.result.background_fits |= {(region.name, c): fit for c, fit in enumerate(fits)}
             function = BackgroundFunction(region.grid, self._model)
         samples, shape = self._samples(region), (region.categories, region.grid.size)
-        data = sum(
-            (s.values[0] for s in samples.values() if s.place.role == "data"),
-            np.zeros(len(visible)),
-        )
         variations = list(self._systematics.parts)
         backgrounds = np.zeros((len(variations) + 1, len(visible)))
-        signal, variance, occupied = np.zeros((3, len(visible)))
+        signal, variance, occupied, data = np.zeros((4, len(visible)))
         for sample in samples.values():
             occupied += np.abs(sample.values).sum(axis=0) + sample.variance
             signal += sample.values[0] * (sample.place.process in self._signals - self._absent)
             if sample.place.role == "background":
-                backgrounds, variance = (
-                    backgrounds + sample.under(variations),
-                    variance + sample.variance,
-                )
+                backgrounds += sample.under(variations)
+                variance += sample.variance
+            elif sample.place.role == "data":
+                data += sample.values[0]
         self._squared_before += _squared_as_filled(region, signal, backgrounds[0], variance)
         apart = category_axes(region.grid) if self._modelled else []
         if function is not None:
             # Each value of any further axis has a function of its own.
             apart = [i for i in range(len(region.grid.shape)) if i != region.grid.smooth_axis]
-        layout = channel_bins(
-            region,
-            backgrounds.reshape(-1, *shape),
-            occupied.reshape(shape) > 0,
-            apart,
-            self.result.notes,
-        )
+        by_cell, is_occupied = backgrounds.reshape(-1, *shape), occupied.reshape(shape) > 0
+        layout = channel_bins(region, by_cell, is_occupied, apart, self.result.notes)
         if not layout:
             return
         if self._model.channels == "region":
@@ -304,52 +273,39 @@ class _Builder:
         channels: list[Channel] = []
         for bins in layout:
             name = unused_name(bins.name, {c.name for c in (*self.result.channels, *channels)})
-            is_visible = bins.sum(1.0 * ~visible) == 0
-            channels.append(
-                Channel(replace(bins, name=name), index, {}, bins.sum(data), is_visible)
-            )
+            shown = bins.sum(1.0 * ~visible) == 0
+            channels.append(Channel(replace(bins, name=name), index, {}, bins.sum(data), shown))
+        signals_first = sorted(samples.items(), key=lambda item: item[1].place.role != "signal")
         simulated = {
             name: replace(
                 sample,
                 values=np.concatenate([bins.sum(sample.values) for bins in layout], axis=1),
                 variance=np.concatenate([bins.sum(sample.variance) for bins in layout]),
             )
-            for name, sample in sorted(
-                samples.items(), key=lambda item: item[1].place.role != "signal"
-            )
+            for name, sample in signals_first
             if sample.place.role != "data"
         }
         # Only now, so that all hypotheses have the same channels and bins.
         for name in [n for n, sample in simulated.items() if sample.place.process in self._absent]:
             place = simulated.pop(name).place
             self._places |= {place._replace(labels=bins.labels) for bins in layout}
-        terms = {
-            name: (sample.place, sample.process.terms(self._parameters))
-            for name, sample in simulated.items()
-        }
+        terms = {n: (s.place, s.process.terms(self._parameters)) for n, s in simulated.items()}
         simulated = by_sign(simulated)
         channel_of = np.repeat(np.arange(len(layout)), [len(bins.starts) for bins in layout])
         for c, channel in enumerate(channels):
             self.result.notes += absorb_negative(simulated, channel_of == c, channel.name)
-        totals = {
-            role: sum(
-                np.maximum(sample.values[0], 0)
-                for sample in simulated.values()
-                if sample.place.role == role
-            )
-            for role in ("signal", "background")
-        }
+        totals = {role: np.zeros(len(channel_of)) for role in ("signal", "background")}
+        for sample in simulated.values():
+            totals[sample.place.role] += sample.values[0].clip(0)
         for name, sample in simulated.items():
-            total = np.asarray(totals[sample.place.role])
+            total = totals[sample.place.role]
             self._add_sample(name, sample, channels, channel_of, total, neighbours)
         if function is not None:
             for channel in channels:
                 self._add_function(channel, region.yields[-1].process, function)
         for channel in channels:
             for name, (place, templates) in terms.items():
-                self._add_terms(
-                    channel, name, place._replace(labels=channel.bins.labels), templates
-                )
+                self._add_terms(channel, name, place, templates)
         self.result.channels += channels
 
     def _add_terms(
@@ -357,13 +313,11 @@ class _Builder:
     ) -> None:
         """Adds a sample for each sign of each term. In each bin, a systematic changes it by the
         same share as it does the process's nominal yield."""
-        ratios = {}
+        place, ratios = place._replace(labels=channel.bins.labels), {}
         if templates and (parent := channel.samples.get(name)):
             sizes = np.abs(parent.nominal[SUMW])
             for parameter, sides in parent.systematics.items():
-                ratios[parameter] = np.where(sizes > 0, divide(np.abs(sides), sizes), 1.0).clip(
-                    1e-3
-                )
+                ratios[parameter] = np.where(sizes > 0, divide(abs(sides), sizes), 1.0).clip(1e-3)
         for (term, template), sign in product(templates.items(), (1, -1)):
             values = sign * np.maximum(sign * channel.bins.sum(template.ravel()), 0)
             if not values.any():
@@ -408,16 +362,9 @@ class _Builder:
         values, model = repaired(rows.values, channel_of), self._model
         members = self._systematics.members(rows.process)
         by_variation = dict(zip(rows.variations, values[1:] - values[0], strict=True))
-        shifts = np.reshape(
-            [
-                shifts_of(of_systematic, by_variation, rows.process.by_dataset)
-                for of_systematic in members.values()
-            ],
-            (-1, 2, len(channel_of)),
-        )
-        smoothable = np.array(
-            [self._systematics.is_smoothed(systematic) for systematic in members], bool
-        )
+        pairs = [shifts_of(m, by_variation, rows.process.by_dataset) for m in members.values()]
+        shifts = np.reshape(pairs, (-1, 2, len(channel_of)))
+        smoothable = np.array(list(map(self._systematics.is_smoothed, members)), bool)
         noisy = np.array([systematic in self._noisy for systematic in members], bool) & ~smoothable
         filled = shifts.copy()
         if len(channel_of) > MOST_BINS_TOGETHER:
@@ -437,28 +384,22 @@ class _Builder:
             if smoothable.any():
                 along_x = Neighbours.in_runs(channel.bins.runs, (nominal > 0) & (variance > 0))
                 rough = local[smoothable].reshape(-1, len(nominal))
-                local[smoothable] = smoothed(rough, nominal, variance, along_x).reshape(
-                    -1, *local.shape[1:]
-                )
+                smooth = smoothed(rough, nominal, variance, along_x)
+                local[smoothable] = smooth.reshape(-1, *local.shape[1:])
             changed = (np.abs(local - filled[..., inside]) > 1e-4 * nominal).any(axis=(1, 2))
-            idle = (np.abs(local) <= max(model.prune, 1e-12) * total[inside]).all(
-                axis=(1, 2)
-            ) & self._modelled
+            negligible = np.abs(local) <= max(model.prune, 1e-12) * total[inside]
+            idle = negligible.all(axis=(1, 2)) & self._modelled
             varied: dict[str, Array] = {}
-            for i, (systematic, sides) in enumerate(
-                zip(members, floored(nominal + local, nominal), strict=True)
-            ):
+            templates = floored(nominal + local, nominal)
+            for i, (systematic, sides) in enumerate(zip(members, templates, strict=True)):
+                subject = f"{systematic!r} on {name!r}"
                 self._acts[systematic] = self._acts.get(systematic, False) or not idle[i]
                 if idle[i]:
                     if model.prune:
-                        self._note(_PRUNED, f"{systematic!r} on {name!r}", channel.name)
+                        self._note(_PRUNED, subject, channel.name)
                     continue
                 if changed[i]:
-                    self._note(
-                        _NOISY if noisy[i] else _SMOOTHED,
-                        f"{systematic!r} on {name!r}",
-                        channel.name,
-                    )
+                    self._note(_NOISY if noisy[i] else _SMOOTHED, subject, channel.name)
                 if (parameter := self._systematics.parameter(systematic, place)) in varied:
                     sides = floored(varied[parameter] + sides - nominal, nominal)
                 varied[parameter] = sides

@@ -37,10 +37,7 @@ def _by_parameter(value: Any) -> Any:
 
 def _both_sides(value: Any) -> Any:
     sides = value if isinstance(value, list | tuple) else [value]
-    if any(
-        isinstance(factor, bool | str | dict) or factor is None or not 0.1 < factor < 10
-        for factor in sides
-    ):
+    if any(isinstance(f, bool | str | dict | None) or not 0.1 < f < 10 for f in sides):
         raise ValueError(
             "a rate is a factor between 0.1 and 10, such as 1.016 for 1.6%, or a pair of factors "
             "(down, up), such as (0.94, 1.06)"
@@ -134,13 +131,7 @@ class StoredModel(Stored):
     def _distinct_names(self) -> Self:
         shapes = [*self.pairs, *self.envelope, *self.rms, *self.hessian]
         # A rate may share its parameter with a shape.
-        names = [
-            *self.strengths,
-            *self.measure,
-            *self.free,
-            *shapes,
-            *(self.rates.keys() - set(shapes)),
-        ]
+        names = [*self.strengths, *self.measure, *self.free, *shapes, *self.rates.keys() - shapes]
         if twice := sorted({name for name in names if names.count(name) > 1}):
             raise ValueError(f"two parameters are called {twice[0]!r}; rename one")
         if self.hypotheses and self.signals:
@@ -148,9 +139,7 @@ class StoredModel(Stored):
                 "hypotheses are tested one at a time, and signals are measured together; give "
                 "one of the two"
             )
-        if empty := [
-            name for name, patterns in (self.hypotheses | self.signals).items() if not patterns
-        ]:
+        if empty := [n for n, names in (self.hypotheses | self.signals).items() if not names]:
             raise ValueError(f"{empty[0]!r} names no process; list its signals")
         if self.channels == "region" and self.background_function is not None:
             raise ValueError(
@@ -190,6 +179,10 @@ class StoredModel(Stored):
     @property
     def strengths(self) -> list[str]:
         return list(self.signals) or [STRENGTH]
+
+    @property
+    def first_hypothesis(self) -> str | None:
+        return next(iter(self.hypotheses), None)
 
     def strength_of(self, process: str) -> str:
         """The parameter that multiplies this signal."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from itertools import permutations
 from typing import Any
 
 import numpy as np
@@ -154,31 +155,26 @@ def expected_fit(channels: Channels, **options: Any) -> ExpectedFit:
         warnings += about_the_limit(band[2] * likelihood.signal, likelihood.background)
     for parameter, error in zip(predict.measured, likelihood.errors, strict=False):
         intervals[parameter.name], scans[parameter.name] = scanned(likelihood, parameter, error)
-        warnings += about_intervals(
-            likelihood, channels.channels, parameter, intervals[parameter.name]
-        )
+        ends = intervals[parameter.name]
+        warnings += about_intervals(likelihood, channels.channels, parameter, ends)
     places = list(enumerate([*predict.constrained, *predict.free], len(names)))
     # Of a quadratic parameter, the covariance is that of its square.
     unit = likelihood.errors[0] / errors[0]
     impacts = {name: float(unit * covariance[0, k] / errors[k]) for k, name in places}
     is_poisson = options.get("poisson") and likelihood.signal.min() >= 0
     statistic = asimov_q0 if is_poisson else gaussian_q0
+    by_bin = statistic(likelihood.signal, likelihood.background, likelihood.variance)
+    functions = channels.background_fits.items()
     return ExpectedFit(
         significance=likelihood.discovery().deviance ** 0.5,
-        significance_without_systematics=float(
-            np.sqrt(statistic(likelihood.signal, likelihood.background, likelihood.variance).sum())
-        ),
-        background_fits={
-            f"{r} category {c}".strip(): f for (r, c), f in channels.background_fits.items()
-        },
+        significance_without_systematics=float(np.sqrt(by_bin.sum())),
+        background_fits={f"{region} category {c}".strip(): f for (region, c), f in functions},
         limit=band[2],
         limit_band=band,
         errors=dict(zip(names, likelihood.errors.tolist(), strict=True)),
         correlations={
             (a, b): float(covariance[i, j] / errors[i] / errors[j])
-            for i, a in enumerate(names)
-            for j, b in enumerate(names)
-            if i != j
+            for (i, a), (j, b) in permutations(enumerate(names), 2)
         },
         impacts=dict(sorted(impacts.items(), key=lambda item: -abs(item[1]))),
         constraints={name: float(errors[k]) for k, name in places},

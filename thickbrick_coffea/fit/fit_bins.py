@@ -105,10 +105,8 @@ def joined(layout: Sequence[ChannelBins], name: str) -> list[ChannelBins]:
     for labels in dict.fromkeys(bins.labels for bins in layout):
         parts = [bins for bins in layout if bins.labels == labels]
         offsets = np.cumsum([0, *(len(bins.cells) for bins in parts)])
-        starts = np.concatenate(
-            [b.starts + first for b, first in zip(parts, offsets, strict=False)]
-        )
-        runs = np.concatenate([b.runs + first for b, first in zip(parts, offsets, strict=False)])
+        starts = np.concatenate([bins.starts + offsets[i] for i, bins in enumerate(parts)])
+        runs = np.concatenate([bins.runs + offsets[i] for i, bins in enumerate(parts)])
         channels.append(
             ChannelBins(
                 "_".join((name, *labels)),
@@ -144,13 +142,11 @@ def _channel(
     values = values[values.sum(axis=1) > 0]
     kept = np.arange(len(first))
     if not (values > 0).all():
-        kept = np.array(
-            valid_runs(len(first), lambda a, b: bool((values[:, a:b].sum(axis=1) > 0).all()))
-        )
-        joined = grid.describe(bins[np.delete(first, kept)])
+        kept = np.array(valid_runs(len(first), lambda a, b: values[:, a:b].sum(axis=1).min() > 0))
+        merged = grid.describe(bins[np.delete(first, kept)])
         notes.append(
             f"{name}: to avoid an empty or negative background, these joined the bin before: "
-            f"{joined}."
+            f"{merged}."
         )
     starts = first[kept]
     free = [axis for axis in range(len(grid.shape)) if axis not in apart]

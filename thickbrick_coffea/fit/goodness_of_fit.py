@@ -28,11 +28,11 @@ def about_agreement(channels: Sequence[Channel], visible: Array) -> list[Note]:
     def deviance(strength: float) -> float:
         return fit.profile(strength, data, visible).deviance
 
+    chi2, signal = deviance(1), "with the measured parameters at their nominal values"
+    if not fit.predict.measured:
+        chi2, signal = min(deviance(0), chi2), "with the signal or without it"
     # While blind, a free signal could absorb any disagreement in cells that hold little of it.
-    chi2, signal = min(map(deviance, (0, 1))), "with the signal or without it"
-    if fit.predict.measured:
-        chi2, signal = deviance(1), "with the measured parameters at their nominal values"
-    elif visible.all() and fit.signal.any():
+    if visible.all() and fit.signal.any() and not fit.predict.measured:
         highest = 1 + np.max(data / fit.background) * fit.background.sum() / abs(fit.signal).sum()
         chi2 = min(chi2, minimize_scalar(deviance, bounds=(0, highest)).fun)
         ndf, signal = ndf - 1, "with a free signal strength"

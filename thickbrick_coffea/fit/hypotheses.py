@@ -32,7 +32,7 @@ def signal_in_words(hypothesis: str | None, strength: float = 1.0) -> str:
 def about_added_signals(signals: Iterable[str], model: StoredModel) -> list[str]:
     """A warning if signals that look like the points of a scan are added, or some are left out."""
     if model.hypotheses:
-        patterns = [pattern for patterns in model.hypotheses.values() for pattern in patterns]
+        patterns = [pattern for members in model.hypotheses.values() for pattern in members]
         left_out = sorted(name for name in signals if not matches(name, patterns))
         return [f"In no hypothesis, and so left out: {listing(left_out)}."] * bool(left_out)
     families: dict[str, set[str]] = {}

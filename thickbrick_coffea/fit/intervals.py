@@ -9,7 +9,7 @@ import numpy as np
 from scipy.interpolate import PchipInterpolator
 
 from .._util.arrays import Array
-from .._util.errors import listing
+from .._util.errors import counted, listing
 from ..histograms.by_dataset import SUMW
 from ..samples.parameters import Parameter, Term
 from .channels import Channel
@@ -22,8 +22,7 @@ _MOST_FITS = 60
 
 
 class Intervals(NamedTuple):
-    """Where a parameter is expected to be found. An end is infinite if the scan did not reach
-    it."""
+    """Where a parameter is expected to be. An end that the scan did not reach is infinite."""
 
     #: The value that the expected data have.
     nominal: float
@@ -34,9 +33,8 @@ class Intervals(NamedTuple):
         """Returns one of the intervals, with the digits that show its width."""
         nearest = min(abs(end - self.nominal) for end in ends)
         digits = int(np.clip(2 - np.floor(np.log10(nearest)), 0, 12))
-        return "[{}, {}]".format(
-            *(f"{end:.{digits}f}" if np.isfinite(end) else "open" for end in ends)
-        )
+        low, high = (f"{end:.{digits}f}" if np.isfinite(end) else "open" for end in ends)
+        return f"[{low}, {high}]"
 
     def scaled(self, factor: float) -> Intervals:
         """Returns intervals that are so many times as wide."""
@@ -108,9 +106,8 @@ def about_intervals(
     slope, square = (fit.predict.template(Term((parameter,) * power)) for power in (1, 2))
     if parameter.low == -np.inf and square.any():
         # Here the square comes nearest to cancelling the linear term.
-        other = (
-            -(slope * square / fit.total_variance).sum() / (square**2 / fit.total_variance).sum()
-        )
+        weighted = square / fit.total_variance
+        other = -float(slope @ weighted / (square @ weighted))
         is_outside = not intervals.at_95[0] <= other <= intervals.at_95[1]
         if is_outside and fit.at_offset(name, other).deviance < _AT_95**2:
             warnings.append(
@@ -133,8 +130,8 @@ def about_intervals(
     if negative:
         warnings.append(
             f"At the ends of the 95% interval of {name}, its terms make the yield of "
-            f"{listing(dict.fromkeys(negative))} negative in {len(negative)} cell(s). The model "
-            "does not hold that far: add the missing terms, samples or simulation."
+            f"{listing(dict.fromkeys(negative))} negative in {counted(len(negative), 'cell')}. "
+            "The model does not hold that far: add the missing terms, samples or simulation."
         )
     return warnings
 

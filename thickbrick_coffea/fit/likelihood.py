@@ -68,8 +68,8 @@ class Likelihood:
     Its constraint is Gaussian, as in the exports. `poisson` gives training's more careful form,
     in which it is that of a count of simulated events.
 
-    Of a measured parameter that is `quadratic`, the slopes are in its square, since it has none of
-    its own to speak of. By default, these channels decide which are.
+    Of a measured parameter that is `quadratic`, the derivatives are in its square, since it has
+    no linear term to speak of. By default, these channels decide which are.
     """
 
     def __init__(
@@ -82,9 +82,7 @@ class Likelihood:
     ) -> None:
         self.predict = Prediction(channels)
         self._poisson = poisson
-        self.background, variance = np.concatenate(
-            [c.total("background") for c in channels], axis=1
-        )
+        self.background, variance = np.hstack([c.total("background") for c in channels])
         self.variance = variance * mc_statistics
         self._spread = divide(self.variance, self.background**2)
         self._prior = 1.0 * (np.arange(self.predict.size) < len(self.predict.constrained))
@@ -274,7 +272,7 @@ class Likelihood:
 
     @property
     def powers(self) -> Array:
-        """The power of each parameter of interest that its slopes are in."""
+        """The power of each parameter of interest that the Jacobian is in."""
         return np.array([2 if name in self.quadratic else 1 for name in self.of_interest])
 
     @cached_property
@@ -284,7 +282,7 @@ class Likelihood:
 
     def without_interference(self, errors: Mapping[str, float] | None = None) -> frozenset[str]:
         """Returns the measured parameters that have no linear term, and the EFT coefficients whose
-        square bounds them twice as tightly. `errors` replaces what their slopes give here."""
+        square bounds them twice as tightly. `errors` replaces what their linear terms give."""
         names = set()
         for k, parameter in enumerate(self.predict.measured):
             slope, square = (self.predict.template(Term((parameter,) * power)) for power in (1, 2))

@@ -12,6 +12,7 @@ from ..samples.parameters import Term
 from .channels import Channel
 
 _POWERS = np.arange(1, 7)
+# HistFactory's interpolation code 4, for rates.
 # Turns a function's value less one, its slope and its curvature at +1 and -1 into the coefficients
 # of the polynomial that joins them.
 _JOIN = np.linalg.inv(
@@ -24,7 +25,7 @@ _JOIN = np.linalg.inv(
 
 
 class Expected(NamedTuple):
-    """By bin. The slopes have the parameters along their first axis."""
+    """By bin. The Jacobians have the parameters along their first axis."""
 
     background: Array
     background_jacobian: Array
@@ -42,11 +43,7 @@ class Prediction:
     """
 
     def __init__(self, channels: Sequence[Channel]) -> None:
-        every = [
-            (c, name, s)
-            for c, channel in enumerate(channels)
-            for name, s in channel.samples.items()
-        ]
+        every = [(c, *item) for c in range(len(channels)) for item in channels[c].samples.items()]
         self.constrained = sorted({name for *_, s in every for name in (*s.systematics, *s.rates)})
         self.free = sorted({name for *_, sample in every for name in (*sample.free, *sample.terms)})
         self.strengths = list(dict.fromkeys(s.strength for *_, s in every if s.strength))
@@ -58,9 +55,8 @@ class Prediction:
         self._knots = np.zeros((len(rows), 1))
         self._limits = np.full((2, len(rows), 1), np.inf) * [[[-1]], [[1]]]
         for row, term in self._terms.items():
-            self._places[row, : len(term.parameters)] = list(
-                map(self.measured.index, term.parameters)
-            )
+            for k, measured in enumerate(term.parameters):
+                self._places[row, k] = self.measured.index(measured)
             if term.knot is not None:
                 self._knots[row] = term.knot
                 self._limits[int(term.knot < 0), row] = 0
@@ -75,19 +71,15 @@ class Prediction:
         for c, name, sample in every:
             row, bins, nominal = rows[name], slice(starts[c], starts[c + 1]), sample.nominal[SUMW]
             self._nominal[row, bins] = nominal
-            self._kinds[
-                self.strengths.index(sample.strength) + 1 if sample.strength else 0, row
-            ] = 1
+            self._kinds[[None, *self.strengths].index(sample.strength), row] = 1
             for parameter, values in (dict.fromkeys(sample.free, 1.0) | sample.terms).items():
                 self._free[self.free.index(parameter), row, bins] = values
             if sample.systematics:
-                nominal_rows, varied = (
-                    [place[n] for n in sample.systematics],
-                    np.array(list(sample.systematics.values())),
-                )
+                acting = [place[systematic] for systematic in sample.systematics]
+                varied = np.array(list(sample.systematics.values()))
                 rates = varied.sum(axis=-1) / nominal.sum()
-                self._logs[nominal_rows, :, row, c] = np.log(rates)
-                shifts[nominal_rows, :, row, bins] = varied / rates[..., None] - nominal
+                self._logs[acting, :, row, c] = np.log(rates)
+                shifts[acting, :, row, bins] = varied / rates[..., None] - nominal
             for rate, (down, up) in sample.rates.items():
                 self._logs[place[rate], :, row, c] = np.log([up, down])
         self._odd, self._even = (shifts[:, 0] - shifts[:, 1]) / 2, shifts.mean(axis=1)
@@ -113,7 +105,7 @@ class Prediction:
         return self._nominal[[row for row, t in self._terms.items() if t == term]].sum(axis=0)
 
     def _scales(self, offsets: Array) -> tuple[Array, Array]:
-        """Returns the measured parameters' factor on each sample, and its slopes in them."""
+        """Returns the measured parameters' factor on each sample, and its derivatives."""
         bases = (np.append(offsets, 1.0)[self._places] - self._knots).clip(*self._limits)
         others = bases[:, [1, 0, 0]] * bases[:, [2, 2, 1]]
         is_its_own = self._places == np.arange(len(offsets))[:, None, None]
@@ -133,26 +125,23 @@ class Prediction:
         )
 
     def __call__(self, parameters: Array) -> Expected:
-        pulls, free, offsets = np.split(
-            parameters, np.cumsum([len(self.constrained), len(self.free)])
-        )
-        logs, log_slopes = self._rates(pulls)
+        ends = np.cumsum([len(self.constrained), len(self.free)])
+        pulls, free, offsets = np.split(parameters, ends)
+        logs, log_derivatives = self._rates(pulls)
         total = logs.sum(axis=0)[:, self._channel] + np.tensordot(free, self._free, 1)
         factors = np.exp(total.clip(-50, 50))
         a = pulls.clip(-1, 1)
         # HistFactory's interpolation code 4p.
         bend = a * a * (15 - 10 * a * a + 3 * a**4) / 8 + np.abs(pulls - a)
         bend_slope = a * (30 - 40 * a * a + 18 * a**4) / 8
-        shapes = (
-            self._nominal + np.tensordot(pulls, self._odd, 1) + np.tensordot(bend, self._even, 1)
-        )
-        scales, scale_slopes = self._scales(offsets)
-        by_offset = scale_slopes * (factors * shapes)
+        linear = self._nominal + np.tensordot(pulls, self._odd, 1)
+        shapes = linear + np.tensordot(bend, self._even, 1)
+        scales, scale_derivatives = self._scales(offsets)
+        by_offset = scale_derivatives * (factors * shapes)
         factors *= scales
         yields = factors * shapes
-        slopes = np.concatenate(
-            [log_slopes[..., self._channel] * yields, self._free * yields, by_offset]
-        )
-        slopes[: len(pulls)] += factors * (self._odd + bend_slope[:, None, None] * self._even)
-        totals, total_slopes = self._kinds @ yields, self._kinds @ slopes
-        return Expected(totals[0], total_slopes[:, 0], totals[1:], total_slopes[:, 1:])
+        by_rate = log_derivatives[..., self._channel] * yields
+        jacobian = np.concatenate([by_rate, self._free * yields, by_offset])
+        jacobian[: len(pulls)] += factors * (self._odd + bend_slope[:, None, None] * self._even)
+        totals, of_totals = self._kinds @ yields, self._kinds @ jacobian
+        return Expected(totals[0], of_totals[:, 0], totals[1:], of_totals[:, 1:])

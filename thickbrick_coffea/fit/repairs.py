@@ -49,6 +49,11 @@ class SampleRows:
     #: The sample is this times `values`.
     sign: int = 1
 
+    def within(self, bins: Array, sign: int) -> "SampleRows":
+        """Returns the part that lies in some bins, where it has this sign."""
+        values = sign * self.values * bins
+        return replace(self, values=values, variance=self.variance * bins, sign=sign)
+
     def under(self, variations: Sequence[str]) -> Array:
         rows = {name: i for i, name in enumerate(self.variations, 1)}
         return self.values[[0, *(rows.get(name, 0) for name in variations)]]
@@ -69,13 +74,9 @@ def by_sign(samples: dict[str, SampleRows]) -> dict[str, SampleRows]:
             continue
         negative = nominal < 0 if nominal.max() > 0 else np.ones(len(nominal), bool)
         if not negative.all():
-            parts[name] = replace(
-                rows, values=rows.values * ~negative, variance=rows.variance * ~negative
-            )
+            parts[name] = rows.within(~negative, sign=1)
             name = unused_name(f"{name}_negative", samples)
-        parts[name] = replace(
-            rows, values=-rows.values * negative, variance=rows.variance * negative, sign=-1
-        )
+        parts[name] = rows.within(negative, sign=-1)
     return parts
 
 

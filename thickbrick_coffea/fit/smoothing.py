@@ -63,9 +63,8 @@ def smoothed(shifts: Array, nominal: Array, variance: Array, neighbours: Neighbo
     best = np.full(len(shifts), np.inf)
     change = np.zeros((len(shifts), len(error)))
     for weight in _WEIGHTS_OF_THE_SCORE if len(along_x) and len(along_the_score) else (1.0,):
-        stiffness, modes = np.linalg.eigh(
-            along_x.T @ along_x + weight * along_the_score.T @ along_the_score
-        )
+        roughness = along_x.T @ along_x + weight * along_the_score.T @ along_the_score
+        stiffness, modes = np.linalg.eigh(roughness)
         stiffness = stiffness.clip(0) / stiffness[-len(along_x) - len(along_the_score) :].mean()
         removed = 1 - 1 / (1 + _PENALTIES[:, None] * stiffness)
         pulls = (shifts[:, used] / error) @ modes

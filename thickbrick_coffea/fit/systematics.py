@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
+from itertools import product
 
 import numpy as np
 
@@ -36,27 +37,20 @@ class Systematics:
         for kind in _GROUPS:
             for name, patterns in getattr(model, kind).items():
                 require(patterns, variations, kind)
-                parts |= {
-                    variation: (name, kind)
-                    for variation in variations
-                    if matches(variation, patterns)
-                }
+                parts |= {v: (name, kind) for v in variations if matches(v, patterns)}
         guessed = sides(set(variations) - parts.keys())
         parts |= guessed
         known = {name for name, _ in parts.values()}
-        require(
-            {*model.variations, *model.ignore} - {"*"}, known | parts.keys(), "variations or ignore"
-        )
+        named = {*model.variations, *model.ignore} - {"*"}
+        require(named, known | parts.keys(), "variations or ignore")
         for field in ("smooth", "decorrelate"):
             require(set(getattr(model, field)) - {"*"}, known | model.correlate.keys(), field)
         require([name for names in model.correlate.values() for name in names], known, "correlate")
 
         def wanted(patterns: Sequence[str]) -> set[str]:
-            return {
-                part[0]
-                for name, part in parts.items()
-                if any(matches(n, patterns) for n in (name, part[0]))
-            }
+            """The systematics that match, or that have a variation which does."""
+            matching = {name for name in (*parts, *known) if matches(name, patterns)}
+            return {of for name, (of, _) in parts.items() if name in matching or of in matching}
 
         counted = wanted(model.variations) - wanted(model.ignore)
         #: The systematic of each variation that counts, and its side or the kind of its group.
@@ -76,15 +70,11 @@ class Systematics:
             name: next((new for new, old in model.correlate.items() if matches(name, old)), name)
             for name in counted
         }
-        self._apart = {
-            name: {
-                k
-                for p, kinds in model.decorrelate.items()
-                if matches(name, [p]) or matches(shared, [p])
-                for k in kinds
-            }
-            for name, shared in self._shared.items()
-        }
+        #: What each systematic is decorrelated by.
+        self._apart: dict[str, set[str]] = {name: set() for name in counted}
+        for (name, shared), pattern in product(self._shared.items(), model.decorrelate):
+            if matches(name, [pattern]) or matches(shared, [pattern]):
+                self._apart[name].update(model.decorrelate[pattern])
         if clash := set(self._shared.values()) & model.free.keys():
             raise InputError(
                 f"{min(clash)!r} names both a variation and a free normalisation of the model. "
@@ -109,17 +99,13 @@ class Systematics:
         return dict(sorted(members.items()))
 
     def parameter(self, systematic: str, place: Place) -> str:
-        parts_of_name = (
-            getattr(place, kind)
-            for kind in ("process", "year", "region")
-            if kind in self._apart[systematic]
-        )
-        return "_".join([self._shared[systematic], *filter(None, parts_of_name)])
+        kinds = [kind for kind in ("process", "year", "region") if kind in self._apart[systematic]]
+        endings = (getattr(place, kind) for kind in kinds)
+        return "_".join([self._shared[systematic], *filter(None, endings)])
 
     def is_smoothed(self, systematic: str) -> bool:
-        return any(
-            matches(name, self._model.smooth) for name in (systematic, self._shared[systematic])
-        )
+        names = systematic, self._shared[systematic]
+        return any(matches(name, self._model.smooth) for name in names)
 
     def about_names(self) -> list[str]:
         """Returns a warning for each doubtful guess from the names of the variations."""

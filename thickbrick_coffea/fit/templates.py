@@ -9,10 +9,10 @@ import hist
 import numpy as np
 
 from .._util.arrays import Array
-from .._util.errors import InputError, check_choice, check_flag, warn
+from .._util.errors import InputError, check_choice, check_flag, counted, warn
 from .._util.public import unwrap, wrap
 from .._util.summary import Summary
-from ..categorizer.by_region import Categorizers
+from ..categorizer.by_region import by_region
 from ..categorizer.categorizer import Categorizer
 from ..categorizer.thresholds import Thresholds
 from ..histograms.by_dataset import SUMW
@@ -61,10 +61,7 @@ class Templates(PassResult[TemplateSums]):
         Returns:
             Templates for the exports and the report.
         """
-        if not isinstance(categorizer, Categorizer | Mapping):
-            raise InputError("from_hist takes a Categorizer. Pass result.categorizer.")
-        by_region = categorizer if isinstance(categorizer, Mapping) else {"": categorizer}
-        cuts = {name: unwrap(region_cuts) for name, region_cuts in Categorizers(by_region).items()}
+        cuts = {name: unwrap(given) for name, given in by_region(categorizer, "from_hist").items()}
         regions = given_regions(histogram, roles, names, cuts, control_regions)
         templates = wrap(cls, template_sums_of(regions, cuts))
         warn(templates.warnings)
@@ -134,12 +131,11 @@ class Templates(PassResult[TemplateSums]):
         negative = 0
         for view, process in zip(result.view(), self._inner.yields.values(), strict=True):
             nominal = process.sums[NOMINAL][SUMW]
-            terms = process.terms(parameters)
-            yields = nominal + sum(term.factor(offsets) * terms[term] for term in terms)
+            yields = nominal + process.change(parameters, offsets)
             negative += int(((yields < -1e-9 * np.abs(yields).max()) & (nominal >= 0)).sum())
             view[...] = yields.reshape(view.shape)
         if negative:
-            warn([f"At {dict(values)}, the terms make the yield negative in {negative} cell(s)."])
+            warn([f"At {dict(values)}, the yield is negative in {counted(negative, 'cell')}."])
         return result
 
     @property
@@ -149,8 +145,7 @@ class Templates(PassResult[TemplateSums]):
 
     @property
     def model(self) -> FitModel | None:
-        """The one that the categorizer was trained for. The exports and the report default to
-        it."""
+        """The one that the cuts were trained for, which is the exports' and report's default."""
         saved: Any = self._inner.layout.categorizer.training.get("model")
         return None if saved is None else FitModel(**saved)
 
@@ -198,9 +193,8 @@ class Templates(PassResult[TemplateSums]):
         channels = prepare_channels(self._inner.for_the_fit(), description, hypothesis)
         if model is None:
             return channels.significance(mc_statistics)
-        return (
-            Likelihood(channels.channels, mc_statistics=mc_statistics).discovery().deviance ** 0.5
-        )
+        fit = Likelihood(channels.channels, mc_statistics=mc_statistics)
+        return fit.discovery().deviance ** 0.5
 
     def expected_fit(
         self, *, model: FitModel | None = None, hypothesis: str | None = None
@@ -219,9 +213,7 @@ class Templates(PassResult[TemplateSums]):
         description = stored_model(model or self.model)
         fit = expected_fit(prepare_channels(regions, description, hypothesis))
         warn(fit.warnings)
-        signal = signal_in_words(
-            hypothesis or next(iter(description.hypotheses if description else ()), None)
-        )
+        signal = signal_in_words(hypothesis or (description or StoredModel()).first_hypothesis)
         cuts = self._inner.layout.categorizer.kind_of_cuts
         return replace(fit, subject=f"{cuts} on {self._inner.source}, for {signal}")
 

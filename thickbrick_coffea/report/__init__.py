@@ -2,15 +2,10 @@
 
 from .fit_plots import plot_correlations, plot_impacts, plot_likelihood
 from .page import write_html
-from .plots import (
-    plot_calibration,
-    plot_convergence,
-    plot_scan,
-    plot_sculpting,
-    plot_thresholds,
-)
+from .plots import plot_calibration, plot_convergence, plot_scan, plot_sculpting
 from .signal_plots import plot_limits
 from .template_plots import plot_templates
+from .threshold_plots import plot_thresholds
 
 __all__ = [
     "plot_calibration",

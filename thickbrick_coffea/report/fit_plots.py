@@ -66,20 +66,13 @@ def plot_likelihood(fit: ExpectedFit, parameter: str, *, ax: Axes | None = None)
     signed_roots = np.copysign(np.sqrt(deviances), np.subtract(values, intervals.nominal))
     with drawing(ax) as ax:
         ax.plot(x, PchipInterpolator(values, signed_roots)(x) ** 2, color=colour(0), linewidth=2.2)
-        entries = [
-            (
-                ax.axhline(level, color="black", linestyle=style, linewidth=1),
-                f"{share}%: {intervals.in_words(ends)}",
-            )
-            for share, level, style, ends in (
-                (68, 1, "--", intervals.at_68),
-                (95, 3.84, ":", intervals.at_95),
-            )
-        ]
+        at_68 = ax.axhline(1, color="black", linestyle="--", linewidth=1)
+        at_95 = ax.axhline(3.84, color="black", linestyle=":", linewidth=1)
+        narrow, wide = map(intervals.in_words, (intervals.at_68, intervals.at_95))
         ax.set(xlim=(x[0], x[-1]), ylim=(0, 6.5), ylabel="−2 Δ ln L")
         ax.set_xlabel(parameter, parse_math=False)
         ax.ticklabel_format(axis="x", useOffset=False)
-        legend(ax, entries)
+        legend(ax, [(at_68, f"68%: {narrow}"), (at_95, f"95%: {wide}")])
     return ax
 
 
@@ -113,40 +106,24 @@ def draw_systematic(ax: Axes, channels: list[Channel], name: str) -> Axes:
     """Its shifts of the total signal and background, in all channels side by side."""
     ends, entries = np.cumsum([0, *(len(channel.data) for channel in channels)]), []
     for i, role in enumerate(("background", "signal")):
-        shifts = [
-            sum(
-                (
-                    sample.systematics[name] - sample.nominal[SUMW]
-                    for sample in channel.samples.values()
-                    if sample.role == role and name in sample.systematics
-                ),
-                np.zeros((2, len(channel.data))),
-            )
-            for channel in channels
-        ]
-        totals = np.concatenate([channel.total(role) for channel in channels], axis=1)
+        shifts = np.zeros((2, ends[-1]))
+        for channel, of_channel in zip(channels, np.split(shifts, ends[1:-1], 1), strict=True):
+            for sample in channel.samples.values():
+                if sample.role == role and name in sample.systematics:
+                    of_channel += sample.systematics[name] - sample.nominal[SUMW]
+        totals = np.hstack([channel.total(role) for channel in channels])
         # A bin with a handful of simulated events would set the scale.
         known = totals[SUMW] ** 2 > 10 * totals[SUMW2]
-        relative = np.where(
-            known, 100 * divide(np.concatenate(shifts, axis=1), totals[SUMW]), np.nan
-        )
+        relative = np.where(known, 100 * divide(shifts, totals[SUMW]), np.nan)
         for values, side, style in zip(relative, ("up", "down"), ("-", "--"), strict=True):
             if np.nan_to_num(values).any():
-                line = ax.stairs(
-                    values, baseline=None, color=cut_colour(i), linestyle=style, linewidth=1.6
-                )
+                line = ax.stairs(values, baseline=None, color=cut_colour(i), ls=style, lw=1.6)
                 entries.append((line, f"{role}, {side}"))
     for end in ends[1:-1]:
         ax.axvline(end, color="grey", linewidth=0.7, linestyle=":")
     zero = ax.axhline(0, color="black", linewidth=0.8)
-    ax.set_xticks(
-        (ends[:-1] + ends[1:]) / 2,
-        [c.name for c in channels],
-        parse_math=False,
-        rotation=25,
-        ha="right",
-        fontsize=9,
-    )
+    middles, names = (ends[:-1] + ends[1:]) / 2, [channel.name for channel in channels]
+    ax.set_xticks(middles, names, parse_math=False, rotation=25, ha="right", fontsize=9)
     ax.tick_params(axis="x", which="both", length=0)
     ax.set_xlim(0, ends[-1])
     ax.set_ylabel(f"shift by {name} [%]", parse_math=False)

@@ -5,6 +5,7 @@ import datetime
 import io
 import re
 from collections.abc import Mapping, Sequence
+from functools import partial
 from importlib import resources
 from typing import Any
 
@@ -45,15 +46,15 @@ def _rendered(
     png, pdf = io.BytesIO(), io.BytesIO()
     with styled():
         ax = figure.draw(ax=detached_axes())
-        relabel(ax, labels)
+        if labels:
+            relabel(ax, labels)
         label_decades(ax)
         add_label(ax, label, conditions)
         # Measured once for both files. A layout engine would measure and draw it several times.
         box = ax.figure.get_tightbbox().padded(0.06)
-        ax.figure.savefig(png, format="png", dpi=120, bbox_inches=box, metadata={"Software": None})
-        ax.figure.savefig(
-            pdf, format="pdf", dpi=200, bbox_inches=box, metadata={"CreationDate": None}
-        )
+        save = partial(ax.figure.savefig, bbox_inches=box)
+        save(png, format="png", dpi=120, metadata={"Software": None})
+        save(pdf, format="pdf", dpi=200, metadata={"CreationDate": None})
     return base64.b64encode(png.getvalue()).decode(), pdf.getvalue()
 
 
@@ -143,17 +144,13 @@ def write_page(
     files = {name: within(folder, f"{safe}.pdf") for name, safe in safe_names(rendered).items()}
     refuse_existing(list(files.values()), overwrite)
     template = resources.files(__package__).joinpath("page.html").read_text("utf-8")
-    page = (
-        jinja2.Environment(autoescape=True)
-        .from_string(template)
-        .render(
-            facts=[fact for fact in (label, conditions, datetime.date.today().isoformat()) if fact],
-            sections=sections,
-            pictures={name: png for name, (png, _) in rendered.items()},
-            folder=folder.rpartition("/")[2],
-            version=__version__,
-            **texts,
-        )
+    page = jinja2.Template(template, autoescape=True).render(
+        facts=[fact for fact in (label, conditions, datetime.date.today().isoformat()) if fact],
+        sections=sections,
+        pictures={name: png for name, (png, _) in rendered.items()},
+        folder=folder.rpartition("/")[2],
+        version=__version__,
+        **texts,
     )
     with watching_writes(overwrite):
         write_text(path, page)

@@ -1,6 +1,6 @@
 """The sections of the page that follow its first screen."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -20,6 +20,7 @@ from ..training.tables import table_of_robustness
 from . import fit_plots, plots, tables, template_plots
 from .signal_plots import draw_learned_term, plot_limits
 from .study import Study
+from .threshold_plots import plot_thresholds
 
 _MOST_SYSTEMATICS, _MOST_BACKGROUNDS, _UNFOLDED = 40, 12, 4
 
@@ -37,10 +38,13 @@ class Section:
     figures: list[Figure] = field(default_factory=list)
     tables: list[Summary] = field(default_factory=list)
     #: What it says before its tables.
-    lead: Sequence[str] = ()
+    lead: list[str] = field(default_factory=list)
     #: What is shown only after a click.
     folded_figures: list[Figure] = field(default_factory=list)
     folded_tables: list[Summary] = field(default_factory=list)
+
+    def add(self, name: str, caption: str, draw: Callable[..., Any], folded: bool = False) -> None:
+        (self.folded_figures if folded else self.figures).append(Figure(name, caption, draw))
 
 
 def _regions_with_signal(study: Study) -> Iterator[tuple[str, str]]:
@@ -64,39 +68,33 @@ def _cuts(study: Study, scan: Scan | None) -> Section:
                 if is_one_score
                 else " Pale events change their category if a fold is left out of the training."
             )
-        draw = partial(plots.plot_thresholds, categorizer, sums)
         # Without x, the plot of the templates shows the cuts too.
-        is_shown = not (stored.is_score_alone and is_one_score and study.templates)
-        section.figures += [Figure(f"cuts{end}", caption, draw)] * is_shown
-        section.lead = [
-            *section.lead,
-            *(f"{name}: " * bool(place) + t for t in stored.edges_in_words),
-        ]
+        if not (stored.is_score_alone and is_one_score and study.templates):
+            section.add(f"cuts{end}", caption, partial(plot_thresholds, categorizer, sums))
+        section.lead += [f"{name}: {text}" if place else text for text in stored.edges_in_words]
         for feature in categorizer.features:
             caption = (
                 f"What {feature}{place} adds to the learned score of an event that looks like "
                 "background, and like signal. The points at the right are for events that lack it."
             )
             draw = partial(draw_learned_term, stored.combination, feature)
-            section.folded_figures.append(Figure(f"term_{feature}{end}", caption, draw))
-        section.folded_tables.append(tables.retitled(summary_of(categorizer), place))
-        if is_one_score and not study.description.measure:
+            section.add(f"term_{feature}{end}", caption, draw, folded=True)
+        table = summary_of(categorizer)
+        section.folded_tables.append(replace(table, title=table.title + place))
+        # A learned score is for the fit, and need not rise with the probability of signal.
+        if is_one_score and not (study.description.measure or categorizer.features):
             scalar = wrap(TrainingSums, on_one_score(stored, unwrap(sums))[1])
             calibration = calibrate(scalar, training_ratio=study.options.get("training_ratio"))
-            caption = (
-                f"The estimated probability that an event{place} is signal, against the true share."
-            )
+            caption = f"The estimated probability of signal{place}, against its true share."
             draw = partial(plots.plot_calibration, calibration)
-            section.folded_figures.append(Figure(f"calibration{end}", caption, draw))
+            section.add(f"calibration{end}", caption, draw, folded=True)
     if scan is not None and not next(iter(scan.results.values())).intervals:
         signal = Record.of(next(iter(scan.results.values())).categorizer).signal
         caption = f"What more categories would bring, for {signal}."
-        section.figures.append(Figure("scan", caption, partial(plots.plot_scan, scan)))
+        section.add("scan", caption, partial(plots.plot_scan, scan))
     if study.record.history:
         draw = partial(plots.plot_convergence, study.first)
-        section.folded_figures.append(
-            Figure("convergence", "Lloyd's algorithm, step by step.", draw)
-        )
+        section.add("convergence", "Lloyd's algorithm, step by step.", draw, folded=True)
     return section
 
 
@@ -121,26 +119,20 @@ def _yields(study: Study) -> Section:
     if study.fit and not study.description.measure:
         caption = f"All cells of the fit to {study.source} in order of S / B, with MC errors."
         draw = partial(template_plots.draw_by_purity, study.channels.channels, study.shows_data)
-        section.figures.append(Figure("cells", caption, draw))
+        section.add("cells", caption, draw)
+    options: dict[str, Any] = {"model": study.model, "hypothesis": study.hypothesis}
+    options["unblind"] = study.unblind
     for name, region in _template_regions(study).items():
-        options: dict[str, Any] = {
-            "unblind": study.unblind,
-            "model": study.model,
-            "hypothesis": study.hypothesis,
-        }
-        layout = unwrap(region).layout
+        layout, stem = unwrap(region).layout, f"templates_{name}" if name else "templates"
         is_one_plot = layout.categorizer.is_score_alone and not layout.control
         if is_one_plot:
             draw = partial(template_plots.draw_along_the_score, region, **options)
             caption = f"The templates{f' of {name}' * bool(name)}, with a bin for each category."
-            section.figures.append(
-                Figure("_".join(filter(None, ("templates", name))), caption, draw)
-            )
+            section.add(stem, caption, draw)
         for c, category in enumerate(() if is_one_plot else region.categorizer.names):
             place = ", ".join(filter(None, [name, category * (not layout.control)]))
             draw = partial(template_plots.plot_templates, region, c, **options)
-            file = f"templates_{name + '_' * bool(name)}{c}"
-            section.figures.append(Figure(file, f"The templates of {place}.", draw))
+            section.add(f"{stem}_{c}", f"The templates of {place}.", draw)
         visible = visible_data(region, study.model, study.unblind)
         section.folded_tables.append(unwrap(region).table_of_yields(visible))
     return section
@@ -166,8 +158,7 @@ def _data(study: Study) -> Section:
                     f"The {variable} in {cells}, before the fit. It is spread evenly from 0 to 0.9 "
                     "by the knots of its term. Events that lack it are in the last bin."
                 )
-            figures = section.folded_figures if is_feature else section.figures
-            figures.append(Figure(file, caption, draw))
+            section.add(file, caption, draw, folded=is_feature)
     return section
 
 
@@ -182,15 +173,14 @@ def _shapes(study: Study) -> Section:
             "size of the change from 0 to 1, and in brackets what MC statistics alone would give."
         )
         draw = partial(plots.plot_sculpting, categorizer, study.sums_of(name))
-        section.figures.append(Figure(f"sculpting{end}", caption, draw))
+        section.add(f"sculpting{end}", caption, draw)
         stored = unwrap(categorizer).stored
         before, after = (study.regions[name].yields(stored, uncut=uncut) for uncut in (True, False))
         for rank, process in enumerate(plots.backgrounds_by_size(before)[:_MOST_BACKGROUNDS]):
             caption = f"The shape of {process}{place}, before the cuts and in each category."
             draw = partial(plots.draw_shapes, before, after, process)
-            is_shown = rank < _UNFOLDED // len(study.cuts)
-            figures = section.figures if is_shown else section.folded_figures
-            figures.append(Figure(f"shape_{process}{end}", caption, draw))
+            is_minor = rank >= _UNFOLDED // len(study.cuts)
+            section.add(f"shape_{process}{end}", caption, draw, folded=is_minor)
     return section
 
 
@@ -201,28 +191,28 @@ def _fit(study: Study) -> Section:
     if (fit := study.fit) is None:
         return section
     summary = summary_of(fit)
-    section.lead = summary.notes
+    section.lead += summary.notes
     section.tables[:0] = [replace(summary, notes=())] if summary.rows else []
     for name in fit.scans:
         caption = f"The expected likelihood of {name}, with all other parameters profiled."
         draw = partial(fit_plots.plot_likelihood, fit, name)
-        section.figures.append(Figure(f"likelihood_{name}", caption, draw))
+        section.add(f"likelihood_{name}", caption, draw)
     if fit.correlations:
         draw = partial(fit_plots.plot_correlations, fit)
-        section.figures.append(Figure("correlations", "The expected correlations.", draw))
+        section.add("correlations", "The expected correlations.", draw)
     if fit.impacts:
         caption = (
             f"How far {next(iter(fit.errors))} moves when a parameter moves by its error after the "
             "fit. That error is 1 before the fit, but for free normalisations."
         )
-        section.figures.append(Figure("impacts", caption, partial(fit_plots.plot_impacts, fit)))
+        section.add("impacts", caption, partial(fit_plots.plot_impacts, fit))
     channels = study.channels.channels
     shapes = {name for sample in study.channels.samples for name in sample.systematics}
     ranked = [name for name in fit.impacts if name in shapes]
     for rank, name in enumerate(ranked[:_MOST_SYSTEMATICS], 1):
         caption = f"{name} in each channel. By impact, it is shape {rank} of {len(ranked)}."
         draw = partial(fit_plots.draw_systematic, channels=channels, name=name)
-        section.folded_figures.append(Figure(f"systematic_{name}", caption, draw))
+        section.add(f"systematic_{name}", caption, draw, folded=True)
     return section
 
 
@@ -233,9 +223,8 @@ def _input(study: Study) -> Section:
         for name in study.cuts
     )
     settings = tables.table_of_settings({name: cuts.training for name, cuts in study.cuts.items()})
-    return Section(
-        "The input", folded_tables=[tables.table_of_datasets(source), *cutflows, settings]
-    )
+    datasets = tables.table_of_datasets(source)
+    return Section("The input", folded_tables=[datasets, *cutflows, settings])
 
 
 def sections_of(study: Study, scan: Scan | None) -> list[Section]:

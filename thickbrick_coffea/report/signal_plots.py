@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba
@@ -20,7 +18,7 @@ from ..training.problem.events import OutputEvents
 from ..training.problem.recalibration import Recalibrator
 from ..training.record import Record
 from ..training.result import TrainingResult
-from .style import colour, cut_colour, drawing, legend, unroll
+from .style import Entries, colour, cut_colour, drawing, label_corner, legend, unroll
 
 _POINTS = 6000
 
@@ -55,7 +53,7 @@ def plot_limits(result: TrainingResult | Categorizer, *, ax: Axes | None = None)
     with drawing(ax) as ax:
         wide = ax.fill_between(x, band[0], band[4], color="#ffdf7f")
         narrow = ax.fill_between(x, band[1], band[3], color="#85d1fb")
-        entries: list[tuple[Any, str]] = [
+        entries: Entries = [
             (ax.plot(x, limits, style, color="black")[0], name)
             for (limits, name), style in zip(medians, ("o--", ":"), strict=False)
         ]
@@ -72,23 +70,14 @@ def draw_learned_term(combination: Combination | None, feature: str, *, ax: Axes
     """One feature's lines in a learned score, and in p if no classifier gives that."""
     assert combination is not None
     place = combination.outputs.index(FEATURE + feature)
-    knots, start = (
-        combination.knots[place],
-        sum(len(of_input) + 1 for of_input in combination.knots[:place]),
-    )
-    logit, alone, times_p = np.array(combination.sets[0].weights)[
-        :3, start : start + len(knots) + 1
-    ]
+    knots = combination.knots[place]
+    ends = np.cumsum([len(of_input) + 1 for of_input in combination.knots])
+    logit, alone, times_p = np.split(np.array(combination.sets[0].weights), ends, axis=1)[place][:3]
     lines = {"like background (p = 0)": alone, "like signal (p = 1)": alone + times_p}
-    entries: list[tuple[Any, str]] = []
+    entries: Entries = []
     for name, heights in (lines | ({"to the logit of p": logit} if logit.any() else {})).items():
+        ax.plot(knots[-1] + (np.ptp(knots) or 1) / 10, heights[-1], "o", color=colour(len(entries)))
         entries.append((ax.plot(knots, heights[:-1], color=colour(len(entries)))[0], name))
-        ax.plot(
-            knots[-1] + (np.ptp(knots) or 1) / 10,
-            heights[-1],
-            "o",
-            color=entries[-1][0].get_color(),
-        )
     ax.set_xlabel(feature, parse_math=False)
     ax.set_ylabel("term of the score")
     legend(ax, entries)
@@ -112,12 +101,10 @@ def draw_categories_of_outputs(ax: Axes, thresholds: Thresholds, sums: ScoreSums
         inside = np.arange(len(events.bin))
     shown = events.subset(inside[:: len(inside) // _POINTS + 1])
     category = events.categories(thresholds.stored, shown)
-    by_fold = (thresholds.without_fold(fold).stored for fold in range(thresholds.folds))
-    moves = np.any(
-        [category < -1, *(events.categories(s, shown) != category for s in by_fold)], axis=0
-    )
     colours = np.array([to_rgba(cut_colour(c) if c >= 0 else "0.6") for c in category])
-    colours[moves, 3] = 0.25
+    for fold in range(thresholds.folds):
+        moves = events.categories(thresholds.without_fold(fold).stored, shown) != category
+        colours[moves, 3] = 0.25
     first = [] if combination.scales else Recalibrator(events).signal_outputs
     pair = [*first, *(k for k in range(len(outputs)) if k not in first)][:2]
     values = list(shown.outputs[pair])
@@ -131,9 +118,7 @@ def draw_categories_of_outputs(ax: Axes, thresholds: Thresholds, sums: ScoreSums
         values.insert(0, np.interp(spread, np.arange(len(edges)), edges))
     else:
         ax.set_xlabel(events.outputs[pair[0]], parse_math=False)
-        place = events.grid.describe([peak])
-        ax.text(0.96, 0.95, place, transform=ax.transAxes, ha="right", va="top", parse_math=False)
+        label_corner(ax, events.grid.describe([peak]))
     ax.scatter(values[0], values[1], s=6, linewidths=0, c=colours, rasterized=True)
-    legend(
-        ax, [(Patch(color=cut_colour(c)), name) for c, name in enumerate(thresholds.stored.names)]
-    )
+    names = thresholds.stored.names
+    legend(ax, [(Patch(color=cut_colour(c)), name) for c, name in enumerate(names)])

@@ -11,7 +11,7 @@ from .._util.arrays import Array
 from .._util.errors import InputError, listing
 from .._util.notes import Note
 from .._util.public import unwrap
-from ..categorizer.by_region import Categorizers
+from ..categorizer.by_region import Categorizers, by_region
 from ..categorizer.categorizer import Categorizer
 from ..fit.blinding import about_exposure
 from ..fit.channels import Channel, Channels, prepare_channels
@@ -37,13 +37,13 @@ def _cuts_shown(result: Any, sums: TrainingSums, templates: Templates | None) ->
     if isinstance(result, TrainingResult):
         candidates = [c for c in (result.categorizers, result.flat_categorizers) if c]
     else:
-        candidates = [Categorizers(result if isinstance(result, Mapping) else {"": result})]
+        candidates = [by_region(result, "write_html")]
     names = list(candidates[0])
     for source in (sums, templates or sums):
         if len(names) > 1 and (unknown := [name for name in names if name not in source.regions]):
             raise InputError(
-                f"The {type(source).__name__} lack the region(s) {listing(unknown)}. Give those "
-                "of the same regions as the cuts."
+                f"The {type(source).__name__} lack the regions of some cuts: {listing(unknown)}. "
+                "Give those of the same regions as the cuts."
             )
     for cuts in candidates:
         if templates is None or all(

@@ -21,8 +21,11 @@ COLOURS = (
     *("#3f90da", "#ffa90e", "#bd1f01", "#94a4a2", "#832db6"),
     *("#a96b59", "#e76300", "#b9ac70", "#717581", "#92dadd"),
 )
+#: Of a legend: each artist with its label.
+Entries = list[tuple[Any, str]]
 _SIGNAL_COLOURS = ("#000000", "#e0008c", "#007a33", "#0b1f8f", "#00b8a0")
 _VIVID = (0, 1, 2, 4, 6, 9, 5)
+_SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _SIZES = {
     "font.family": "DejaVu Sans",
     "font.size": 12,
@@ -79,11 +82,8 @@ def colour(index: int) -> str:
 def signal_look(index: int) -> dict[str, Any]:
     """Colours that no background has, and then other dashes."""
     turn, place = divmod(index, len(_SIGNAL_COLOURS))
-    return {
-        "color": _SIGNAL_COLOURS[place],
-        "linestyle": ("-", "--", ":")[turn % 3],
-        "linewidth": 2.2,
-    }
+    dashes = ("-", "--", ":")[turn % 3]
+    return {"color": _SIGNAL_COLOURS[place], "linestyle": dashes, "linewidth": 2.2}
 
 
 def _columns(labels: list[str]) -> int:
@@ -91,7 +91,7 @@ def _columns(labels: list[str]) -> int:
     return 3 if longest < 18 else 2 if longest < 30 else 1
 
 
-def legend(ax: Axes, entries: list[tuple[Any, str]]) -> None:
+def legend(ax: Axes, entries: Entries) -> None:
     """Above the axes, where it hides nothing. Labels are shown exactly as they are."""
     box = ax.legend(
         [handle for handle, _ in entries],
@@ -121,6 +121,10 @@ def label_x(ax: Axes, label: str) -> None:
     ax.set_xlabel(label, parse_math=_is_mathematics(label))
 
 
+def label_corner(ax: Axes, text: str) -> None:
+    ax.text(0.96, 0.95, text, transform=ax.transAxes, ha="right", va="top", parse_math=False)
+
+
 def relabel(ax: Axes, labels: Mapping[str, str]) -> None:
     """Replaces the names in a plot's legend, on its axes and at its ticks."""
 
@@ -133,18 +137,13 @@ def relabel(ax: Axes, labels: Mapping[str, str]) -> None:
 
     box = ax.get_legend()
     axes = [axis for panel in (ax, *ax.child_axes) for axis in (panel.xaxis, panel.yaxis)]
-    for text in (
-        [*(box.get_texts() if box else ()), *(axis.label for axis in axes), *ax.texts]
-        if labels
-        else ()
-    ):
+    for text in [*(box.get_texts() if box else ()), *(axis.label for axis in axes), *ax.texts]:
         text.set(**look(text.get_text()))
-    for axis in (ax.xaxis, ax.yaxis) if labels else ():
+    for axis in (ax.xaxis, ax.yaxis):
         ticks = [look(tick.get_text()) for tick in axis.get_ticklabels()]
         if any("parse_math" in tick for tick in ticks):
-            for text, tick in zip(
-                axis.set_ticklabels([t["text"] for t in ticks]), ticks, strict=True
-            ):
+            texts = axis.set_ticklabels([tick["text"] for tick in ticks])
+            for text, tick in zip(texts, ticks, strict=True):
                 text.set(**tick)
 
 
@@ -152,9 +151,7 @@ def label_decades(ax: Axes) -> None:
     """Labels logarithmic axes in plain text, which is much quicker to draw than mathematics."""
 
     def label(value: float, _: Any) -> str:
-        return "10" + f"{np.log10(value):.0f}".translate(
-            str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
-        )
+        return "10" + f"{np.log10(value):.0f}".translate(_SUPERSCRIPTS)
 
     for panel in (ax, *ax.child_axes):
         if isinstance(panel, Axes) and panel.get_yscale() == "log":

@@ -1,7 +1,6 @@
 """The tables that only the report has."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -28,31 +27,20 @@ _OPTIONS = (
 def conditions_of(source: PassResult[Any], energy: float | None) -> str:
     """Such as "138 fb⁻¹ (13 TeV)". Each year's luminosity counts once."""
     datasets = (record.dataset for record in unwrap(source).records)
-    by_year = {
-        (dataset.year, dataset.luminosity)
-        for dataset in datasets
-        if dataset.xsec and dataset.luminosity
-    }
-    if len({luminosity for _, luminosity in by_year}) == 1 and None in {
-        year for year, _ in by_year
-    }:
-        by_year = {by_year.pop()}
-    total = sum(luminosity for _, luminosity in by_year)
-    return " ".join(
-        [f"{number(total / 1000)} fb⁻¹"] * bool(total) + [f"({energy:g} TeV)" if energy else ""]
-    ).strip()
-
-
-def retitled(table: Summary, place: str) -> Summary:
-    return replace(table, title=table.title + place)
+    by_year = {(d.year, d.luminosity) for d in datasets if d.xsec and d.luminosity}
+    luminosities = [luminosity for _, luminosity in by_year]
+    # A dataset without a year is of the same one as the others, if all have one luminosity.
+    if len(set(luminosities)) == 1 and any(year is None for year, _ in by_year):
+        luminosities = luminosities[:1]
+    integrated = f"{number(sum(luminosities) / 1000)} fb⁻¹" if luminosities else ""
+    return f"{integrated} ({energy:g} TeV)".strip() if energy else integrated
 
 
 def table_of_categories(study: Study, hypothesis: str | None) -> Summary:
     """Returns the yields of each channel of the fit, and its share of the sensitivity."""
     prepared = study.channels if hypothesis == study.hypothesis else study.channels_for(hypothesis)
     channels = prepared.channels
-    signals, backgrounds = ([c.total(role) for c in channels] for role in ("signal", "background"))
-    by_bin = [asimov_q0(s[SUMW], *b) for s, b in zip(signals, backgrounds, strict=True)]
+    by_bin = [asimov_q0(c.total("signal")[SUMW], *c.total("background")) for c in channels]
     measure = "Z²"
     if study.description.measure:
         fit = Likelihood(channels)
@@ -63,11 +51,9 @@ def table_of_categories(study: Study, hypothesis: str | None) -> Summary:
     sensitivity = np.array([values.sum() for values in by_bin])
     shares = divide(sensitivity, sensitivity.sum())
     rows = []
-    for channel, signal, background, share in zip(
-        channels, signals, backgrounds, shares, strict=True
-    ):
-        total, variance = background.sum(axis=1)
-        s = signal[SUMW].sum()
+    for channel, share in zip(channels, shares, strict=True):
+        total, variance = channel.total("background").sum(axis=1)
+        s = channel.total("signal")[SUMW].sum()
         cells = [number(s), str(Estimate(total, variance**0.5)), number(float(divide(s, total)))]
         rows.append([study.name_of(channel), *cells, f"{share:.0%}"])
     return Summary(
@@ -80,20 +66,11 @@ def table_of_categories(study: Study, hypothesis: str | None) -> Summary:
 
 
 def table_of_datasets(source: PassResult[Any]) -> Summary:
-    rows = [
-        [
-            dataset.name,
-            dataset.process,
-            dataset.role or "by label",
-            dataset.year or "-",
-            *(
-                number(value) if dataset.xsec and value else "-"
-                for value in (dataset.xsec, dataset.luminosity)
-            ),
-        ]
-        for dataset in (record.dataset for record in unwrap(source).records)
-        if not dataset.part_of
-    ]
+    rows = []
+    for dataset in (r.dataset for r in unwrap(source).records if not r.dataset.part_of):
+        names = dataset.name, dataset.process, dataset.role or "by label", dataset.year or "-"
+        scales = dataset.xsec, dataset.luminosity
+        rows.append([*names, *(number(v) if dataset.xsec and v else "-" for v in scales)])
     columns = ["dataset", "process", "role", "year", "cross section [pb]", "luminosity [1/pb]"]
     return Summary("The datasets", columns, rows)
 
@@ -114,18 +91,10 @@ def table_of_settings(records: Mapping[str, Mapping[str, Any]]) -> Summary:
 def table_of_cutflow(source: PassResult[Any], unblind: bool, place: str) -> Summary:
     records = unwrap(source).records
     hidden = {record.dataset.name for record in records if record.dataset.role == "data"}
-    cutflow = {
-        name: counts for name, counts in source.cutflow.items() if unblind or name not in hidden
-    }
+    cutflow = {n: counts for n, counts in source.cutflow.items() if unblind or n not in hidden}
     reasons = [reason for reason in REASONS if any(reason in counts for counts in cutflow.values())]
-    rows = [
-        [
-            name,
-            *(
-                f"{counts[r].events:,} ({number(counts[r].weight)})" if r in counts else "-"
-                for r in reasons
-            ),
-        ]
-        for name, counts in cutflow.items()
-    ]
+    rows = []
+    for name, counts in cutflow.items():
+        texts = {why: f"{events:,} ({number(weight)})" for why, (events, weight) in counts.items()}
+        rows.append([name, *(texts.get(reason, "-") for reason in reasons)])
     return Summary(f"Cutflow{place}: events read (and expected)", ["dataset", *reasons], rows)

@@ -23,7 +23,7 @@ from ..histograms.by_dataset import SUMW, SUMW2
 from ..histograms.template_sums import SCORE_EDGES
 from ..samples.records import NOMINAL
 from ..training.record import Record
-from .style import colour, drawing, legend, signal_look, unroll
+from .style import Entries, colour, drawing, label_corner, legend, signal_look, unroll
 
 _HATCHED: dict[str, Any] = {"hatch": "////", "linewidth": 0, "color": "0.25"}
 _MOST_BINS = 40
@@ -37,13 +37,12 @@ def _with_effects(templates: Templates, model: StoredModel | None) -> dict[str, 
     sums = {process.process: process.sums[NOMINAL] for process in yields}
     intervals = Record.of(templates.categorizer).whole.intervals
     parameters = (model or StoredModel()).parameters
-    terms = [item for process in yields for item in process.terms(parameters).items()]
     for name, parameter in parameters.by_name.items():
         # The upper end of the interval at 95%, if training found one.
         end = intervals[name][2][1] if name in intervals else None
         value = min(parameter.nominal + 1 if end is None else end, parameter.high)
         offsets = dict.fromkeys(parameters.by_name, 0.0) | {name: value - parameter.nominal}
-        changes = (term.factor(offsets) * template for term, template in terms)
+        changes = (process.change(parameters, offsets) for process in yields)
         sums[f"{name} = {value:.3g}"] = sum(changes, 0 * next(iter(sums.values())))
     return sums
 
@@ -54,7 +53,7 @@ def _by_role(
     """With a hypothesis, the other signals are left out. A measurement stacks all processes."""
     model, roles = model or StoredModel(), templates.roles
     signals = ("*",) if hypothesis is None else model.chosen(hypothesis)
-    by_role: ByRole = {"background": {}, "signal": {}, "data": {}, "effect": {}}
+    by_role: ByRole = defaultdict(dict)
     for name, values in sums.items():
         if (role := roles.get(name, "effect")) != "signal" or matches(name, signals):
             by_role["background" if role == "signal" and model.measure else role][name] = values
@@ -68,7 +67,7 @@ def _relative_systematics(templates: Templates, model: StoredModel | None) -> Ar
     if "background" not in templates.roles.values():
         return relative.reshape(layout.categories, -1)
     # The backgrounds are those of any hypothesis.
-    first = next(iter(model.hypotheses), None) if model else None
+    first = model.first_hypothesis if model else None
     if channels := prepare_channels(unwrap(templates).for_the_fit(), model, first).channels:
         fit = Likelihood(channels, poisson=True)
         shifts = fit.nominal.background_jacobian[: len(fit.predict.constrained)]
@@ -95,10 +94,10 @@ def _ratio_panel(ax: Axes, edges: Array, relative: Array, label: str) -> Axes:
 
 def _draw_ratios(
     ax: Axes, edges: Array, by_role: ByRole, shown: Array, scale: Array, total: Array, error: Array
-) -> list[tuple[Any, str]]:
+) -> Entries:
     """Draws the data and the measured parameters' effects, if any. Returns their legend."""
     has_data, entries = shown.any() and by_role["data"], []
-    if not (has_data or by_role.get("effect")):
+    if not (has_data or by_role["effect"]):
         return []
     label = "over nominal" if by_role["effect"] else "data / bkg."
     panel = _ratio_panel(ax, edges, divide(error, total), label)
@@ -122,7 +121,7 @@ def _draw_stack(ax: Axes, edges: Array, by_role: ByRole, shown: Array, relative:
     """`shown` marks the bins whose data may be seen, and `relative` holds the systematic errors."""
     widths = np.diff(edges)
     scale = np.ones(len(widths)) if np.allclose(widths, widths[0]) else widths.min() / widths
-    entries: list[tuple[Any, str]] = []
+    entries: Entries = []
     total = np.zeros(len(widths))
     for name, (values, _) in by_role["background"].items():
         below = total
@@ -144,9 +143,8 @@ def _draw_stack(ax: Axes, edges: Array, by_role: ByRole, shown: Array, relative:
     ax.autoscale(axis="y")
     positive = total[total > 0]
     if len(positive) and positive.max() > 20 * np.quantile(positive, 0.3):
-        ax.set(
-            yscale="log", ylim=(max(positive.min() / 3, positive.max() / 1e6), 8 * positive.max())
-        )
+        lowest = max(positive.min() / 3, positive.max() / 1e6)
+        ax.set(yscale="log", ylim=(lowest, 8 * positive.max()))
     else:
         ax.set_ylim(min(0.0, float((total - error).min())), None)
     ax.set_ylabel("events" + f" / {number(widths.min())}" * bool((scale != 1).any()))
@@ -198,8 +196,7 @@ def plot_templates(
             _relative_systematics(templates, description)[category, order][starts],
         )
         words = [layout.region, layout.categorizer.names[category] * (not layout.control)]
-        place = ", ".join(filter(None, words))
-        ax.text(0.96, 0.95, place, transform=ax.transAxes, ha="right", va="top", parse_math=False)
+        label_corner(ax, ", ".join(filter(None, words)))
     return ax
 
 
@@ -227,7 +224,7 @@ def draw_bins(
     ax.set_xlabel(label if edges else "category")
     shown = np.zeros(count, bool) if shown is None else shown
     _draw_stack(ax, places, by_role, shown, np.zeros(count) if relative is None else relative)
-    ax.text(0.96, 0.95, region, transform=ax.transAxes, ha="right", va="top", parse_math=False)
+    label_corner(ax, region)
     return ax
 
 
@@ -252,9 +249,8 @@ def draw_by_purity(channels: Sequence[Channel], visible: Array, *, ax: Axes) -> 
         for sample in channel.samples.values():
             by_role[sample.role][sample.process][:, cells] += sample.nominal
     for by_name in by_role.values():
-        by_name |= {
-            n: np.add.reduceat(sums[:, order], starts, axis=1) for n, sums in by_name.items()
-        }
+        for name, sums in by_name.items():
+            by_name[name] = np.add.reduceat(sums[:, order], starts, axis=1)
     edges, shown = [*purity[order][starts], np.inf], np.minimum.reduceat(visible[order], starts)
     return draw_bins(by_role, edges, "", shown, ax=ax, label="S / B of the cell")
 
@@ -292,14 +288,11 @@ def draw_against_data(
     inner = unwrap(templates)
     if output is None:
         order, edges = unroll(ax, inner.layout.grid)
-        sums = {
-            n: (p.sums[NOMINAL] * visible).sum(axis=1)[:, order] for n, p in inner.yields.items()
-        }
+        by_cell = {name: process.sums[NOMINAL] * visible for name, process in inner.yields.items()}
+        sums = {name: cells.sum(axis=1)[:, order] for name, cells in by_cell.items()}
         shown = visible.max(axis=0)[order]
     else:
-        sums = {
-            n: values[:, visible].sum(axis=1) for n, values in inner.score_yields[output].items()
-        }
+        sums = {n: cells[:, visible].sum(axis=1) for n, cells in inner.score_yields[output].items()}
         # The data has no say in the bins.
         edges = _edges_for(sum(s[SUMW2] for n, s in sums.items() if templates.roles[n] != "data"))
         starts = np.r_[0, np.searchsorted(SCORE_EDGES, edges[1:-1]) + 1]
@@ -307,20 +300,14 @@ def draw_against_data(
         shown = np.ones(len(starts), bool)
         ax.set_xlim(edges[0], edges[-1])
         ax.set_xlabel(output, parse_math=False)
-    _draw_stack(
-        ax, edges, _by_role(templates, sums, model, hypothesis), shown, np.zeros(len(shown))
-    )
+    _draw_stack(ax, edges, _by_role(templates, sums, model, hypothesis), shown, 0.0 * shown)
     return ax
 
 
 def _edges_for(occupancy: Any) -> Array:
     """Returns even edges among `SCORE_EDGES`, for the range that the score seems to have."""
     used = np.flatnonzero(occupancy)
-    low, high = (
-        SCORE_EDGES[np.clip([used[0] - 1, used[-1]], 0, len(SCORE_EDGES) - 1)]
-        if len(used)
-        else (0, 1)
-    )
+    low, high = SCORE_EDGES.take([used[0] - 1, used[-1]], mode="clip") if len(used) else (0, 1)
     if low >= -1 and high <= 1.5:
         return SCORE_EDGES[(min(np.floor(low), 0) <= SCORE_EDGES) & (SCORE_EDGES <= 1)]
     coarse = SCORE_EDGES[SCORE_EDGES % 0.5 == 0]

@@ -16,8 +16,8 @@ from ..samples.toy import HALF_WIDTH, toy_ratio, toy_sample
 from ..training.evaluation import evaluate
 from ..training.paper.lloyd_options import Lloyd
 from ..training.train import train
-from .plots import plot_thresholds
-from .style import colour, legend, styled
+from .style import Entries, colour, legend, styled
+from .threshold_plots import plot_thresholds
 
 _NAMES = ("thresholds", "regions", "shapes", "performance")
 _ONE_IN_TEN = 1 / 9
@@ -29,19 +29,16 @@ def _regions(ax: Axes, categorizer: Categorizer) -> None:
     ratio = toy_ratio(x, x_c)
     colours = ["white", *map(colour, range(categorizer.categories))]
     category = categorizer(x, ratio / (1 + ratio))
-    ax.pcolormesh(
-        x, x_c, category, cmap=ListedColormap(colours), vmin=-1.5, vmax=len(colours) - 1.5
-    )
+    shades = ListedColormap(colours)
+    ax.pcolormesh(x, x_c, category, cmap=shades, vmin=-1.5, vmax=len(colours) - 1.5)
     ax.set(xlabel="x", ylabel="$x_c$")
     legend(ax, [(Patch(color=shade), f"category {c}") for c, shade in enumerate(colours[1:])])
 
 
 def _shapes(ax: Axes, categorizer: Categorizer, sums: TrainingSums) -> None:
     cells, edges = evaluate(categorizer, sums, signal_strength=_ONE_IN_TEN), sums.axes[0].edges
-    signal, background = (
-        cells.signal[:, -1] / np.diff(edges),
-        cells.background[:, -1] / np.diff(edges),
-    )
+    signal = cells.signal[:, -1] / np.diff(edges)
+    background = cells.background[:, -1] / np.diff(edges)
     below = ax.stairs(background, edges, fill=True, color=colour(0))
     top = ax.stairs(background + signal, edges, baseline=background, fill=True, color=colour(1))
     ax.set(xlabel="x", ylabel="density in the top category")
@@ -49,18 +46,13 @@ def _shapes(ax: Axes, categorizer: Categorizer, sums: TrainingSums) -> None:
 
 
 def _performance(ax: Axes, sums: TrainingSums, options: dict[str, Any]) -> None:
-    counts, entries = [1, 2, 3, 4], []
-    for i, (method, label) in enumerate(
-        (("exact", "cuts that depend on x"), ("flat", "flat cuts"))
-    ):
-        scored = [
-            train(
-                sums, c, reject=True, method=method, signal_strength=_ONE_IN_TEN, **options
-            ).in_sample
-            for c in counts
-        ]
+    counts = [1, 2, 3, 4]
+    entries: Entries = []
+    options = options | {"reject": True, "signal_strength": _ONE_IN_TEN}
+    for method, label in ("exact", "cuts that depend on x"), ("flat", "flat cuts"):
+        scored = [train(sums, count, method=method, **options).in_sample for count in counts]
         values = [figures.normalised_distances["pearson"] for figures in scored]
-        entries.append((ax.plot(counts, values, "o-", color=colour(i))[0], label))
+        entries.append((ax.plot(counts, values, "o-", color=colour(len(entries)))[0], label))
     limit = scored[0].limits["pearson"] / (1 + _ONE_IN_TEN)
     entries.append((ax.axhline(limit, color="black", linestyle="--"), "C → ∞"))
     ax.set(xlabel="categories", ylabel="normalised Pearson distance", xticks=counts)
@@ -76,23 +68,17 @@ def draw_toy_figures(directory: PathLike, events: int, seed: int, overwrite: boo
     )
     options: dict[str, Any] = {"distance": "pearson", "purity": "score", "training_ratio": 1.0}
     kernel = Lloyd(kernel="rectangular", bandwidth=0.1)
+    selector = {"categories": 1, "reject": True, "method": kernel}
     cases: dict[str, dict[str, Any]] = {
-        "Best flat cut": {"categories": 1, "reject": True, "method": "flat"},
-        "Pearson selector": {"categories": 1, "reject": True, "method": kernel},
-        "Neyman selector": {
-            "categories": 1,
-            "reject": True,
-            "method": kernel,
-            "distance": "neyman",
-        },
+        "Best flat cut": selector | {"method": "flat"},
+        "Pearson selector": selector,
+        "Neyman selector": selector | {"distance": "neyman"},
         "Pearson, 2 categories": {"categories": 2, "method": kernel},
         "Pearson, 3 categories": {"categories": 3, "method": kernel},
     }
     trained = {name: train(sums, **options | case).categorizer for name, case in cases.items()}
     with styled():
-        figures = [Figure(layout="constrained", figsize=(17, 10)) for _ in range(3)] + [
-            Figure(layout="constrained")
-        ]
+        figures = [Figure(layout="constrained", figsize=size) for size in [(17, 10)] * 3 + [None]]
         for i, (name, categorizer) in enumerate(trained.items(), 1):
             first, second, third = (figure.add_subplot(2, 3, i) for figure in figures[:3])
             plot_thresholds(categorizer, sums, ax=first)
