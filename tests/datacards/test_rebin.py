@@ -188,6 +188,13 @@ def test_the_command_takes_channels_and_guards(tmp_path, capsys, no_report):
         assert (top.values() ** 2 / top.variances()).min() > 99.999
 
 
+def test_a_guard_that_no_bin_can_meet_gives_one_bin_and_advice_for_a_card(tmp_path, no_report):
+    result = rebinned(write_card(tmp_path, {"sr": filled(0)}), min_background=1e9)
+    assert len(result.edges["sr"]) == 2
+    (text,) = (text for text in result.warnings if "fails the requirements" in text)
+    assert text.endswith("Loosen them, or simulate more.")
+
+
 def spoil(card, key, change):
     with uproot.update(card.with_name("fine.root")) as file:
         file[key] = change(file[key].to_hist())

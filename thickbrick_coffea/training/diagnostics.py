@@ -155,7 +155,10 @@ def about_cells(
     )
     warnings += naming(
         "These bins fail the requirements even so, since their events cannot be merged further or "
-        "rejected: {}. Widen them, loosen the requirements, or pass reject=True.",
+        "rejected: {}. Widen them, loosen the requirements, or pass reject=True."
+        if grid.size > 1
+        else "A bin of the score fails the requirements, and cannot be merged further. Loosen "
+        "them, or simulate more.",
         broken,
     )
     return notes + list(map(warning, warnings))
