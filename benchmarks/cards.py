@@ -17,7 +17,7 @@ from .harness import in_new_process, peak_mib
 BINS, PROCESSES, SHAPES = 1000, 12, 100
 
 
-def write_card(folder: Path, channels: int) -> Path:
+def write_card(folder: Path, channels: int, shapes: int = SHAPES) -> Path:
     """Writes a card in which every shape acts on every process, with noise in each histogram."""
     random = np.random.default_rng(0)
     score = (np.arange(BINS) + 0.5) / BINS
@@ -30,7 +30,7 @@ def write_card(folder: Path, channels: int) -> Path:
                 weight = random.uniform(0.05, 0.5) if p else 0.0005
                 events = random.poisson(density / density.sum() * random.uniform(2e3, 4e4))
                 varied = {f"p{p}": events * 1.0}
-                for k in range(SHAPES):
+                for k in range(shapes):
                     tilt = random.normal(0, 0.01) + random.normal(0, 0.02) * (2 * score - 1)
                     shift = events * tilt + 0.1 * np.sqrt(events) * random.normal(size=BINS)
                     varied |= {f"p{p}_s{k}Up": events + shift, f"p{p}_s{k}Down": events - shift}
@@ -46,7 +46,7 @@ def write_card(folder: Path, channels: int) -> Path:
     for place, word in enumerate(("bin", "process", "process")):
         lines.append(word + "".join(f" {column[place]}" for column in columns))
     lines.append("rate" + " -1" * len(columns))
-    lines += [f"s{k} shape" + " 1" * len(columns) for k in range(SHAPES)]
+    lines += [f"s{k} shape" + " 1" * len(columns) for k in range(shapes)]
     for p in range(PROCESSES):
         lines.append(f"rate{p} lnN" + "".join(" 1.1" if n == p else " -" for *_, n in columns))
     (folder / "card.txt").write_text("\n".join([*lines, "* autoMCStats 0", ""]))
