@@ -363,3 +363,18 @@ def fake_signals(seed):
 def test_cross_fitted_templates_fake_no_signal():
     cross_fitted, overtrained = np.mean([fake_signals(seed) for seed in range(16)], axis=0)
     assert abs(cross_fitted) < 0.75 and overtrained > 1.5
+
+
+def test_events_that_wait_on_disk_give_the_same_score(monkeypatch):
+    label, weight, features = draw(0, 2000)
+    sums = sums_of(label, weight, features)
+    in_memory = tb.train(sums, 3, model=MODEL)
+    monkeypatch.setattr("thickbrick_coffea._util.spill.BYTES_IN_MEMORY", 0)
+    on_disk = tb.train(sums, 3, model=MODEL)
+    assert on_disk.significance == pytest.approx(in_memory.significance)
+    first, second = (
+        result.categorizer(None, classifier(features), features=features)
+        for result in (in_memory, on_disk)
+    )
+    assert len(set(first)) == 3
+    assert (first == second).all()

@@ -13,6 +13,7 @@ from scipy.special import expit
 from ..._util.arrays import Array, add_values, divide, of_classifier
 from ..._util.errors import InputError, listing
 from ..._util.numerics import weighted_quantiles
+from ..._util.spill import SpillableArray
 from ...binning.slices import Slices
 from ...categorizer.combination import (
     Combination,
@@ -35,6 +36,19 @@ from ...samples.selection import Selection
 _ROLES = ("background", "signal")
 
 
+class _SpilledViews:
+    """The views of one table. Those of all tables together may not fit in memory."""
+
+    def __init__(self, views: dict[str, View]) -> None:
+        self._arrays = {id(column): SpillableArray(column) for v in views.values() for column in v}
+        self._columns = {name: list(map(id, view)) for name, view in views.items()}
+
+    def read(self) -> dict[str, View]:
+        """Views that shared a column share it again."""
+        arrays = {key: array.read() for key, array in self._arrays.items()}
+        return {name: View(*(arrays[key] for key in keys)) for name, keys in self._columns.items()}
+
+
 class OutputEvents:
     """The nominal events are in expected events, one dataset after another."""
 
@@ -44,14 +58,20 @@ class OutputEvents:
         self.outputs = sums.outputs
         self.grid = sums.layout.grid.divided(1)
         self._views = [
-            [views_of(*item, measured) for item in part.tables.items()] for part in sums.parts
+            [_SpilledViews(views_of(*item, measured)) for item in part.tables.items()]
+            for part in sums.parts
         ]
         datasets = []
         nominal = []
+        scores, self.logits = slice(len(of_classifier(self.outputs))), False
         for record, scale, tables in zip(sums.records, sums.scales, self._views, strict=True):
-            for views in tables if record.dataset.variation == NOMINAL else ():
-                datasets.append(record.dataset)
-                nominal.append(views[NOMINAL]._replace(weight=views[NOMINAL].weight * scale))
+            for views in map(_SpilledViews.read, tables):
+                self.logits |= not all(
+                    are_probabilities(v.outputs[scores]).all() for v in views.values()
+                )
+                if record.dataset.variation == NOMINAL:
+                    datasets.append(record.dataset)
+                    nominal.append(views[NOMINAL]._replace(weight=views[NOMINAL].weight * scale))
         self.nominal = View(*(np.concatenate(c, axis=-1) for c in zip(*nominal, strict=True)))
         self.bin = sums.layout.grid.parent_bins[self.nominal.bin]
 
@@ -67,12 +87,8 @@ class OutputEvents:
         place = {kind: i for i, kind in enumerate(kinds)}
         by_label = [[place.get((d.process, label), 0) for label in (0, 1)] for d in datasets]
         dataset = np.repeat(np.arange(len(datasets)), [len(view.bin) for view in nominal])
-        #: Of each event: its place in `processes`, and its year or "".
+        #: Each event's place in `processes`.
         self.process = np.array(by_label)[dataset, self.nominal.label]
-        self.year = np.array([d.year or "" for d in datasets])[dataset]
-        every_view = [view for tables in self._views for views in tables for view in views.values()]
-        scores = slice(len(of_classifier(self.outputs)))
-        self.logits = not all(are_probabilities(view.outputs[scores]).all() for view in every_view)
 
     def without_features(self) -> OutputEvents:
         """Returns the nominal events with the classifier's outputs alone."""
@@ -90,8 +106,9 @@ class OutputEvents:
         datasets = []
         for part, scale in self.sums.scaled_parts:
             dataset = part.record.dataset
+            of_dataset = map(_SpilledViews.read, tables[dataset])
             factors = {NOMINAL: 1.0, **self.sums.variation_factors(part)}
-            for views, (label, role) in product(tables[dataset], enumerate(_ROLES)):
+            for views, (label, role) in product(of_dataset, enumerate(_ROLES)):
                 alike: dict[int, list[str]] = {}
                 for name in views.keys() & factors:
                     alike.setdefault(id(views[name].outputs), []).append(name)
@@ -119,7 +136,7 @@ class OutputEvents:
             megabytes.append(sum(table.nbytes for table in part.tables.values()) / 1e6)
             if any(map(was_thinned, part.tables.values())):
                 names.append(part.record.dataset.name)
-                kept += sum(len(views[NOMINAL].bin) for views in tables)
+                kept += sum(len(views.read()[NOMINAL].bin) for views in tables)
                 accepted += part.accepted_events
         if not names:
             return []
@@ -222,7 +239,7 @@ class OutputEvents:
         parts = []
         for part, tables in zip(self.sums.parts, self._views, strict=True):
             arrays: Mapping[str, Array] = {}
-            for key, views in zip(part.tables, tables, strict=True):
+            for key, views in zip(part.table_keys, map(_SpilledViews.read, tables), strict=True):
                 nominal = selection(views[NOMINAL])
                 located = locate(nominal)
                 shifted = KeptColumns.of(key).shifted
