@@ -97,11 +97,8 @@ class Combination(SparselyStored):
         for fitted in self.sets:
             classes, (bins, rows) = len(fitted.weights), np.shape(self.sets[0].rows)[:2]
             shapes = (classes, width), (bins, classes), (bins, rows, classes)
-            if (
-                np.shape(fitted.weights),
-                np.shape(fitted.offsets),
-                np.shape(fitted.rows),
-            ) != shapes:
+            given = np.shape(fitted.weights), np.shape(fitted.offsets), np.shape(fitted.rows)
+            if given != shapes:
                 raise ValueError("the coefficients do not fit each other")
         return self
 

@@ -170,10 +170,8 @@ class Thresholds:
         """From the outputs in its own order; NaN off the axis, and where any is not finite."""
         combination, values = self.stored.combination, np.array(outputs)
         assert combination is not None
-        fine_bin, score = (
-            self._grid(clamp).index(x, values.shape[1]),
-            np.full(values.shape[1], np.nan),
-        )
+        fine_bin = self._grid(clamp).index(x, values.shape[1])
+        score = np.full(values.shape[1], np.nan)
         usable = np.isfinite(values).all(axis=0)
         check_scale(combination, values[:, usable])
         sets = np.where(usable & (fine_bin >= 0), 0 if fold is None else fold + 1, -1)

@@ -20,7 +20,7 @@ from ..training.held_out import HeldOut
 from ..training.objectives.achieved import Fold, LinearFit
 from ..training.objectives.figures import DISCOVERY
 from ..training.problem.response import Jacobian
-from ..training.problem.slices import VARIANCE
+from ..training.problem.slices import FURTHER_ROWS, YIELD_ROWS
 from .fit import CardChannel
 
 #: For each channel, the numbers of the edges that are kept.
@@ -85,7 +85,7 @@ class Comparison:
 
     def _linear(self, binning: Binning, strength: float) -> tuple[HeldOut, float]:
         """Returns the achieved and the claimed Z² of the linear fit."""
-        rows = np.zeros((VARIANCE + 1 + len(self._jacobian.names), FOLDS, _count(binning)))
+        rows = np.zeros((FURTHER_ROWS.start + len(self._jacobian.names), FOLDS, _count(binning)))
         ends = np.cumsum([len(edges) - 1 for edges in binning.values()])
         for name, of_channel in zip(binning, np.split(rows, ends[:-1], axis=2), strict=True):
             region = self._channels[name].yields(binning[name], by_fold=True)
@@ -100,7 +100,10 @@ class Comparison:
         np.subtract(whole[:, None], rows, out=rows)
         rows *= FOLDS / (FOLDS - 1)
         free = whole[:0]
-        folds = [Fold(r, whole, np.array([r[:3], whole[:3]]), free) for r in rows.swapaxes(0, 1)]
+        folds = [
+            Fold(r, whole, np.array([r[YIELD_ROWS], whole[YIELD_ROWS]]), free)
+            for r in rows.swapaxes(0, 1)
+        ]
         fit = LinearFit(DISCOVERY.statistic, True, 0, np.ones(1), self._jacobian.prior)
         achieved = fit.achieved(folds)
         return HeldOut(achieved.value, {"folds": achieved.scatter}), fit.claimed(whole, free)

@@ -93,11 +93,9 @@ def partition_by_passes(
             broken = requirements.broken(sums).any(axis=1) & ~requirements.broken(latest[2]).any(
                 axis=1
             )
-            rows[broken], yields[broken], sums[:, broken] = (
-                latest[0][broken],
-                latest[1][broken],
-                latest[2][:, broken],
-            )
+            rows[broken] = latest[0][broken]
+            yields[broken] = latest[1][broken]
+            sums[:, broken] = latest[2][:, broken]
             shares = divide(
                 np.abs(yields - latest[1]).sum(axis=(0, 1)), np.abs(yields).sum(axis=(0, 1))
             )

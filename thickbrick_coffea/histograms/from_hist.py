@@ -160,10 +160,8 @@ def _in_categories(given: GivenHist, thresholds: Thresholds) -> Iterator[Dataset
         elif "score" not in given.axes:
             taken = np.ones((1, 1, 1), bool)
         else:
-            cuts, slices = (
-                _positions(given, thresholds)[:, None],
-                np.arange(sums.shape[-1])[:, None],
-            )
+            cuts = _positions(given, thresholds)[:, None]
+            slices = np.arange(sums.shape[-1])[:, None]
             taken = (slices >= cuts[..., :-1]) & (slices < cuts[..., 1:])
         cells = (sums[..., None] * taken).sum(axis=-2).swapaxes(-1, -2)
         cutflow = dict(record.cutflow[NOMINAL], **{ACCEPTED: count_of(cells[0].sum(axis=(1, 2)))})

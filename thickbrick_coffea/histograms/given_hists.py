@@ -188,9 +188,8 @@ class GivenHist:
         within: Any = (..., *bins, slice(None))
         inside, off_axis = sums[within], sums.copy()
         off_axis[within] = 0
-        return inside.reshape(*sums.shape[:4], self.grid.size, -1), off_axis.reshape(
-            *sums.shape[:3], -1
-        ).sum(axis=-1)
+        by_bin = inside.reshape(*sums.shape[:4], self.grid.size, -1)
+        return by_bin, off_axis.reshape(*sums.shape[:3], -1).sum(axis=-1)
 
     def processes(self, last: str) -> Iterator[GivenProcess]:
         """A variation under which a process has no entry at all is one that it lacks."""

@@ -274,11 +274,8 @@ class Pass:
         )
 
     def _by_process(self, chunk: Chunk, given: Observables) -> dict[Dataset, Filled]:
-        names, whole_dataset, by_dataset = (
-            process_names(given.process, chunk.length),
-            chunk.dataset,
-            {},
-        )
+        names = process_names(given.process, chunk.length)
+        by_dataset = {}
         nominal, shifts = plain(given), dict(changes(given)) if self.reads_variations else {}
         masks = {
             name: passing(change["mask"], chunk.length)
@@ -297,12 +294,9 @@ class Pass:
                 for v, change in shifts.items()
             }
             part = replace(nominal, mask=passed & inside, variations=restricted)
-            dataset = whole_dataset.model_copy(
-                update={
-                    "name": f"{whole_dataset.name}: {name}",
-                    "process": name,
-                    "part_of": whole_dataset.name,
-                }
+            whole = chunk.dataset.name
+            dataset = chunk.dataset.model_copy(
+                update={"name": f"{whole}: {name}", "process": name, "part_of": whole}
             )
             by_dataset[dataset] = self._fill(
                 replace(chunk, dataset=dataset), plain(part, chunk.genweights), part, None

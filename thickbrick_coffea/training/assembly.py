@@ -248,15 +248,13 @@ def _held_out_figures(training: Training, problem: Problem) -> dict[str, Any]:
         figures["rivals"] = {name: significance(rival) for name, rival in training.rivals.items()}
     if analysis.learner:
         measure = training.gain_measure
-        learned, plain = (
-            training.reported(candidate, measure, problem)
-            * candidate.validation(problem).mismodelling_factor(measure)
-            for candidate in (chosen, training.best_rival)
-        )
-        figures["mismodelling_cost"] = (
-            1 - chosen.validation(problem).mismodelling_factor(measure) ** 0.5
-        )
-        if training.best_rival.trainer.by_region[0].without_features:
+        rival = training.best_rival
+        factor = chosen.validation(problem).mismodelling_factor(measure)
+        figures["mismodelling_cost"] = 1 - factor**0.5
+        if rival.trainer.by_region[0].without_features:
+            learned = training.reported(chosen, measure, problem) * factor
+            plain = training.reported(rival, measure, problem)
+            plain *= rival.validation(problem).mismodelling_factor(measure)
             figures["mismodelled_gain"] = learned.gain_over(plain)
     if training.score_alone:
         figures["gain_over_score_alone"] = gain_over(training.score_alone)

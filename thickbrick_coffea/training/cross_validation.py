@@ -33,7 +33,7 @@ from .objectives.figures import (
 )
 from .objectives.objective import fisher_information
 from .problem.problem import Analysis, Cuts, Problem
-from .problem.slices import VARIANCE
+from .problem.slices import FURTHER_ROWS, YIELD_ROWS
 
 #: The share of a fit's precision on a parameter that may come from the noise in its shifts.
 _MOST_NOISE = 0.1
@@ -92,9 +92,9 @@ class CrossValidation:
         rows = np.hstack(
             [of_region * (place != measure.without) for place, of_region in enumerate(by_region)]
         )
-        nuisances = VARIANCE + 1 + len(analysis.of_interest)
-        rows[nuisances:] *= measure.profiled
-        return rows if measure.strengths else np.delete(rows, np.s_[VARIANCE + 1 : nuisances], 0)
+        of_interest = slice(FURTHER_ROWS.start, FURTHER_ROWS.start + len(analysis.of_interest))
+        rows[of_interest.stop :] *= measure.profiled
+        return rows if measure.strengths else np.delete(rows, of_interest, 0)
 
     def _pieces(self, how: str | None, regions: Sequence[Cells]) -> Array:
         """Returns the share of a split shape that each of its parameters has in each cell."""
@@ -127,7 +127,7 @@ class CrossValidation:
             smoothed = [
                 np.hstack(
                     [
-                        of_region.rows[: VARIANCE + 1].reshape(VARIANCE + 1, -1)
+                        of_region.rows[YIELD_ROWS].reshape(YIELD_ROWS.stop, -1)
                         for of_region in regions
                     ]
                 )
@@ -162,7 +162,7 @@ class CrossValidation:
         regions = [Cells.of(self._problem, region) for region in self._smoothed(left_out)]
         rows = self._rows(regions, measure)
         if not (self._analysis.has_nuisances and measure.profiled):
-            return float(np.nan_to_num(measure.statistic(*rows[: VARIANCE + 1]), posinf=0).sum())
+            return float(np.nan_to_num(measure.statistic(*rows[YIELD_ROWS]), posinf=0).sum())
         free = block_diag(*(cells.free for cells in regions))
         return linear_fit(self._analysis, measure).claimed(rows, free)
 

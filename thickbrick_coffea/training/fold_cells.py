@@ -17,7 +17,7 @@ from ..samples.records import NOMINAL
 from .problem.placement import shares_of_slices, to_slice_positions
 from .problem.problem import Problem
 from .problem.region import Region
-from .problem.slices import VARIANCE, rows_of_cells, rows_of_slices
+from .problem.slices import MC_VARIANCE, rows_of_cells, rows_of_slices
 
 
 class Cells(NamedTuple):
@@ -90,8 +90,8 @@ class RegionInFold:
         shares = shares_of_slices(self._positions, self._dense.width)
         signal, background = (by_cell.swapaxes(0, 1) @ shares).swapaxes(0, 1)
         if region.events is None or self._cuts.combination is None:
-            variance = rows_of_slices(problem, self._simulation, (), self._unseen, False)[VARIANCE]
-            background *= np.sqrt(variance.clip(0) / len(self._dense.folds))
+            rows = rows_of_slices(problem, self._simulation, (), self._unseen, False)
+            background *= np.sqrt(rows[MC_VARIANCE].clip(0) / len(self._dense.folds))
             signal *= np.sqrt(self._dense.folds[fold, SIGNAL_VARIANCE])
             return {(region.name, fold): background, (region.name, fold, problem.processes): signal}
 

@@ -21,7 +21,7 @@ from .judging import with_right_terms
 from .objectives.achieved import Fold
 from .objectives.figures import Measure
 from .problem.region import Region
-from .problem.slices import VARIANCE, rows_of_cells, rows_of_finest
+from .problem.slices import YIELD_ROWS, rows_of_cells, rows_of_finest
 from .selection import Training
 
 #: The share of a parameter's information in the templates that may be noise.
@@ -74,7 +74,7 @@ def _finest_errors(training: Training) -> dict[str, Estimate]:
         return np.hstack(rows + others)
 
     whole = rows_without(())
-    smoothed = np.array([whole[: VARIANCE + 1]] * 2)
+    smoothed = np.array([whole[YIELD_ROWS]] * 2)
     folds = [Fold(rows_without((k,)), whole, smoothed, whole[:0]) for k in analysis.folds]
     errors = {}
     for name in analysis.measured:

@@ -31,7 +31,14 @@ from .options import Options
 from .paper.lloyd_runs import LloydRun
 from .problem.problem import Problem
 from .problem.region import Region
-from .problem.slices import VARIANCE, evening_out, rows_for_a_search, rows_of_cells, single_signals
+from .problem.slices import (
+    FURTHER_ROWS,
+    MC_VARIANCE,
+    evening_out,
+    rows_for_a_search,
+    rows_of_cells,
+    single_signals,
+)
 
 
 class Trained(NamedTuple):
@@ -76,9 +83,8 @@ class RegionSums:
     def _combination(self) -> Combination | None:
         combinations = self.region.combinations
         if self.region.learns and not (combinations and self.options.without_features):
-            learned: Combination = self.problem.analysis.learner.learned(self.left_out).by_region[
-                self.region.name
-            ]
+            by_region = self.problem.analysis.learner.learned(self.left_out).by_region
+            learned: Combination = by_region[self.region.name]
             return learned
         if combinations is None:
             return None
@@ -111,7 +117,7 @@ class RegionSums:
             signal, background = [SIGNAL, SIGNAL_VARIANCE], [BACKGROUND, BACKGROUND_VARIANCE]
             separate = len(single_signals(problem)) > 1
             rows[SIGNAL] *= 1.0 if separate else evening_out(raw[signal], grid.fine_bins)
-            rows[[BACKGROUND, VARIANCE]] *= evening_out(raw[background], grid.fine_bins)
+            rows[[BACKGROUND, MC_VARIANCE]] *= evening_out(raw[background], grid.fine_bins)
 
         raw = np.concatenate([raw, *(guard.rows for guard in self._guards)])
         uncut = analysis.uncut_regions(self.left_out) if nuisances else []
@@ -126,11 +132,11 @@ class RegionSums:
             raw = np.where(
                 known | np.isin(range(len(raw)), [SIGNAL, SIGNAL_VARIANCE])[:, None, None], raw, 0
             )
-            rows[[BACKGROUND, VARIANCE]] *= known
+            rows[[BACKGROUND, MC_VARIANCE]] *= known
 
         prior = analysis.jacobian.prior if nuisances else np.zeros(0)
         return Search(
-            options.objective(analysis, len(rows) - VARIANCE - 1 - len(prior), prior, fixed),
+            options.objective(analysis, len(rows[FURTHER_ROWS]) - len(prior), prior, fixed),
             options.requirements,
             options.reject,
             np.ones(rows.shape[1], np.intp),

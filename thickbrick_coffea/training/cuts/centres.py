@@ -25,7 +25,7 @@ from ...histograms.yields import RegionYields
 from ...samples.records import NOMINAL
 from ..objectives.objective import Objective, fisher_information
 from ..problem.response import Jacobian
-from ..problem.slices import VARIANCE
+from ..problem.slices import FURTHER_ROWS, MC_VARIANCE, YIELD_ROWS
 
 _RESTARTS = 12
 _FIRST_STEPS = 8
@@ -53,7 +53,7 @@ class Response:
         nuisances = slice(objective.rows - len(objective.prior), None)
         rest = (rows.sum(axis=2) - yields @ per_event)[..., nuisances]
         factors = divide(totals.sum(axis=1, keepdims=True), totals)
-        errors = np.sqrt(np.abs(yields + rows[..., VARIANCE]).sum(axis=2))[..., None]
+        errors = np.sqrt(np.abs(yields + rows[..., MC_VARIANCE]).sum(axis=2))[..., None]
         design = divide(yields * factors[:, None], errors).reshape(-1, totals.shape[1])
         target = divide(rest, errors).reshape(len(design), -1)
         per_event[..., nuisances] += (
@@ -69,7 +69,7 @@ class Response:
     @property
     def variance(self) -> Array:
         """What the event adds to a cell's variance, shaped (bin, process)."""
-        return self.per_event[..., : VARIANCE + 1].sum(axis=-1)
+        return self.per_event[..., YIELD_ROWS].sum(axis=-1)
 
     def fitted(self, yields: Array) -> tuple[float, Array]:
         """Returns one over the geometric mean of the strengths' variances, and L·d of one event
@@ -77,10 +77,8 @@ class Response:
         cells = (yields @ self.per_event).reshape(-1, self.objective.rows).T
         residuals = self.objective.about(cells).residuals
         assert residuals is not None
-        metric = residuals[0].T
-        return float(np.exp(self.objective.value(cells))), self.per_event[
-            ..., VARIANCE + 1 :
-        ] @ metric
+        by_process = self.per_event[..., FURTHER_ROWS] @ residuals[0].T
+        return float(np.exp(self.objective.value(cells))), by_process
 
     def rows(self, centres: Array, by_process: Array) -> Array:
         """Returns the coefficients of Λ for these centres."""
@@ -105,7 +103,7 @@ def response_of(
 ) -> Response:
     """Returns the response of the named processes in a region, beside the rows of `fixed` cells."""
     strengths = model.strengths
-    first = VARIANCE + 1 + len(strengths)
+    first = FURTHER_ROWS.start + len(strengths)
     rows = np.zeros((region.grid.size, region.categories, len(names), first + len(jacobian.names)))
     for process in region.yields:
         if process.role == "data" or process.process not in names:
@@ -114,10 +112,10 @@ def response_of(
         of_process[..., first:] += jacobian(region, process).T
         yields, variance = process.sums[NOMINAL]
         if process.role == "signal":
-            place = VARIANCE + 1 + strengths.index(model.strength_of(process.process))
+            place = FURTHER_ROWS.start + strengths.index(model.strength_of(process.process))
             of_process[..., [SIGNAL, place]] += yields.T[..., None]
         else:
-            of_process[..., [BACKGROUND, VARIANCE]] += np.array([yields, variance]).T
+            of_process[..., [BACKGROUND, MC_VARIANCE]] += np.array([yields, variance]).T
     others = np.hstack([np.zeros((rows.shape[-1], 0)), *fixed])
     return Response.of(
         rows, Objective(fisher_information, len(strengths), True, jacobian.prior, others)

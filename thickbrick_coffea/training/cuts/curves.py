@@ -17,7 +17,7 @@ from ..._util.numerics import added_into
 from ...binning.grid import Grid
 from ...histograms.dense import BACKGROUND, SIGNAL, YIELDS, read_at
 from ..objectives.objective import Statistic
-from ..problem.slices import VARIANCE
+from ..problem.slices import MC_VARIANCE
 from .efficiency import LOG_ODDS
 from .layouts import ChosenBins, Layout
 from .search import CellRequirements, Search
@@ -66,7 +66,7 @@ class Curves:
         sensitivity = np.abs(np.nan_to_num(search.objective.gain(fine), posinf=0.0)).sum(axis=1)
         importance = _rounded(divide(sensitivity, sensitivity.max()) + 1e-9)
         self._importance = importance / importance.sum()
-        self._events = divide(self._uncut[BACKGROUND, :, 0] ** 2, self._uncut[VARIANCE, :, 0])
+        self._events = divide(self._uncut[BACKGROUND, :, 0] ** 2, self._uncut[MC_VARIANCE, :, 0])
         events = max(self._importance @ self._events, 10)
         self._penalty = self._share * _PENALTY * np.sqrt(_EVENTS / events)
         self._design, self._cost = smoothest_shapes(grid, search.counts)

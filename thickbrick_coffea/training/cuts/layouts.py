@@ -9,7 +9,7 @@ from ...categorizer.thresholds import Knots
 from ...fit.background_function import BackgroundFunction
 from ...fit.description import StoredModel
 from ...histograms.dense import BACKGROUND, SIGNAL, YIELDS, cell_sums
-from ..problem.slices import VARIANCE
+from ..problem.slices import MC_VARIANCE
 from .rebinning import best_runs, merged_runs
 from .repair import merge_thin, with_shown_background
 from .search import RAW_BACKGROUND, RAW_VARIANCE, Search
@@ -192,7 +192,7 @@ class FunctionLayout(WholeCategories):
         spurious = np.abs(fit.spurious_signal) - 2 * fit.spurious_noise
         allowed = enough & (spurious <= self._model.max_spurious_signal)
         cells[BACKGROUND] = fit.background
-        cells[VARIANCE] = 0
+        cells[MC_VARIANCE] = 0
         return cells.reshape(len(sums), -1, *sums.shape[2:]), allowed.reshape(sums.shape[2:])
 
     def _free_columns(self, cells: Array) -> Array:

@@ -12,7 +12,7 @@ import numpy as np
 from ..._util.arrays import Array, divide
 from ...histograms.dense import BACKGROUND, SIGNAL, sums_above
 from ..objectives.achieved import LinearFit
-from ..problem.slices import VARIANCE
+from ..problem.slices import FURTHER_ROWS, YIELD_ROWS
 from .repair import compact
 from .search import Search
 
@@ -26,8 +26,8 @@ _LEAST_GAIN = 0.002
 def _moments(fit: LinearFit, cells: Array) -> Array:
     """Takes smoothed and raw rows, shaped (2, row, ..., cell). Returns the sums over the cells
     that give the fit's weights, their response in truth, and their variance."""
-    truth, raw = np.moveaxis(cells[:, [SIGNAL, *range(VARIANCE + 1, cells.shape[1])]], 1, -2)
-    true_variance, variance = (fit.variance(*rows[: VARIANCE + 1])[..., None, :] for rows in cells)
+    truth, raw = np.moveaxis(cells[:, [SIGNAL, *range(FURTHER_ROWS.start, cells.shape[1])]], 1, -2)
+    true_variance, variance = (fit.variance(*rows[YIELD_ROWS])[..., None, :] for rows in cells)
     weighted = divide(raw, variance) * (cells[1, BACKGROUND] > 0)[..., None, :]
     others = raw, truth, weighted * true_variance
     return np.stack([weighted @ other.swapaxes(-1, -2) for other in others], axis=-3)

@@ -18,7 +18,7 @@ from scipy.special import ndtr, stdtrit
 
 from ..._util.arrays import Array, divide
 from ...histograms.dense import BACKGROUND, SIGNAL
-from ..problem.slices import VARIANCE
+from ..problem.slices import FURTHER_ROWS, MC_VARIANCE, YIELD_ROWS
 from .objective import Objective, Statistic
 
 _STEP = 1e-4
@@ -95,9 +95,9 @@ class LinearFit:
     def _columns(self, cells: Array) -> Array:
         """Returns the derivatives in the tested parameters, and then in the nuisance parameters."""
         return (
-            cells[VARIANCE + 1 :]
+            cells[FURTHER_ROWS]
             if self.parameters
-            else np.delete(cells, [BACKGROUND, VARIANCE], 0)
+            else np.delete(cells, [BACKGROUND, MC_VARIANCE], 0)
         )
 
     def _precision(self, variances: Array) -> float:
@@ -117,7 +117,7 @@ class LinearFit:
             variances = self._least_squares(fold.templates, fold.free)[1].diagonal()
             rest, whole = (divide(self._columns(cells), cells[BACKGROUND]) for cells in fold[:2])
             noise = (len(folds) - 1) * ((whole - rest) * fold.templates[BACKGROUND]) ** 2
-            information = divide(noise, self.variance(*fold.templates[: VARIANCE + 1])).sum(axis=1)
+            information = divide(noise, self.variance(*fold.templates[YIELD_ROWS])).sum(axis=1)
             shares.append(information[nuisances] * variances[nuisances])
         return np.asarray(np.mean(shares, axis=0))
 
@@ -189,4 +189,4 @@ class LinearFit:
         """Returns those of V in the signal and in the background, which Σw² grows with."""
         moved = cells * (1 + _STEP * np.array([[0, 0, 0], [1, 0, 0], [0, 1, 1]]))[..., None]
         variance, *others = self.variance(*moved.swapaxes(0, 1))
-        return divide(others - variance, _STEP * cells[:VARIANCE])
+        return divide(others - variance, _STEP * cells[[SIGNAL, BACKGROUND]])

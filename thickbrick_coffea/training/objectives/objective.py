@@ -20,7 +20,7 @@ import numpy as np
 from ..._util.arrays import Array, divide
 from ...fit.likelihood import inverse
 from ...histograms.dense import BACKGROUND, SIGNAL
-from ..problem.slices import VARIANCE
+from ..problem.slices import MC_VARIANCE
 from .distances import Distance
 
 #: What a cell adds by itself, from its signal, its background and that one's MC variance.
@@ -114,7 +114,7 @@ class Objective:
             signal = columns[..., : self._tested, :].sum(axis=-2)
         # Without signal, W is its limit for a small one.
         least = 1e-8 * np.abs(background) + 1e-100
-        return np.maximum(signal, least), background, cells[VARIANCE][..., None, :].clip(0)
+        return np.maximum(signal, least), background, cells[MC_VARIANCE][..., None, :].clip(0)
 
     def _factors(self, signal: Array, background: Array, variance: Array) -> tuple[Array, Array]:
         """Returns W, and the factor on the signals' columns."""
@@ -200,7 +200,7 @@ class Objective:
         )
         gradient = np.zeros_like(cells)
         gradient[BACKGROUND] = by_background.sum(axis=0)
-        gradient[VARIANCE] = by_variance.sum(axis=0)
+        gradient[MC_VARIANCE] = by_variance.sum(axis=0)
         rows = slice(_FIRST_COLUMN, _FIRST_COLUMN + self.signals) if self.signals else [SIGNAL]
         if self.measured is None:
             by_signals = by_signals * shrinkage[0, :, None] + by_signal[:, None]
@@ -221,7 +221,7 @@ class Objective:
     def gain(self, cells: Array) -> Array:
         """Returns what each cell adds, for an objective that is a sum or was made one."""
         if self.residuals is None:
-            return self.statistic(cells[SIGNAL], cells[BACKGROUND], cells[VARIANCE].clip(0))
+            return self.statistic(cells[SIGNAL], cells[BACKGROUND], cells[MC_VARIANCE].clip(0))
         weights, columns = self._weighted(cells[: self.rows].reshape(self.rows, -1))
         gain = (weights * np.square(self.residuals @ columns)).sum(axis=(0, 1))
         return gain.reshape(cells.shape[1:])

@@ -37,11 +37,9 @@ def _knots_of(values: Array, weight: Array) -> tuple[float, ...]:
     distinct, place = np.unique(values, return_inverse=True)
     shares = cumulative_shares(np.bincount(place, weight) * (distinct > UNDEFINED))
     levels = np.linspace(0.02, 0.98, _KNOTS) - 1e-7 * np.pi  # equal weights must not tie
-    return (
-        tuple(np.unique(distinct[np.searchsorted(shares, levels)]).tolist())
-        if shares[-1]
-        else (0.0,)
-    )
+    if not shares[-1]:
+        return (0.0,)
+    return tuple(np.unique(distinct[np.searchsorted(shares, levels)]).tolist())
 
 
 def _coarser(count: int, wanted: int) -> Array:
@@ -79,9 +77,8 @@ class Basis:
     def tilts(self) -> dict[str, Array]:
         """For each feature, a factor from −1 to 1 that rises with a background event's rank."""
         view, tilts = self.events.nominal, {}
-        for name, values in list(zip(self.events.outputs, view.outputs, strict=True))[
-            self._scores :
-        ]:
+        features = slice(self._scores, None)
+        for name, values in zip(self.events.outputs[features], view.outputs[features], strict=True):
             weight = np.abs(view.weight) * (view.label == 0) * (values > UNDEFINED)
             place = np.unique(values, return_inverse=True)[1]
             shares = divide(np.bincount(place, weight), weight.sum())

@@ -19,7 +19,7 @@ from ...histograms.kept_events import View
 from ...histograms.yields import RegionYields
 from .basis import Regression
 from .problem import Analysis, Problem
-from .slices import VARIANCE, rows_of_cells, rows_of_finest
+from .slices import FURTHER_ROWS, YIELD_ROWS, rows_of_cells, rows_of_finest
 
 #: The ridge is V's diagonal times the square of this over a region's effective events, within
 #: these bounds.
@@ -120,7 +120,7 @@ class ScoreLearner:
                 [sums.rows @ sums.weighted(without) for sums in regions.values()], axis=0
             )
             for cells in others:
-                weighted = divide(cells, self._variance(*np.abs(cells[: VARIANCE + 1])))
+                weighted = divide(cells, self._variance(*np.abs(cells[YIELD_ROWS])))
                 total[: len(cells), : len(cells)] += weighted @ cells.T
             return np.asarray(total)
 
@@ -128,7 +128,8 @@ class ScoreLearner:
         # hypotheses counts by what it could give alone, whatever its cross section.
         prior = np.r_[analysis.jacobian.prior, np.ones(len(self._features))]
         first = len(gram(None)) - len(prior)
-        target, wanted = np.zeros(len(gram(None))), list(range(VARIANCE + 1, first)) or [SIGNAL]
+        wanted = list(range(first)[FURTHER_ROWS]) or [SIGNAL]
+        target = np.zeros(len(gram(None)))
         target[wanted] = divide(1.0, np.sqrt(gram(None).diagonal()[wanted]))
 
         def profiled(without: str | None) -> Array:

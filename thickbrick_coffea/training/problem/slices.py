@@ -26,8 +26,10 @@ from .purity import smoothed_yields
 from .region import Region
 from .simulation import Processes, Simulation
 
-#: The row of the background's MC variance.
-VARIANCE = 2
+#: The background's row after `SIGNAL` and `BACKGROUND`.
+MC_VARIANCE = 2
+#: Those three, and all that follow them.
+YIELD_ROWS, FURTHER_ROWS = slice(0, 3), slice(3, None)
 #: A thin bin's yield is averaged with its neighbours', over about so many simulated events.
 _EVENTS_IN_A_WINDOW = 200
 #: In simulated events. The background of a microcell is known from many bins.
@@ -176,7 +178,7 @@ def rows_for_a_search(
     is_raw = purity in ("labels", "score")
     rows = rows_of_slices(problem, simulation, left_out, None if is_raw else left_out, nuisances)
     signals = single_signals(problem)
-    places = range(VARIANCE + 1, VARIANCE + 1 + len(signals)) if len(signals) > 1 else [SIGNAL]
+    places = range(len(rows))[FURTHER_ROWS][: len(signals)] if len(signals) > 1 else [SIGNAL]
     for row, (processes, strength) in zip(places, signals, strict=True):
         dense = simulation.dense(processes)
         sums = dense.without(left_out)
@@ -201,14 +203,14 @@ def rows_for_a_search(
 def rows_beside_truth(problem: Problem, simulation: Simulation, left_out: LeftOut) -> Array:
     """Returns the rows without the noise that moving an edge could avoid, and the raw rows."""
     raw = rows_of_slices(problem, simulation, left_out, None, nuisances=True)
-    background = slice(BACKGROUND, VARIANCE + 1)
+    background = [BACKGROUND, MC_VARIANCE]
     nominal = raw[background]
     # The density models are biased over long stretches, so they only give the shape nearby.
     model = rows_of_slices(problem, simulation, left_out, left_out, nuisances=False)[background]
     nearby = model * divide(*gaussian_filter1d([nominal, model], 1.0))
     is_noise = (nearby - nominal)[SUMW] ** 2 <= 4 * np.maximum(nearby, nominal)[SUMW2]
     nearby = np.where(is_noise, nearby, nominal)
-    shifts = smooth_ratios(nominal, raw[VARIANCE + 1 :]) * nearby[SUMW]
+    shifts = smooth_ratios(nominal, raw[FURTHER_ROWS]) * nearby[SUMW]
     return np.array([np.r_[raw[:BACKGROUND], nearby, shifts], raw])
 
 
@@ -233,10 +235,10 @@ def rows_of_finest(problem: Problem, region: Region, left_out: LeftOut) -> Array
     background and would seem to tell everything, so each gets a part of an event."""
     rows = rows_of_cells(problem, region.finest(left_out))
     by_bin = rows.reshape(len(rows), -1, region.grid.size)
-    event = divide(by_bin[VARIANCE].sum(axis=0), by_bin[BACKGROUND].sum(axis=0))
+    event = divide(by_bin[MC_VARIANCE].sum(axis=0), by_bin[BACKGROUND].sum(axis=0))
     by_bin[BACKGROUND] += event * (_FLOOR_OF_MICROCELLS if region.events else _FLOOR)
     # A function has no MC errors.
-    by_bin[VARIANCE] *= not problem.analysis.has_function
+    by_bin[MC_VARIANCE] *= not problem.analysis.has_function
     return rows
 
 
