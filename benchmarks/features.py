@@ -12,7 +12,7 @@ from coffea.nanoevents import NanoAODSchema
 import thickbrick_coffea as tb
 from example_processor import dimuon
 
-from .harness import local_cluster, quiet_runner
+from .harness import in_new_process, local_cluster, quiet_runner
 from .peers import fastest
 from .scale import AXIS, in_turns, peaks, write_datasets
 
@@ -39,16 +39,22 @@ def _with_features(events: Any) -> tb.Observables:
     return replace(observed, weight=weight, features=features, variations=shifts)
 
 
+def _peaks_with_training(fileset: dict[str, Any], step: tb.TrainingProcessor) -> str:
+    with local_cluster(2) as client:
+        sums = tb.run(quiet_runner(NanoAODSchema, client), fileset, step)
+        of_the_pass = peaks(client)
+        tb.train(sums, 3, model=tb.FitModel(), progress=False)
+        return f"one pass, {of_the_pass}\n  with the training, {peaks(client)}"
+
+
 def pass_with_features(folder: Path) -> None:
     fileset = write_datasets(folder)
     for place, dataset in enumerate(list(fileset.values())[1:]):
         dataset["metadata"]["process"] = f"background{place % 5}"
     step = tb.TrainingProcessor(_with_features, AXIS, luminosity=1, variations=True)
-    print(f"200 uneven datasets, 15 features:\n  {in_turns(fileset, _with_features, [step], 2)}")
-    with local_cluster(2) as client:
-        sums = tb.run(quiet_runner(NanoAODSchema, client), fileset, step)
-        tb.train(sums, 3, model=tb.FitModel(), progress=False)
-        print(f"  with the training, {peaks(client)}")
+    times = in_new_process(in_turns, fileset, _with_features, [step], 3)
+    print(f"200 uneven datasets, 15 features:\n  {times}")
+    print(f"  {in_new_process(_peaks_with_training, fileset, step)}")
 
 
 def learning(folder: Path, events: int = 1_000_000) -> None:
