@@ -231,14 +231,16 @@ class _AlongBlocks:
         self._basis, self._weights = basis, events + 1e-6
         normal = basis.T * self._weights[:, None] @ basis
         stiffness = _SHIFT_PENALTIES[:, None, None] * (differences.T @ differences)
-        self._inverses = np.linalg.inv(normal + stiffness[:, None])
+        inverses = np.linalg.inv(normal + stiffness[:, None])
         sums = (ratios * self._weights @ basis).transpose(1, 2, 0)
-        terms = self._inverses @ sums
+        terms = inverses @ sums
         explained = (terms * (2 * sums - normal @ terms)).sum(axis=(1, 2))
         misfit = (ratios**2 * self._weights).sum(axis=(1, 2)) - explained
-        leverage = self._weights * (basis @ self._inverses * basis).sum(axis=-1)
+        leverage = self._weights * (basis @ inverses * basis).sum(axis=-1)
         freedom = ((1 - leverage) * (events > 0)).sum(axis=(1, 2))
-        self._chosen = (misfit / freedom.clip(1e-9)[:, None] ** 2).argmin(axis=0)
+        chosen = (misfit / freedom.clip(1e-9)[:, None] ** 2).argmin(axis=0)
+        used, self._chosen = np.unique(chosen, return_inverse=True)
+        self._inverses = inverses[used]
 
     def __call__(self, ratios: Array) -> Array:
         sums = ratios * self._weights @ self._basis
