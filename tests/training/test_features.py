@@ -201,7 +201,7 @@ def test_templates_are_cross_fitted_and_the_report_shows_each_feature(awkward_ca
     ).read_text()
     for words in (
         "What jets adds",
-        "The feature:jets in",
+        "The feature jets in",
         "each feature&#39;s terms add",
         "mismodelled",
     ):

@@ -71,7 +71,7 @@ def write_report(
         by_role: ByRole = defaultdict(dict)
         for process in channels[name].yields(binning[name]).yields:
             by_role[process.role][process.process] = process.sums[NOMINAL][:, 0]
-        draw = partial(draw_bins, by_role, edges, name)
+        draw = partial(draw_bins, by_role, edges, name, label="fitted variable")
         section.add(f"bins_{name}", f"The new bins of {name}.", draw)
         listed = ", ".join(f"{edge:.6g}" for edge in edges)
         rows.append([name, str(channels[name].size), str(len(edges) - 1), listed])

@@ -155,8 +155,9 @@ def _data(study: Study) -> Section:
             file = "_".join(filter(None, ("data", name, variable or "x")))
             if is_feature := (variable or "").startswith(FEATURE):
                 caption = (
-                    f"The {variable} in {cells}, before the fit. It is spread evenly from 0 to 0.9 "
-                    "by the knots of its term. Events that lack it are in the last bin."
+                    f"The feature {str(variable).removeprefix(FEATURE)} in {cells}, before the "
+                    "fit. It is spread evenly from 0 to 0.9 by the knots of its term. Events that "
+                    "lack it are in the last bin."
                 )
             section.add(file, caption, draw, folded=is_feature)
     return section

@@ -217,7 +217,7 @@ def draw_bins(
     ax.xaxis.set_minor_locator(NullLocator())
     step = 1 + count // 18
     if edges:
-        texts = [f"{edge:.3g}" if np.isfinite(edge) else "" for edge in edges]
+        texts = [number(edge) if np.isfinite(edge) else "" for edge in edges]
         ax.set_xticks(places[::step], texts[::step], rotation=45)
     else:
         ax.set_xticks(places[:-1] + 0.5, list(map(str, range(count))))

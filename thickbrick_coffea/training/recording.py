@@ -128,7 +128,8 @@ def _flat_cuts_in_words(flat: Thresholds) -> list[str]:
         if abs(level) >= CLOSED:
             words.append("unused" if level > 0 else "all the rest")
         elif not (combination and outputs):
-            words.append(f"score ≥ {number(level)}")
+            score = "learned score" if combination and combination.is_learned else "score"
+            words.append(f"{score} ≥ {number(level)}")
         elif combination.kind == "purity" and len(outputs) == 1:
             words.append(f"{outputs[0]} ≥ {number(level if combination.logits else expit(level))}")
         elif combination.kind == "purity":
