@@ -40,7 +40,7 @@ def other_lines(card):
     return [line for line in card.read_bytes().splitlines(True) if not line.startswith(b"shapes")]
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", [1, *(pytest.param(s, marks=pytest.mark.slow) for s in (0, 2, 3))])
 def test_totals_are_kept_and_no_other_line_changes(seed, tmp_path, no_report):
     random = np.random.default_rng(seed)
     fine = {}
@@ -70,6 +70,7 @@ def test_totals_are_kept_and_no_other_line_changes(seed, tmp_path, no_report):
                 np.testing.assert_allclose(new.view(flow=True)[field], expected, rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_the_bins_beat_the_rule_and_the_figures_are_true(tmp_path, no_report):
     true, reported, of_fine = [], [], []
     for seed in range(6):

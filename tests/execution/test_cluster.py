@@ -22,6 +22,7 @@ from helpers import application, assert_same, observe, runner, training
 import thickbrick_coffea as tb
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("step", [training, application])
 def test_a_killed_worker_changes_nothing(fileset, client, tmp_path, step):
     def fatal(marker, events):

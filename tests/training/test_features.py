@@ -69,6 +69,7 @@ def exact_z(cell_of):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("with_score", [True, False])
 def test_it_reaches_the_optimum(with_score):
     def finest(features):
@@ -120,6 +121,7 @@ def test_noise_seldom_claims_a_gain():
     assert sum(map(noise_claims_a_gain, range(60))) < 3
 
 
+@pytest.mark.slow
 def test_training_against_tilts_lowers_their_cost():
     sums = sums_of(*draw(1))
     trusting, wary = (tb.train(sums, 10, model=MODEL, mismodelling=m) for m in (0.01, 0.3))

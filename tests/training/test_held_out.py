@@ -7,6 +7,7 @@ from truth import asimov_z, categorize, cell_sums, expected_limit, toy_cells
 import thickbrick_coffea as tb
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "exact"])
 def test_noise_claims_no_gain(method):
     """The score is useless, so all cuts have the Z of no cut, however much noise they follow."""

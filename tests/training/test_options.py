@@ -79,6 +79,7 @@ def train(pair, sums):
     return result, frozen["a"] if isinstance(frozen, dict) else frozen
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pair", PAIRS, ids="-".join)
 def test_a_pair_of_options(pair):
     sums, events = inputs(frozenset(pair) & {*OF_THE_SUMS, "measure"})

@@ -220,6 +220,7 @@ THEIRS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::RuntimeWarning:thickbrick[.]")
 @pytest.mark.parametrize(("name", "theirs"), list(zip(DISTANCES, THEIRS, strict=True)))
 def test_kernel_lloyd_agrees_with_thickbrick(name, theirs):
