@@ -9,6 +9,9 @@ from helpers import runner, templates_of, write_tree
 from scipy.special import expit
 
 import thickbrick_coffea as tb
+from thickbrick_coffea._util import spill
+from thickbrick_coffea._util.public import unwrap
+from thickbrick_coffea.training.problem.events import OutputEvents
 
 pytestmark = pytest.mark.filterwarnings("ignore::thickbrick_coffea.AnalysisWarning")
 SIGNAL, BACKGROUND, SHIFT = 30, 3000, 0.3
@@ -371,7 +374,7 @@ def test_events_that_wait_on_disk_give_the_same_score(monkeypatch):
     label, weight, features = draw(0, 2000)
     sums = sums_of(label, weight, features)
     in_memory = tb.train(sums, 3, model=MODEL)
-    monkeypatch.setattr("thickbrick_coffea._util.spill.BYTES_IN_MEMORY", 0)
+    monkeypatch.setattr(spill, "BYTES_IN_MEMORY", 0)
     on_disk = tb.train(sums, 3, model=MODEL)
     assert on_disk.significance == pytest.approx(in_memory.significance)
     first, second = (
@@ -380,3 +383,21 @@ def test_events_that_wait_on_disk_give_the_same_score(monkeypatch):
     )
     assert len(set(first)) == 3
     assert (first == second).all()
+
+
+def test_a_weight_variation_puts_only_its_weights_on_disk(monkeypatch):
+    label, weight, features = draw(0, 500)
+    variations = {f"pdf{k}": {"weight": weight * (1 + k / 100)} for k in range(20)}
+    sums = tb.TrainingSums.from_arrays(
+        None, None, label, weight, axis=None, features=features, variations=variations
+    )
+    written = []
+
+    def counted(array):
+        written.append(array.size)
+        return spill.SpillableArray(array)
+
+    monkeypatch.setattr("thickbrick_coffea.training.problem.events.SpillableArray", counted)
+    OutputEvents(unwrap(sums))
+    # Each event's bin, weight, label and fold, its features, and its varied weights.
+    assert sum(written) == len(label) * (4 + len(features) + len(variations))

@@ -40,7 +40,8 @@ class _SpilledViews:
     """The views of one table. Those of all tables together may not fit in memory."""
 
     def __init__(self, views: dict[str, View]) -> None:
-        self._arrays = {id(column): SpillableArray(column) for v in views.values() for column in v}
+        distinct = {id(column): column for view in views.values() for column in view}
+        self._arrays = {key: SpillableArray(column) for key, column in distinct.items()}
         self._columns = {name: list(map(id, view)) for name, view in views.items()}
 
     def read(self) -> dict[str, View]:
