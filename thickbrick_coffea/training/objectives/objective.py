@@ -20,13 +20,13 @@ import numpy as np
 from ..._util.arrays import Array, divide
 from ...fit.likelihood import inverse
 from ...histograms.dense import BACKGROUND, SIGNAL
-from ..problem.slices import MC_VARIANCE
+from ..problem.slices import FURTHER_ROWS, MC_VARIANCE
 from .distances import Distance
 
 #: What a cell adds by itself, from its signal, its background and that one's MC variance.
 Statistic = Callable[[Array, Array, Array], Array]
 
-_FIRST_COLUMN = 3
+_FIRST_COLUMN: int = FURTHER_ROWS.start
 _STEP = 1e-6
 #: Moves each of s, b and the variance in turn, for the derivatives of W.
 _STEPS = 1 + _STEP * np.eye(4, 3, -1).T
